@@ -1,6 +1,8 @@
 """The errors that a user can mend. The command prints their message, with no traceback."""
 
 from collections.abc import Collection
+from importlib import import_module
+from typing import Any
 
 
 class InputError(ValueError):
@@ -18,3 +20,17 @@ class DivergedError(FloatingPointError):
 def check_choice(kind: str, choice: object, choices: Collection[str]) -> None:
     if choice not in tuple(choices):
         raise InputError(f"there is no {kind} {choice!r}. Choose from {', '.join(choices)}.")
+
+
+def require(module: str, extra: str, who_needs: str) -> Any:
+    """Import a module that comes with an extra."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{who_needs} {module}, which is missing. Install {how_to_install(extra)}."
+        ) from error
+
+
+def how_to_install(extra: str) -> str:
+    return f"the {extra} extra: in texjax's folder, pip install '.[{extra}]'"

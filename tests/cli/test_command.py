@@ -136,6 +136,7 @@ def test_ctrl_c_in_long_work_leaves_the_older_file_and_no_other():
     line = [*COMMAND, "synth", "leaves", "-o", "out.png", *options.split()]
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
         try:
+            assert process.stderr.readline().startswith("device: ")
             assert re.fullmatch(r"gram: \d+%, \d+:\d\d left\n", process.stderr.readline())
             process.send_signal(signal.SIGINT)
             assert process.wait(20) == 130

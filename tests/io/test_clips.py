@@ -76,5 +76,5 @@ def test_a_file_that_is_no_whole_clip_is_refused_by_name(kind, tmp_path):
 
 def test_without_the_extra_the_message_has_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(texjax.InputError, match=r"pip install 'texjax\[video\]'"):
+    with pytest.raises(texjax.InputError, match=r"pip install '\.\[video\]'"):
         texjax.write_clip(tmp_path / "a.mp4", FRAMES)

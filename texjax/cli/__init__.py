@@ -21,6 +21,7 @@ from texjax.cli import (
     sample,
     synth,
     train,
+    ui,
     video,
     weights,
 )
@@ -50,6 +51,7 @@ _COMMANDS: list[Any] = [
 ]
 for command in _COMMANDS:
     app.command(no_args_is_help=True)(command)
+app.command()(ui.ui)
 app.add_typer(weights.app, name="weights")
 
 

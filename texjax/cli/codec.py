@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, terminal
+from texjax.cli import device, options, terminal
 from texjax.cli.job import Inputs, check_seed
 from texjax.errors import InputError
 
@@ -44,9 +44,7 @@ def compress(
 
     import jax
 
-    from texjax.io.programs import cached_programs
-
-    with cached_programs(), terminal.progress("compress") as report:
+    with device.working("compress") as report:
         given: dict[str, Any] = {"ratio": ratio, "name": source, "progress": report}
         made = texjax.compress(jax.random.key(seed), subject or picture.pixels, **given)
     with whole_stream(output) as file:
@@ -76,9 +74,7 @@ def decompress(
     inputs.check_spared(output)
     (clips.check_clip_output if packed.rate else check_output)(output, packed.shape[1:])
 
-    from texjax.io.programs import cached_programs
-
-    with cached_programs(), terminal.progress("decompress") as report:
+    with device.working("decompress") as report:
         made = texjax.decompress(data, name=file, progress=report)
     if packed.rate:
         clips.write_clip(output, made.frames, rate=made.rate)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import terminal
+from texjax.cli import device
 from texjax.cli.job import Inputs
 
 
@@ -24,10 +24,8 @@ def compare(
     for name in exemplar, *results:
         like(inputs.picture(name).pixels, original.pixels, name, 8)
 
-    from texjax.io.programs import cached_programs
-
     rows = []
-    with cached_programs(), terminal.progress("compare") as report:
+    with device.working("compare") as report:
         for name in results:
             pair = in_one_space([original, inputs.picture(name)])
             rows.append(texjax.compare(*(picture.pixels for picture in pair))._asdict())

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from texjax import examples
-from texjax.cli import terminal
+from texjax.cli import device, terminal
 from texjax.errors import InputError
 
 _MOST_RESULTS = 10_000
@@ -152,7 +152,7 @@ class Job(Inputs):
         import jax
 
         from texjax.io.images import write_image
-        from texjax.io.programs import cached_programs
+        from texjax.io.programs import rehearse
         from texjax.synthesis.batches import many
         from texjax.synthesis.materials import unpack
 
@@ -160,9 +160,9 @@ class Job(Inputs):
         if request is not None:
             each = request.method.bytes_per_pixel[options["preset"]] * len(self.outputs)
             at_once = max(_BATCH_BYTES // (each * max(math.prod(request.shape), 256**2)), 1)
-        with cached_programs() as programs, terminal.progress(label) as report:
+        with device.working(label) as report:
             if (label, options.get("preset"), options.get("tile")) == ("patch", "fast", False):
-                programs.rehearse(lambda key, subject: make(key, subject, **options), key, subject)
+                rehearse(lambda key, subject: make(key, subject, **options), key, subject)
             results = many(make, key, count, subject, at_once=at_once, progress=report, **options)
             for stem, result in zip(self.stems, results, strict=True):
                 colour, maps = unpack(result)
@@ -171,7 +171,7 @@ class Job(Inputs):
                     images, self.outputs, strict=True
                 ):
                     write_image(stem + ending, image[..., :channels], bits=bits, profile=profile)
-                    print(stem + ending, flush=True)
+                    terminal.wrote(stem + ending)
 
     def _add_map(self, name: str, suffix: str) -> None:
         """It is written in the result's format if that would lose nothing, and otherwise as PNG."""

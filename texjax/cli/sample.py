@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, terminal
+from texjax.cli import device, options
 from texjax.cli.job import Inputs, Job, check_seed
 from texjax.errors import InputError
 
@@ -17,7 +17,6 @@ Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
 Towards = Annotated[
     str | None, Option(metavar="IMAGE|X,Y", help="cooc: a second picture, or spot on the exemplar.")
 ]
-_SPOT = 48  # pixels around a spot
 
 
 def sample(
@@ -121,7 +120,6 @@ def morph(
 
     import jax
 
-    from texjax.io.programs import cached_programs
     from texjax.training.conditions import extremes
 
     first, second = (
@@ -130,7 +128,7 @@ def morph(
     )
     inputs.check_spared(output)
     pictures = []
-    with cached_programs(), terminal.progress("morph") as report:
+    with device.working("morph") as report:
         for picture in texjax.morph(
             jax.random.key(seed), generator, first, second, shape, frames=frames
         ):
@@ -149,15 +147,13 @@ def _load(inputs: Inputs, run: str) -> Any:
 
 def _guide(inputs: Inputs, generator: Any, name: str) -> Any:
     """A picture; for cooc, its condition, or that of a spot on the exemplar."""
+    from texjax.training.conditions import at_spot
+
     if generator.model.name != "cooc":
         return inputs.read(name)
     if not (spot := re.fullmatch(r"([0-9]{1,9}),([0-9]{1,9})", name)):
         return generator.condition(inputs.read(name))
-    (x, y), (height, width, _) = map(int, spot.groups()), generator.exemplar.shape
-    if x >= width or y >= height:
-        raise InputError(f"the spot {name} is outside the exemplar, which is {width}x{height}.")
-    around = generator.exemplar[max(y - _SPOT, 0) : y + _SPOT, max(x - _SPOT, 0) : x + _SPOT]
-    return generator.condition(texjax.cooccurrence_matrix(around, generator.palette))
+    return at_spot(generator, int(spot[1]), int(spot[2]))
 
 
 def _condition(

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from texjax.cli import options, terminal
+from texjax.cli import device, options
 from texjax.cli.job import Inputs, check_seed
 from texjax.cli.synth import Exemplar
 from texjax.errors import InputError
@@ -66,7 +66,6 @@ def train(
 
     import jax
 
-    from texjax.io.programs import cached_programs
     from texjax.training import loop
     from texjax.training.devices import join_cluster
     from texjax.training.models import make_model
@@ -81,7 +80,7 @@ def train(
     given: dict[str, Any] = {"steps": steps, "checkpoint_every": checkpoint_every, "scale": scale}
     given |= {"devices": devices, "progression": source, "folder": output}
     given["backbone"] = inputs.load(backbone) if chosen.needs_backbone else None
-    with cached_programs(), terminal.progress(model) as report:
+    with device.working(model) as report:
         loop.train(jax.random.key(seed), chosen, picture, progress=report, **given)
     if jax.process_index() == 0:
         print(output)

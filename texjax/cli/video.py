@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, terminal
+from texjax.cli import device, options, terminal
 from texjax.cli.job import Inputs, check_seed
 from texjax.errors import InputError, check_choice
 
@@ -61,9 +61,7 @@ def video(
 
     import jax
 
-    from texjax.io.programs import cached_programs
-
-    with cached_programs(), terminal.progress("video") as report:
+    with device.working("video") as report:
         choices: dict[str, Any] = {"loop": loop, "preset": preset, "whole": whole}
         made = texjax.animate(jax.random.key(seed), source, shape, frames, **choices)
 

@@ -7,14 +7,13 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from texjax.errors import InputError, MissingFileError
+from texjax.errors import InputError, MissingFileError, require
 from texjax.io.files import PathLike, check_writable, whole_file
 from texjax.io.images import read_image, write_image
 
@@ -53,12 +52,7 @@ class Clip(NamedTuple):
 
 
 def video_library(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise InputError(
-            f"clips need the video extra, as {name} is missing: pip install 'texjax[video]'"
-        ) from error
+    return require(name, "video", "clips need")
 
 
 def is_clip(path: PathLike) -> bool:

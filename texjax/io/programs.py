@@ -5,10 +5,12 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 from texjax.errors import InputError
 from texjax.io.files import cache_folder, check_writable, whole_file
@@ -18,6 +20,8 @@ from texjax.ops.staging import Flat
 _DIGEST_BYTES = 32
 # XLA's older CPU code generator compiles many small kernels a third sooner, and they run as fast.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
+_rehearsing = ContextVar("rehearsing", default=False)
 
 
 class ProgramStore:
@@ -31,22 +35,13 @@ class ProgramStore:
         self.programs: dict[tuple[str, Any], tuple[jax.export.Exported, Future[Flat]]] = {}
         self.compilers = ThreadPoolExecutor(3)
         self.lock = threading.Lock()
-        self.rehearsing = False
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
         code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         self.setting = f"{code} {jax.__version__} {jax.default_backend()} {settings}"
 
-    def rehearse(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Go through `function` with shapes alone, so that its stages compile side by side."""
-        self.rehearsing = True
-        try:
-            jax.eval_shape(function, *arguments)
-        finally:
-            self.rehearsing = False
-
     def __call__(self, name: str, function: Flat, arrays: list[Any]) -> list[jax.Array] | None:
-        if not self.rehearsing and any(isinstance(array, jax.core.Tracer) for array in arrays):
+        if not _rehearsing.get() and any(isinstance(array, jax.core.Tracer) for array in arrays):
             return None
         shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         name += str(shapes)
@@ -57,7 +52,7 @@ class ProgramStore:
                 lowered = jax.jit(exported.call).lower(*shapes)
                 self.programs[name, device] = exported, self.compilers.submit(_compile, lowered)
         exported, compiled = self.programs[name, device]
-        return exported.call(*arrays) if self.rehearsing else compiled.result()(*arrays)
+        return exported.call(*arrays) if _rehearsing.get() else compiled.result()(*arrays)
 
     def _export(self, name: str, function: Flat, shapes: list[Any]) -> jax.export.Exported:
         path = self.folder / f"{hashlib.sha256((name + self.setting).encode()).hexdigest()}.export"
@@ -76,7 +71,10 @@ class ProgramStore:
 
 @contextmanager
 def cached_programs() -> Iterator[ProgramStore]:
-    """Turn on JAX's compilation cache for good, and ours within the block."""
+    """Turn on JAX's compilation cache for good, and ours within the block, unless it is on."""
+    if isinstance(outer := staging.in_use(), ProgramStore):
+        yield outer
+        return
     folder = cache_folder() / "programs"
     with suppress(OSError, InputError):
         folder.mkdir(parents=True, exist_ok=True)
@@ -87,6 +85,16 @@ def cached_programs() -> Iterator[ProgramStore]:
     store = ProgramStore(folder)
     with staging.using(store):
         yield store
+
+
+def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
+    """Go through `function` with shapes alone, so that its stages compile side by side."""
+    with cached_programs():
+        token = _rehearsing.set(True)
+        try:
+            jax.eval_shape(function, *arguments)
+        finally:
+            _rehearsing.reset(token)
 
 
 def _compile(lowered: jax.stages.Lowered) -> Flat:

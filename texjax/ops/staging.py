@@ -23,6 +23,10 @@ Store = Callable[[str, Flat, list[Any]], list[jax.Array] | None]
 _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 
+def in_use() -> Store | None:
+    return _store.get()
+
+
 @contextmanager
 def using(store: Store) -> Iterator[None]:
     token = _store.set(store)
@@ -44,7 +48,7 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
-        store = _store.get()
+        store = in_use()
         arrays, tree = jax.tree.flatten(arguments)
 
         def flat(*arrays: jax.Array) -> list[jax.Array]:

@@ -21,7 +21,7 @@ from texjax.errors import InputError
 from texjax.losses.checks import as_image, as_map, check_counts
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur, resize
-from texjax.synthesis.progress import Meter, Progress
+from texjax.synthesis.progress import Meter, Progress, preview
 
 # An optimiser is a pytree, so that another rate doesn't compile the step again.
 _STATIC = {"static": True}
@@ -243,6 +243,7 @@ def optimise(
             key, this = jax.random.split(key)
             state, info = optimiser.step(this, state)
             meter.add(info, cost(level.shape))
+            preview(jnp.asarray, state.image)
         image = jnp.clip(state.image, 0, 1)
     return meter.finish(image)
 

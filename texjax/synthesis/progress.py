@@ -1,12 +1,23 @@
 """Telling a caller how far the work has come."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 
 T = TypeVar("T")
 Progress = Callable[[float, float], None]
+
+# Whoever watches the work. It is offered a function that draws the picture so far.
+viewer: ContextVar[Callable[[Callable[[], Any]], None] | None] = ContextVar("viewer", default=None)
+
+
+def preview(draw: Callable[..., Any], *arrays: Any) -> None:
+    """Offer `draw(*arrays)` as the picture so far. It costs nothing unless someone asks for it."""
+    offer = viewer.get()
+    if offer and not any(isinstance(array, jax.core.Tracer) for array in arrays):
+        offer(lambda: draw(*arrays))
 
 
 class Meter:

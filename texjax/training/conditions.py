@@ -14,8 +14,14 @@ from jaxtyping import Array, Float
 
 from texjax.errors import InputError
 from texjax.losses.checks import check_counts
+from texjax.losses.cooccurrence import cooccurrence_matrix
 from texjax.ops.pyramid import resize
+from texjax.training.cooc import STRIDE
 from texjax.training.generator import Generator
+
+SPOT = 96  # pixels across
+
+_matrix = jax.jit(cooccurrence_matrix)
 
 
 def edit_bin(
@@ -76,14 +82,30 @@ def mix_noise(first: Any, second: Any, amount: Any) -> Float[Array, "n m c"]:
     return jnp.cos(angle) * first + jnp.sin(angle) * second
 
 
-def extremes(generator: Generator) -> tuple[Array, Array]:
-    """Two conditions from the exemplar that differ about as much as any: the darker first."""
+def at_spot(generator: Generator, x: int, y: int) -> Float[Array, "1 1 bins"]:
+    """The condition of a square around a pixel of the exemplar, moved to lie within it."""
+    exemplar = np.asarray(generator.exemplar)
+    height, width, _ = exemplar.shape
+    if not (0 <= x < width and 0 <= y < height):
+        raise InputError(f"the spot {x},{y} is outside the exemplar, which is {width}x{height}.")
+    top, left = (max(min(at - SPOT // 2, side - SPOT), 0) for at, side in ((y, height), (x, width)))
+    return _as_tensor(_matrix(exemplar[top : top + SPOT, left : left + SPOT], generator.palette))
+
+
+def extreme_spots(generator: Generator) -> list[tuple[int, int]]:
+    """Two places (x, y) in the exemplar that differ about as much as any: the darker first."""
     tensor = generator.condition()
     rows = np.asarray(tensor).reshape(-1, tensor.shape[-1])
     axis = np.linalg.svd(rows - rows.mean(0), full_matrices=False)[2][0]
     order = np.argsort(rows @ axis * np.sign(axis[-1] - axis[0]))
-    low, high = (rows[order[round(share * (len(rows) - 1))]] for share in (0.05, 0.95))
-    return jnp.asarray(low[None, None]), jnp.asarray(high[None, None])
+    cells = (int(order[round(share * (len(rows) - 1))]) for share in (0.05, 0.95))
+    places = (divmod(cell, tensor.shape[1]) for cell in cells)
+    return [(STRIDE * column + STRIDE // 2, STRIDE * row + STRIDE // 2) for row, column in places]
+
+
+def extremes(generator: Generator) -> list[Array]:
+    """The conditions at `extreme_spots`."""
+    return [at_spot(generator, *spot) for spot in extreme_spots(generator)]
 
 
 def morph(

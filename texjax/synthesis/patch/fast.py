@@ -5,6 +5,7 @@ channels come along, aligned to the pixel.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from texjax.errors import InputError
+from texjax.ops.grids import grid, read
 from texjax.synthesis.guides.guidance import Guidance
 from texjax.synthesis.patch.catalogue import Catalogue, make_catalogue
 from texjax.synthesis.patch.collage import Collage, Drawn
@@ -43,7 +45,7 @@ from texjax.synthesis.patch.shading import FADE, even_out
 from texjax.synthesis.patch.source import Source, frame, shrink
 from texjax.synthesis.patch.steering import Steering, steerings, territories
 from texjax.synthesis.pictures import has_alpha, opaque
-from texjax.synthesis.progress import Meter, Progress
+from texjax.synthesis.progress import Meter, Progress, preview
 from texjax.synthesis.sheets import as_sheet, shares
 
 _HEALING_ROUNDS = 3
@@ -202,6 +204,7 @@ def healed(
         if area > 1:
             field = enlarge(field, shape=field_shape(shape, level, stride))
         extent, wrap = reach(shape, level, stride), period(shape, level) if plan.tile else None
+        preview(partial(_glimpse, stride), source.pixels, field.offsets, extent)
         here = steering and steering.halved(level)
         scaled = here and (here if here.trust is not None else here.scaled(guide.deviation))
         for number in range(rounds):
@@ -216,3 +219,9 @@ def healed(
         field = field if wrap is None else unroll(field, wrap, stride=stride)
         meter.add(field, area / (rounds + 1))
     return Collage(bench.sources[0], meter.finish(field), guide.deviation, stride, shape, wrap)
+
+
+def _glimpse(stride: int, pixels: Array, offsets: Array, extent: Array) -> Array:
+    """One pixel of each patch."""
+    rows, columns = np.asarray(extent) // stride
+    return read(pixels, stride * grid(*offsets.shape[:2]) + offsets)[:rows, :columns]

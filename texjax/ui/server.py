@@ -1,0 +1,102 @@
+"""Serving the page, and nothing else."""
+
+import contextvars
+import os
+import socket
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any
+
+import gradio as gr
+import uvicorn
+from fastapi import FastAPI
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.responses import PlainTextResponse
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from texjax.cli import device, terminal
+from texjax.io.programs import cached_programs
+from texjax.ui import explore, make, paint
+from texjax.ui.shelf import LARGEST_UPLOAD, ROUTE, Shelf
+from texjax.ui.work import Workshop
+
+_FONT = "system-ui", "sans-serif"
+_POLICY = b"default-src 'self' 'unsafe-inline' 'unsafe-eval' blob: data:; frame-ancestors 'none'"
+# What the page uses of Gradio. Its other routes read files, fetch addresses and keep history.
+_PAGES = "/", "/config", "/theme.css", "/favicon.ico", "/manifest.json"
+_CALLS = "queue/", "run/", "heartbeat/", "upload", "app_id", "info"
+_FOLDERS = "/assets/", "/static/", "/svelte/", f"{ROUTE}/", *(f"/gradio_api/{c}" for c in _CALLS)
+
+
+def serve(listener: socket.socket, run: str, network: dict[str, Any]) -> None:
+    """Until the process is stopped. `network` has the options of the neural methods."""
+    explore.load(run)
+    device.announce()
+    with (
+        tempfile.TemporaryDirectory(prefix="texjax-", ignore_cleanup_errors=True) as folder,
+        cached_programs(),
+    ):
+        os.environ["GRADIO_TEMP_DIR"] = str(Path(folder, "uploads"))
+        workshop = Workshop(Shelf(Path(folder)), network, contextvars.copy_context())
+        server = uvicorn.Server(uvicorn.Config(_application(workshop, run), log_level="warning"))
+        # In this thread uvicorn would take Ctrl-C, and then wait for every browser to leave.
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        print("http://{}:{}".format(*listener.getsockname()), flush=True)
+        terminal.say("Open that in a browser. Ctrl-C stops it, and deletes what you haven't saved.")
+        while thread.is_alive():
+            thread.join(0.5)
+
+
+def _application(workshop: Workshop, run: str) -> ASGIApp:
+    with gr.Blocks(title="texjax", analytics_enabled=False) as page:
+        gr.HTML("<h1>texjax</h1><p>As much more of a texture as you want.</p>", elem_id="title")
+        with gr.Tab("Make"):
+            make.build(workshop)
+        with gr.Tab("Paint"):
+            paint.build(workshop)
+        with gr.Tab("Explore") as tab:
+            explore.build(workshop.shelf, run, tab)
+        page.unload(workshop.abandon)
+
+    application = FastAPI(openapi_url=None)
+    application.mount(ROUTE, StaticFiles(directory=workshop.shelf.served))
+    gr.mount_gradio_app(
+        application,
+        page,
+        "/",
+        theme=gr.themes.Base(primary_hue="orange", font=_FONT, font_mono=("monospace",)),
+        css_paths=Path(__file__).with_name("page.css"),
+        max_file_size=LARGEST_UPLOAD,
+        footer_links=[],
+        run_history=False,
+        enable_monitoring=False,
+        ssr_mode=False,
+        mcp_server=False,
+    )
+    # Another site can give its own name to this address. Its requests then carry that name.
+    return TrustedHostMiddleware(_guarded(application), ["127.0.0.1", "localhost"])
+
+
+def _guarded(application: ASGIApp) -> ASGIApp:
+    """Refuse other routes and other sites' requests, and forbid the page to load from elsewhere."""
+
+    async def guard(scope: Scope, receive: Receive, send: Send) -> None:
+        async def with_policy(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = [*message["headers"], (b"content-security-policy", _POLICY)]
+            await send(message)
+
+        answer = application
+        if scope["type"] != "lifespan":
+            path, headers = scope["path"], dict(scope["headers"])
+            own = b"http://" + headers[b"host"]
+            if headers.get(b"origin", own) != own:
+                answer = PlainTextResponse("Only the page itself may ask.", 403)
+            elif path not in _PAGES and not path.startswith(_FOLDERS):
+                answer = PlainTextResponse("Not Found", 404)
+        await answer(scope, receive, with_policy)
+
+    return guard
