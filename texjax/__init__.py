@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
     from texjax.losses.tqc import TQC, tqc, tqc_loss, tqc_matrix
     from texjax.networks.backbone import Backbone
+    from texjax.plots import plot_cooccurrence, plot_results
     from texjax.representation.comparison import Comparison, compare
     from texjax.representation.decoding import decompress
     from texjax.representation.encoding import Compressed, compress
@@ -107,6 +108,8 @@ __all__ = [
     "morph",
     "nearest_patch_loss",
     "optimise",
+    "plot_cooccurrence",
+    "plot_results",
     "random_crop",
     "read_clip",
     "read_image",
@@ -151,6 +154,7 @@ _MODULES = {
     "losses.sliced_wasserstein": ("sliced_wasserstein_loss",),
     "losses.tqc": ("TQC", "tqc", "tqc_loss", "tqc_matrix"),
     "networks.backbone": ("Backbone",),
+    "plots": ("plot_cooccurrence", "plot_results"),
     "representation.comparison": ("Comparison", "compare"),
     "representation.decoding": ("decompress",),
     "representation.encoding": ("Compressed", "compress"),
