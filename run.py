@@ -1,48 +1,77 @@
-"""Set up `.venv` beside this file, with nothing but Python, and run one task in it.
+"""Set up an environment beside this file, with nothing but Python, and run one task in it.
 
 python3 run.py demo     make texture.png from a shipped example
 python3 run.py test     run the tests; further arguments go to pytest
+python3 run.py oldest   run the core tests on the oldest version allowed of each dependency
 python3 run.py lint     run ruff, mypy and import-linter
 python3 run.py bench    measure against G'MIC and PyTorch; further arguments go to the benchmarks
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-VENV = ROOT / ".venv"
-SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
 
 # Each task's extras, and its commands.
 TASKS = {
     "demo": ("", ["texjax synth leaves -o texture.png --size 1024"]),
     "test": ("[test]", ["pytest --numprocesses 2 --dist loadfile"]),
+    "oldest": ("[test-core]", ["pytest --numprocesses 2 --dist loadfile @tests/core.txt"]),
     "lint": ("[lint]", ["ruff check", "ruff format --check", "mypy", "lint-imports --no-cache"]),
-    "bench": ("[test]", ["python -m experiments.benchmarks"]),
+    "bench": ("[experiments]", ["python -m experiments.benchmarks"]),
 }
 
 
-def run(program: str, *arguments: str) -> None:
-    """The whole environment is passed on, with any settings for pip or Hugging Face."""
-    if status := subprocess.run([str(SCRIPTS / program), *arguments], cwd=ROOT).returncode:
-        sys.exit(status)
+class Environment:
+    def __init__(self, name: str) -> None:
+        self.folder = ROOT / name
+        self.scripts = self.folder / ("Scripts" if os.name == "nt" else "bin")
+
+    def run(self, program: str, *arguments: str) -> None:
+        """All variables are passed on, with any settings for pip or Hugging Face."""
+        if status := subprocess.run([str(self.scripts / program), *arguments], cwd=ROOT).returncode:
+            sys.exit(status)
+
+    def install(self, extras: str, pins: list[str]) -> None:
+        """Install the project, unless that has been done since its dependencies last changed."""
+        digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extras.encode())
+        done = self.folder / f"installed-{digest.hexdigest()[:16]}"
+        if done.exists():
+            return
+        name = self.folder.name
+        print(f"Installing texjax{extras} into {name}. This takes a few minutes, once.", flush=True)
+        if not any(self.scripts.glob("pip*")):
+            venv.create(self.folder, with_pip=True, symlinks=os.name != "nt")
+        pip = "python", "-m", "pip", "install", "--quiet", "--no-compile"
+        self.run(*pip, "--editable", f".{extras}", *pins)
+        done.touch()
 
 
-def install(extras: str) -> None:
-    """Install the project, unless that has been done since its dependencies last changed."""
-    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + extras.encode()).hexdigest()
-    done = VENV / f"installed-{digest[:16]}"
-    if done.exists():
-        return
-    print(f"Installing texjax{extras} into .venv. This takes a few minutes, once.", flush=True)
-    if not any(SCRIPTS.glob("pip*")):
-        venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
-    run("python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extras}")
-    done.touch()
+def lower_bounds() -> list[str]:
+    import tomllib
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    return [each.replace(">=", "==") for each in project["dependencies"]]
+
+
+def find_chromium() -> str | None:
+    """None stands for Playwright's own copy."""
+    return shutil.which("chromium") or shutil.which("google-chrome")
+
+
+def install_chromium(environment: Environment) -> None:
+    """Debian's, where nobody need be asked for a password, or else Playwright's."""
+    if shutil.which("apt-get") and os.geteuid() == 0:
+        print("Installing Chromium with apt-get, for the tests of the page.", flush=True)
+        for line in "apt-get update -qq", "apt-get install -y -qq --no-install-recommends chromium":
+            subprocess.run(line.split(), stdout=subprocess.DEVNULL)
+    if not find_chromium():
+        environment.run("playwright", "install", "chromium")
 
 
 def main() -> None:
@@ -52,9 +81,12 @@ def main() -> None:
     if task not in TASKS:
         sys.exit(__doc__)
     extras, commands = TASKS[task]
-    install(extras)
+    environment = Environment(".venv-oldest" if task == "oldest" else ".venv")
+    environment.install(extras, lower_bounds() if task == "oldest" else [])
+    if task == "test" and not find_chromium():
+        install_chromium(environment)
     for command in commands:
-        run(*command.split(), *more)
+        environment.run(*command.split(), *more)
 
 
 if __name__ == "__main__":

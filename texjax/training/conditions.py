@@ -5,6 +5,7 @@ A condition is a tensor (rows, columns, k²) of matrices, or one (k, k) matrix.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import jax
@@ -16,7 +17,6 @@ from texjax.errors import InputError
 from texjax.losses.checks import check_counts
 from texjax.losses.cooccurrence import cooccurrence_matrix
 from texjax.ops.pyramid import resize
-from texjax.training.cooc import STRIDE
 from texjax.training.generator import Generator
 
 SPOT = 96  # pixels across
@@ -94,13 +94,15 @@ def at_spot(generator: Generator, x: int, y: int) -> Float[Array, "1 1 bins"]:
 
 def extreme_spots(generator: Generator) -> list[tuple[int, int]]:
     """Two places (x, y) in the exemplar that differ about as much as any: the darker first."""
-    tensor = generator.condition()
-    rows = np.asarray(tensor).reshape(-1, tensor.shape[-1])
+    sides = generator.exemplar.shape[1::-1]
+    halves = (min(SPOT, side) // 2 for side in sides)
+    places = (np.linspace(half, side - half, 6) for half, side in zip(halves, sides, strict=True))
+    spots = [(int(x), int(y)) for x, y in product(*places)]
+    rows = np.array([at_spot(generator, *spot)[0, 0] for spot in spots])
     axis = np.linalg.svd(rows - rows.mean(0), full_matrices=False)[2][0]
-    order = np.argsort(rows @ axis * np.sign(axis[-1] - axis[0]))
-    cells = (int(order[round(share * (len(rows) - 1))]) for share in (0.05, 0.95))
-    places = (divmod(cell, tensor.shape[1]) for cell in cells)
-    return [(STRIDE * column + STRIDE // 2, STRIDE * row + STRIDE // 2) for row, column in places]
+    lightness = np.mean(generator.palette.centres, axis=1)
+    lighter = rows @ axis * np.sign(axis @ np.repeat(lightness, len(lightness)))
+    return [spots[lighter.argmin()], spots[lighter.argmax()]]
 
 
 def extremes(generator: Generator) -> list[Array]:

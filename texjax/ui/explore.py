@@ -18,7 +18,7 @@ from texjax.ui.picker import QUIETLY, dropzone, seed_box
 from texjax.ui.results import lines, links
 from texjax.ui.shelf import Shelf
 
-_SHAPE = 512, 512
+_SHAPE = 384, 384  # a slow CPU draws this within a second
 _CELLS = _SHAPE[0] // STRIDE
 
 
@@ -63,7 +63,9 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
         with gr.Column(min_width=260, scale=3):
             gr.Markdown("**Pick a bin**: how often two colours lie together.")
             matrix = pad.clickable(elem_id="explore-matrix")
-            change = gr.Slider(-4, 4, 0, step=0.25, label="Halve or double it, times", buttons=[])
+            change = gr.Slider(
+                -4, 4, 0, step=0.25, label="Lower or raise it, in doublings", buttons=[]
+            )
             reset, seed = gr.Button("Reset the bins"), seed_box()
         with gr.Column(min_width=300, scale=5):
             gr.Markdown("**Brush** on the texture to change the bins only there.")
@@ -74,7 +76,11 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
     def picture_of(run: str) -> str:
         return shelf.show(load(run).exemplar)
 
+    def opened(choices: Choices | None) -> Choices:
+        return choices or Choices.of(run)
+
     def draw(choices: Choices, mix: float, seed: int | None, strokes: pad.Strokes) -> Any:
+        choices, mix = opened(choices), mix or 0  # a box that is being typed in holds None
         generator, everywhere = load(choices.run), np.ones((_CELLS, _CELLS), np.float32)
         brushed = pad.drawn(strokes, _SHAPE)[..., 3].reshape(_CELLS, STRIDE, _CELLS, STRIDE)
         guide = condition(choices, mix, brushed.mean((1, 3)) if strokes else everywhere)
@@ -90,9 +96,6 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
             texture: gr.update(picture=address),
             status: links({"explored.png": address}),
         }
-
-    def opened(choices: Choices | None) -> Choices:
-        return choices or Choices.of(run)
 
     def dropped(path: str) -> Any:
         try:
@@ -124,14 +127,7 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
     change.input(adjust, [state, change], state, **queued)
     reset.click(restore, state, [state, change], **queued)
     changes = [state.change, mix.input, seed.change, texture.input]
-    outputs = [exemplar, matrix, texture, status]
-    gr.on(
-        changes,
-        lambda *x: draw(opened(x[0]), *x[1:]),
-        [state, mix, seed, texture],
-        outputs,
-        **queued,
-    )
+    gr.on(changes, draw, [state, mix, seed, texture], [exemplar, matrix, texture, status], **queued)
 
 
 def _exemplar(address: str, shape: tuple[int, ...], choices: Choices) -> str:
