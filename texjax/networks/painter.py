@@ -44,18 +44,22 @@ class Painter(nn.Module):
 
 
 class Critic(nn.Module):
-    """Scores patches of 18 and of 38 pixels, knowing the condition that each picture is under."""
+    """Scores patches of 14 and of 30 pixels, knowing the condition that each picture is under.
+
+    Each further level about doubles both.
+    """
 
     width: int = 32
+    levels: int = 3
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "b h w c"], condition: Float[Array, "b g"], _: Training | None = None
     ) -> Verdict:
         features = []
-        for level in range(3):
+        for level in range(self.levels):
             x = Conv(self.width << level, 4, correlate_strided)(x)
             if level == 1 and condition.size:
                 x += Conv(x.shape[-1], 1, gain=0.5)(condition[:, None, None])
             features.append(x := leaky(x))
-        return Verdict([Conv(1, 2, gain=1.0)(x) for x in features[1:]], features)
+        return Verdict([Conv(1, 2, gain=1.0)(x) for x in features[-2:]], features)
