@@ -1,0 +1,1 @@
+"""The five papers' experiments. docs/experiments.md has their results."""
