@@ -1,59 +1,67 @@
-"""Measure texjax against G'MIC and PyTorch, and print a Markdown table."""
+"""Measure texjax on the device that JAX finds, against the peers that are installed."""
 
 import argparse
-import shutil
-from collections.abc import Iterator
+import os
+import re
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import texjax
-from experiments.benchmarks import gram, guided, patch, training
-from experiments.benchmarks.timing import Row, seconds
-from texjax.networks.backbone import NETWORKS
+from experiments.benchmarks import batches, growth, limit, patch, steps
+from experiments.benchmarks.timing import COLUMNS, Row
+
+PARTS = "growth", "command", "patch", "gram", "guided", "training", "batches"
+_FIGURES = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end -->)", re.DOTALL)
 
 
-def random_vgg() -> texjax.Backbone:
-    """Time doesn't depend on the weights' values, so the benchmark needs no download."""
-    random = np.random.default_rng(0)
-    params = {"input": {"mean": np.full(3, 0.5), "deviation": np.full(3, 0.25)}}
-    for name, shape in NETWORKS["vgg19"].kernel_shapes.items():
-        kernel = random.normal(scale=np.sqrt(2 / np.prod(shape[:3])), size=shape)
-        params[name] = {"kernel": kernel, "bias": np.zeros(shape[3])}
-    return texjax.Backbone("vgg19", jax.device_put(jax.tree.map(np.float32, params)))
+def rows(parts: list[str], path: Path, rounds: int) -> Iterator[Row]:
+    for name, measure in ("command", patch.as_a_command), ("patch", patch.in_a_program):
+        yield from measure(path, rounds) if name in parts else ()
+    for measure in steps.gram, steps.guided, steps.training, batches.batches:
+        yield from measure(texjax.read_image(path), rounds) if measure.__name__ in parts else ()
 
 
-def product_rate() -> float:
-    """The matrix product's operations a second, which bound everything else."""
-    matrix, square = jax.numpy.ones((2048, 2048)), jax.jit(lambda x: x @ x)
-    return 2 * 2048**3 / min(seconds(lambda: square(matrix).block_until_ready()) for _ in range(5))
+def table(cells: Iterable[list[str]]) -> str:
+    """In Markdown, printed as it is measured."""
+    lines = []
+    for row in cells:
+        for each in [row] if lines else [row, ["---"] * len(row)]:
+            lines.append(f"| {' | '.join(each)} |".replace("  |", " |"))
+            print(lines[-1], flush=True)
+    print()
+    return "\n".join(lines)
 
 
-def rows(options: argparse.Namespace) -> Iterator[Row]:
-    if options.only in (None, "patch"):
-        yield from patch.in_a_program(options.exemplar, options.rounds)
-        yield from patch.as_a_command(options.exemplar, options.rounds)
-    for name, steps in ("gram", gram.steps), ("guided", guided.steps):
-        if options.only in (None, name):
-            yield from steps(random_vgg(), texjax.read_image(options.exemplar), options.rounds)
-    if options.only in (None, "training"):
-        yield from training.steps(texjax.read_image(options.exemplar), options.rounds)
+def machine() -> str:
+    device, peer = jax.devices()[0], f" and PyTorch {version('torch')}" if steps.HAS_TORCH else ""
+    name = f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind
+    rate = f"a float32 matrix product ran at {limit.product_rate() / 1e9:.0f} GFLOP/s"
+    return f"On {name}, where {rate}, with jax {jax.__version__}{peer}:"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--exemplar", type=Path, default=texjax.examples.path("leaves"))
-    parser.add_argument("--only", choices=["patch", "gram", "guided", "training"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--page", type=Path, help="a page whose figures to replace")
     options = parser.parse_args()
-    if options.only in (None, "patch") and not shutil.which("gmic"):
-        parser.error("G'MIC is not on the PATH. Install it (Debian: gmic), or give --only.")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch shares the GPU
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    jax.config.update("jax_enable_compilation_cache", False)
 
-    print(f"jax {jax.__version__} on {jax.default_backend()}, {product_rate() / 1e9:.0f} GFLOP/s\n")
-    print("| Work | texjax | Peer | Ratio | Note |\n| --- | --- | --- | --- | --- |")
-    for row in rows(options):
-        print(row, flush=True)
+    # Work in other processes comes first, as a TPU serves only one.
+    sizes = table(growth.table(options.exemplar)) if "growth" in options.only else ""
+    measured = rows(options.only, options.exemplar, options.rounds)
+    ratios = table(chain([COLUMNS], map(Row.cells, measured)))
+    print(heading := machine())
+    if options.page:
+        figures = f"{heading}\n\n{ratios}\n\n{sizes}\n"
+        options.page.write_text(_FIGURES.sub(figures, options.page.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":

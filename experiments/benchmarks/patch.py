@@ -1,30 +1,30 @@
-"""Patch synthesis against G'MIC: as a whole command, and in a running program."""
+"""Patch synthesis against G'MIC, if it is there: as a whole command, and in a running program."""
 
 import os
+import shutil
 import subprocess
-import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import repeat
 from pathlib import Path
 
 import jax
 from PIL import Image
 
 import texjax
-from experiments.benchmarks.timing import Row, race, seconds
-
-# A child starts out with its parent's peak memory, so a small process in between measures it.
-_MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
-_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+from experiments.benchmarks.timing import Peer, Row, race, race_warm, run_python
 
 
-def gmic(exemplar: Path, side: int, folder: Path) -> None:
-    steps = f"srand 1 syntexturize_matchpatch {side},{side} cut 0,255 round output".split()
-    subprocess.run(["gmic", "-v", "-99", exemplar, *steps, folder / "gmic.png"], check=True)
+def gmic(photos: Iterable[Path], side: int, folder: str) -> Peer | None:
+    """Each of its runs takes the next photo."""
+    steps, each = f"srand 1 syntexturize_matchpatch {side},{side} cut 0,255 round", iter(photos)
+
+    def run() -> None:
+        line = ["gmic", "-v", "-99", next(each), *steps.split(), "output", Path(folder, "gmic.png")]
+        subprocess.run(line, check=True)
+
+    return Peer("G'MIC", run) if shutil.which("gmic") else None
 
 
 def in_a_program(exemplar: Path, rounds: int) -> Iterator[Row]:
@@ -34,40 +34,29 @@ def in_a_program(exemplar: Path, rounds: int) -> Iterator[Row]:
         texjax.synthesize(jax.random.key(1), image, (side, side)).block_until_ready()
 
     with tempfile.TemporaryDirectory() as folder:
-        for side, repeats in (512, rounds), (2048, 2):
-            first = seconds(partial(ours, side))
-            times = race(partial(ours, side), partial(gmic, exemplar, side, Path(folder)), repeats)
-            yield Row(
-                f"Patch, warm, {side}²", times[0], "G'MIC", times[1], f"first call {first:.0f} s"
-            )
+        for side, repeats in (512, 2 * rounds), (2048, min(rounds, 3)):
+            peer = gmic(repeat(exemplar), side, folder)
+            yield race_warm(f"Patch, warm, {side}²", partial(ours, side), peer, repeats)
 
 
 def as_a_command(exemplar: Path, rounds: int) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as name:
-        folder, peaks = Path(name), []
+    with tempfile.TemporaryDirectory() as folder:
 
-        def ours(photo: Path, *, empty_cache: bool) -> None:
-            cache = tempfile.mkdtemp(dir=folder) if empty_cache else name
-            command = "-m", "texjax", "synth", photo, "-o", folder / "ours.png", "--size", "512"
-            environment = os.environ | {"XDG_CACHE_HOME": cache}
-            line = [sys.executable, "-c", _MEASURE, sys.executable, *command]
-            peaks.append(int(subprocess.check_output(line, env=environment)) * _RSS_UNIT)
+        def run(photo: Path, cache: str) -> int:
+            line = "-m", "texjax", "synth", photo, "-o", Path(folder, "ours.png"), "--size", 512
+            return run_python(*line, environment=os.environ | {"XDG_CACHE_HOME": cache})[1]
 
-        def row(work: str, photos: list[Path], *, empty_cache: bool = False) -> Row:
-            peaks.clear()
-            mine, theirs = iter(photos), iter(photos)
-            times = race(
-                lambda: ours(next(mine), empty_cache=empty_cache),
-                lambda: gmic(next(theirs), 512, folder),
-                len(photos),
+        def row(work: str, photos: list[Path], caches: Iterable[str]) -> Row:
+            peaks, runs, peer = [], map(run, photos, caches), gmic(photos, 512, folder)
+            timed = race(
+                f"Command, 512², {work}", lambda: peaks.append(next(runs)), peer, len(photos)
             )
-            return Row(work, times[0], "G'MIC", times[1], f"{max(peaks) / 1e6:.0f} MB")
+            return timed._replace(memory=max(peaks))
 
-        yield row("Command, 512², empty cache", [exemplar] * 2, empty_cache=True)
-        ours(exemplar, empty_cache=False)
-        yield row("Command, 512², after that", [exemplar] * rounds)
-        others = [folder / f"{number}.png" for number in range(rounds)]
+        yield row("empty cache", [exemplar] * 2, [tempfile.mkdtemp(dir=folder), folder])
+        yield row("after that", [exemplar] * rounds, repeat(folder))
+        others = [Path(folder, f"{number}.png") for number in range(rounds)]
         with Image.open(exemplar) as picture:
             for number, path in enumerate(others):
                 picture.resize((300 + 20 * number, 230 + 10 * number)).save(path)
-        yield row("Command, 512², a photo of a new size", others)
+        yield row("a photo of a new size", others, repeat(folder))

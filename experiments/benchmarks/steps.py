@@ -1,51 +1,98 @@
-"""One loss and gradient through VGG-19: PyTorch's side of it, and the race."""
+"""A loss and its gradient through VGG-19, and a training step, against PyTorch if it is there."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+from typing import Any
 
 import jax
 import numpy as np
-import torch
-from torch.nn import functional
 
 import texjax
-from experiments.benchmarks.timing import Row, race, seconds
+from experiments.benchmarks.limit import with_costs
+from experiments.benchmarks.timing import Peer, Row, race_warm
+from texjax.networks.backbone import NETWORKS
+
+if HAS_TORCH := bool(find_spec("torch")):
+    from experiments.benchmarks import torch_steps, torch_training
+
+GRAM_LAYERS = ("relu1_1", "relu2_1", "relu3_1", "relu4_1")
+TRAINING_STEPS = 16  # in a round: twice the period of the penalty
 
 
-def torch_step(vgg: texjax.Backbone, losses: dict[str, Callable]) -> Callable:
-    """The sum of `losses`, by layer, with frozen weights, channels last and ReLU in place."""
-    params = jax.tree.map(lambda x: torch.tensor(np.array(x)), vgg.params)
-    for layer in params.values():
-        if "kernel" in layer:
-            kernel = layer["kernel"].permute(3, 2, 0, 1)
-            layer["kernel"] = kernel.contiguous(memory_format=torch.channels_last)
-
-    def step(image: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        pixels, loss = torch.tensor(image, requires_grad=True), 0
-        x = ((pixels - params["input"]["mean"]) / params["input"]["deviation"])[None]
-        x = x.permute(0, 3, 1, 2)
-        for name in vgg.layers[: max(map(vgg.layers.index, losses)) + 1]:
-            if name.startswith("conv"):
-                x = functional.conv2d(x, params[name]["kernel"], params[name]["bias"], padding=1)
-            else:
-                x = x.relu_() if name.startswith("relu") else functional.max_pool2d(x, 2)
-            if name in losses:
-                loss = loss + losses[name](x)
-        loss.backward()
-        return loss.detach(), pixels.grad
-
-    return step
+def random_vgg() -> texjax.Backbone:
+    """Time doesn't depend on the weights' values, so the benchmark needs no download."""
+    random = np.random.default_rng(0)
+    params = {"input": {"mean": np.full(3, 0.5), "deviation": np.full(3, 0.25)}}
+    for name, shape in NETWORKS["vgg19"].kernel_shapes.items():
+        kernel = random.normal(scale=np.sqrt(2 / np.prod(shape[:3])), size=shape)
+        params[name] = {"kernel": kernel, "bias": np.zeros(shape[3])}
+    return texjax.Backbone("vgg19", jax.device_put(jax.tree.map(np.float32, params)))
 
 
-def compare(work: str, side: int, our_step: Callable, theirs: Callable, rounds: int) -> Row:
-    image = np.random.default_rng(0).random((side, side, 3), np.float32)
+def step_of(loss: Callable) -> Any:
+    def total(image: jax.Array, vgg: texjax.Backbone, targets: dict[str, Any]) -> jax.Array:
+        return sum(loss(found, targets[name]) for name, found in vgg(image, tuple(targets)).items())
 
-    def ours() -> tuple[jax.Array, jax.Array]:
-        return jax.block_until_ready(our_step(image))
+    return jax.jit(jax.value_and_grad(total))
 
-    first = seconds(ours)
-    found, expected = np.asarray(ours()[1]), theirs(image)[1].numpy()
-    if np.linalg.norm(found - expected) > 0.02 * np.linalg.norm(expected):
+
+def noise(*shape: int) -> jax.Array:
+    return jax.device_put(np.random.default_rng(0).random((*shape, 3), np.float32))
+
+
+def gram_targets(vgg: texjax.Backbone, exemplar: np.ndarray) -> dict[str, jax.Array]:
+    return jax.tree.map(texjax.gram_matrix, vgg(exemplar, GRAM_LAYERS))
+
+
+def gram(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
+    targets = gram_targets(vgg := random_vgg(), exemplar)
+    for side in 256, 512:
+        yield _race("Gram", texjax.gram_loss, (noise(side, side), vgg, targets), 2 * rounds)
+
+
+def guided(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
+    small = jax.image.resize(exemplar, (256, 256, exemplar.shape[-1]), "linear")
+    sources = (vgg := random_vgg())(small, GRAM_LAYERS[1:])
+    yield _race(
+        "Guided", texjax.guided_correspondence_loss, (noise(512, 512), vgg, sources), rounds
+    )
+
+
+def training(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
+    """`expand` is timed: the other models add one loss to its step."""
+    model, key, peer = texjax.make_model("expand", rehearsals=4), jax.random.key(0), None
+    state, step = model.init(key, exemplar), jax.jit(model.step, donate_argnums=1)
+    if HAS_TORCH:
+        twin = torch_training.Twin(state, jax.jit(lambda s: model.examples(key, s)[0])(state))
+        gradients = jax.jit(model.gradients)(key, state)[0]
+        for part, expected in twin.first_gradients().items():
+            _check_alike(gradients[part][min(gradients[part])]["kernel"], expected)
+        peer = Peer(torch_steps.NAME, lambda: twin.run(TRAINING_STEPS))
+
+    def ours() -> None:
+        nonlocal state
+        for _ in range(TRAINING_STEPS):
+            state, _ = step(key, state)
+        jax.block_until_ready(state)
+
+    row = race_warm(f"{TRAINING_STEPS} training steps", ours, peer, 2 * rounds)
+    yield with_costs(row, step, key, state, calls=TRAINING_STEPS)
+
+
+def _race(name: str, loss: Callable, arguments: tuple, rounds: int) -> Row:
+    (image, vgg, targets), step, peer = arguments, step_of(loss), None
+    if HAS_TORCH:
+        losses = jax.tree.map(getattr(torch_steps, name.lower()), targets)
+        peer = Peer(torch_steps.NAME, torch_steps.step(vgg, losses, image))
+    work = f"{name} step, {len(image)}²"
+    row = race_warm(work, lambda: jax.block_until_ready(step(*arguments)), peer, rounds)
+    if peer:
+        _check_alike(step(*arguments)[1], peer.run())
+    return with_costs(row, step, *arguments)
+
+
+def _check_alike(found: Any, expected: np.ndarray) -> None:
+    """An accelerator's products are less precise by default."""
+    allowed = 0.02 if jax.default_backend() == "cpu" else 0.3
+    if np.linalg.norm(found - expected) > allowed * np.linalg.norm(expected):
         raise RuntimeError("the two sides don't compute the same gradient")
-    times = race(ours, partial(theirs, image), rounds)
-    return Row(f"{work}, {side}²", times[0], "PyTorch", times[1], f"first call {first:.0f} s")

@@ -1,38 +1,31 @@
-"""A training step of the fast presets, against the same networks and losses in eager PyTorch.
+"""PyTorch's side of a training step: the networks and losses of `expand`'s fast preset.
 
-Ours cuts its own examples, while PyTorch is handed a batch. `expand` is timed: the other models
-add one loss to its step.
+Ours cuts its own examples, while this is handed a batch.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import torch
 from torch.nn import functional
 
-import texjax
-from experiments.benchmarks.timing import Row, race, seconds
+from experiments.benchmarks.torch_steps import tensor
 from texjax.training import sketched
-
-STEPS = 16  # in a round: twice the period of the penalty
 
 leaky = partial(functional.leaky_relu, negative_slope=0.2)
 doubled = partial(functional.interpolate, scale_factor=2)
 
 
 def as_torch(array: Any) -> torch.Tensor:
-    tensor = torch.tensor(np.array(array))
-    return tensor.permute(0, 3, 1, 2) if tensor.ndim == 4 else tensor
+    return tensor(array).permute(0, 3, 1, 2) if array.ndim == 4 else tensor(array)
 
 
 def as_layers(params: dict[str, Any]) -> list[list[torch.Tensor]]:
     def layer(kernel: Any, bias: Any) -> list[torch.Tensor]:
-        kernel = torch.tensor(np.array(kernel)).permute(3, 2, 0, 1)
+        kernel = tensor(kernel).permute(3, 2, 0, 1)
         tensors = kernel.contiguous(memory_format=torch.channels_last), as_torch(bias.ravel())
-        return [tensor.requires_grad_() for tensor in tensors]
+        return [each.requires_grad_() for each in tensors]
 
     return [layer(**params[name]) for name in sorted(params)]
 
@@ -87,7 +80,7 @@ class Twin:
         self.own, self.critics = (
             [t for pair in net for t in pair] for net in (self.painter, self.critic)
         )
-        self.average = [tensor.detach().clone() for tensor in self.own]
+        self.average = [each.detach().clone() for each in self.own]
         self.adam = torch.optim.Adam(self.own + self.critics, 1e-2, (0.0, 0.99), fused=True)
         self.cells, self.real, self.aligned = map(
             as_torch, (batch.inputs, batch.real, batch.aligned)
@@ -138,33 +131,17 @@ class Twin:
             loss = loss + 4 * sketched.WEIGHTS["penalty"] * slopes.square().sum() / len(real)
         loss.backward(inputs=self.critics)
 
-    def run(self) -> None:
-        for step in range(STEPS):
+    def first_gradients(self) -> dict[str, np.ndarray]:
+        """Of each network's first kernel, in Flax's layout."""
+        self.gradients(0)
+        kernels = {"generator": self.own[0], "critic": self.critics[0]}
+        return {part: k.grad.permute(2, 3, 1, 0).cpu().numpy() for part, k in kernels.items()}
+
+    def run(self, steps: int) -> None:
+        for step in range(steps):
             self.adam.zero_grad()
             self.gradients(step)
             self.adam.step()
             with torch.no_grad():
                 torch._foreach_lerp_(self.average, self.own, 0.005)
-
-
-def steps(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
-    model, key = texjax.make_model("expand", rehearsals=4), jax.random.key(0)
-    state = model.init(key, exemplar)
-    twin = Twin(state, jax.jit(lambda state: model.examples(key, state)[0])(state))
-    twin.gradients(0)
-    gradients = jax.jit(model.gradients)(key, state)[0]
-    for part, layers in ("generator", twin.painter), ("critic", twin.critic):
-        found, expected = as_layers(gradients[part])[0][0], layers[0][0].grad
-        if (found - expected).norm() > 0.02 * expected.norm():
-            raise RuntimeError("the two sides don't compute the same gradient")
-    step = jax.jit(model.step, donate_argnums=1)
-
-    def ours() -> None:
-        nonlocal state
-        for _ in range(STEPS):
-            state, _ = step(key, state)
-        jax.block_until_ready(state)
-
-    first = seconds(ours)
-    times = race(ours, twin.run, 2 * rounds)
-    yield Row(f"{STEPS} training steps", times[0], "PyTorch", times[1], f"first call {first:.0f} s")
+        self.average[0].cpu()  # which waits for a GPU
