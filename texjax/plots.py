@@ -33,7 +33,7 @@ def plot_results(exemplar: Any, results: Any) -> Any:
     scale = min(_WIDEST / max(max(image.shape[:2]) for image in images), 1)
     sizes = scale * np.array([image.shape[1::-1] for image in images])
 
-    corners, left, top, bottom = [], 0.0, _TITLE, 0.0
+    corners, left, top, bottom = [], 0.0, float(_TITLE), 0.0
     for width, height in sizes:
         if left and left + width > _WIDEST:
             left, top = 0, bottom + _TITLE

@@ -119,7 +119,7 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
         return replace(choices, doublings={}), 0
 
     # A change of state is only announced through the queue.
-    queued = QUIETLY | {"queue": True, "trigger_mode": "always_last"}
+    queued: dict[str, Any] = QUIETLY | {"queue": True, "trigger_mode": "always_last"}
     tab.select(opened, state, state, **queued)
     drop.upload(dropped, drop, [state, drop, change, status], **queued)
     exemplar.select(move, [state, end], [state, mix], **queued)

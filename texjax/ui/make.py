@@ -6,7 +6,16 @@ from typing import Any
 import gradio as gr
 
 from texjax.cli.synth import synth
-from texjax.ui.picker import QUIETLY, Picker, dropzone, scale_box, seed_box, settings, size_box
+from texjax.ui.picker import (
+    QUIETLY,
+    Picker,
+    dropzone,
+    method_box,
+    scale_box,
+    seed_box,
+    settings,
+    size_box,
+)
 from texjax.ui.results import Panel, lines
 from texjax.ui.work import Workshop
 
@@ -30,7 +39,7 @@ def build(workshop: Workshop) -> None:
             with gr.Row():
                 size, scale, seed = size_box(), scale_box(), seed_box()
             with gr.Row():
-                method = gr.Dropdown(_METHODS, label="Method", filterable=False, scale=2)
+                method = method_box(_METHODS)
                 ticked = gr.CheckboxGroup(["Tile", "Even light"], value=["Tile"], label="Options")
             panel = Panel(workshop, "make", "Make", tiled=True)
 

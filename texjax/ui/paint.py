@@ -12,7 +12,7 @@ from texjax.errors import InputError
 from texjax.io.images import read_picture, write_image
 from texjax.ui import pad
 from texjax.ui.pad import Strokes
-from texjax.ui.picker import QUIETLY, Picker, scale_box, seed_box, settings, size_box
+from texjax.ui.picker import QUIETLY, Picker, method_box, scale_box, seed_box, settings, size_box
 from texjax.ui.results import Panel
 from texjax.ui.work import Workshop
 
@@ -35,13 +35,13 @@ def _removing(workshop: Workshop) -> None:
             picker = Picker(workshop.shelf, "remove", "stones", ("#ff2d78",))
         with gr.Column():
             with gr.Row():
-                method, seed = _method_box(), seed_box()
+                method, seed = method_box(_METHODS), seed_box()
             panel = Panel(workshop, "remove", "Remove")
 
     def remove(folder: Path, source: str, strokes: Strokes, method: str, seed: int | None) -> None:
         mask = _saved(folder / "mask.png", strokes, _shape_of(source), "what should go", 4096)
-        options = workshop.options_for(method) | {"mask": mask, "seed": seed or 0}
-        inpaint(source, str(folder / "mended.png"), **options)
+        options = workshop.options_for(method)
+        inpaint(source, str(folder / "mended.png"), mask=mask, seed=seed or 0, **options)
 
     panel.runs(remove, [picker.source, picker.pad, method, seed])
 
@@ -58,7 +58,7 @@ def _laying_out(workshop: Workshop) -> None:
             with gr.Row():
                 size, scale = size_box(_CANVAS), scale_box()
             with gr.Row():
-                method, seed = _method_box(), seed_box()
+                method, seed = method_box(_METHODS), seed_box()
             canvas = pad.brushable("layout-canvas", _LABELS, "", 1.0)
         with gr.Column(min_width=280):
             panel = Panel(workshop, "layout", "Lay out")
@@ -83,10 +83,6 @@ def _laying_out(workshop: Workshop) -> None:
 
     size.change(reshape, size, canvas, trigger_mode="always_last", **QUIETLY)
     panel.runs(lay_out, [picker.source, picker.pad, canvas, method, seed, size, scale])
-
-
-def _method_box() -> gr.Dropdown:
-    return gr.Dropdown(_METHODS, label="Method", filterable=False, scale=2)
 
 
 def _canvas_shape(size: str) -> tuple[int, int]:

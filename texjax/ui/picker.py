@@ -63,8 +63,12 @@ def dropzone(label: str, name: str, count: Any = "single") -> gr.File:
     return gr.File(label=label, file_count=count, height=84, elem_id=name, elem_classes="drop")
 
 
+def method_box(methods: list[tuple[str, str]]) -> gr.Dropdown:
+    return gr.Dropdown(methods, label="Method", filterable=False, scale=2, min_width=240)
+
+
 def size_box(value: str | None = None) -> gr.Textbox:
-    return gr.Textbox(value, label="Size", placeholder="512, or 1024x768", min_width=110)
+    return gr.Textbox(value, label="Size", placeholder="512 or 640x480", min_width=140, max_lines=1)
 
 
 def seed_box() -> gr.Number:
@@ -72,7 +76,7 @@ def seed_box() -> gr.Number:
 
 
 def scale_box() -> gr.Textbox:
-    return gr.Textbox(label="Scale", placeholder="0.5 halves it", min_width=110)
+    return gr.Textbox(label="Scale", placeholder="0.5 halves it", min_width=120, max_lines=1)
 
 
 def settings(seed: int | None, size: str | None = None, scale: str | None = None) -> dict[str, Any]:
