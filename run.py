@@ -1,6 +1,7 @@
 """Set up an environment beside this file, with nothing but Python, and run one task in it.
 
 python3 run.py demo     make texture.png from a shipped example
+python3 run.py ui       serve the page
 python3 run.py test     run the tests; further arguments go to pytest
 python3 run.py oldest   run the core tests on the oldest version allowed of each dependency
 python3 run.py lint     run ruff, mypy and import-linter
@@ -20,6 +21,7 @@ ROOT = Path(__file__).resolve().parent
 # Each task's extras, and its commands.
 TASKS = {
     "demo": ("", ["texjax synth leaves -o texture.png --size 1024"]),
+    "ui": ("[ui]", ["texjax ui"]),
     "test": ("[test]", ["pytest --numprocesses 2 --dist loadfile"]),
     "oldest": ("[test-core]", ["pytest --numprocesses 2 --dist loadfile @tests/core.txt"]),
     "lint": ("[lint]", ["ruff check", "ruff format --check", "mypy", "lint-imports --no-cache"]),

@@ -1,6 +1,6 @@
 """Make the picture of the shipped generators: each exemplar above a sample.
 
-python experiments/shipped.py docs/generators.jpg
+python experiments/shipped.py docs/shipped.jpg
 """
 
 import sys

@@ -1,33 +1,141 @@
+"""Every example in the manual runs, and every link in it leads somewhere."""
+
+import itertools
 import re
+import shutil
+from contextlib import suppress
 from pathlib import Path
 
+import nbformat
+import numpy as np
 import pytest
+from nbclient import NotebookClient
+
+import texjax
+from run import TASKS
+from tests.cli.in_process import run
+from tests.pictures import example, swaying
+from texjax.cli import device
+from texjax.cli.options import spread_maps
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = "compression.md", "devices.md", "video.md"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+LINES = [
+    line.partition("#")[0].strip().removeprefix(".venv/bin/")
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.replace("\\\n", "").splitlines()
+]
+COMMANDS = [line for line in (*LINES, *TASKS["demo"][1]) if line.startswith("texjax ")]
+
+
+def supply(name):
+    """A file of the kind that an example means by this name."""
+    rows = np.indices((288, 288, 1))[0] / 287
+    if name.endswith(".mp4"):
+        texjax.write_clip(name, swaying(20))
+    elif name.endswith(".texjax"):
+        shutil.copy(ROOT / "tests" / "representation" / "picture-v1.texjax", name)
+    elif name == "run":
+        Path(name).mkdir()
+        shutil.copy(texjax.examples.generator_path("expand"), "run/generator.safetensors")
+    elif re.search(r"(labels|graffiti|gradient|circles)\.png", name):
+        texjax.write_image(name, np.float32(rows > 0.8) if re.search("lab|graf", name) else rows)
+    elif name.endswith((".png", ".jpg")):
+        texjax.write_image(name, example("leaves"))
+
+
+def prepared(command):
+    """Its arguments, once the files that it reads are there."""
+    words = command.split()[1:]
+    for before, word in itertools.pairwise(words):
+        if before != "-o":
+            supply(word)
+    return " ".join(spread_maps(words))
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        ROOT / "README.md",
-        *(ROOT / "docs" / f"{n}.md" for n in ("python", "materials", "generators")),
-    ],
-    ids=lambda p: p.name,
-)
-def test_the_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    assert examples
-    for example in examples:
-        exec(example, {})
-
-
-def test_every_link_leads_to_a_file():
-    links = [
-        (page, link)
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW_PAGES))
         for page in PAGES
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+        if blocks(page, "python")
+    ],
+)
+def test_the_python_examples_run(page):
+    for block in blocks(page, "python"):
+        for name in re.findall(r'read_clip\("(.*?)"', block):
+            supply(name)
+        exec(block, {})
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resnet18, vgg):
+    started = []
+
+    def start():
+        started.append(command)
+        raise InterruptedError
+
+    monkeypatch.setattr(device, "announce", start)
+    monkeypatch.setattr("texjax.cli.job.Inputs.load", lambda *_, **__: vgg)
+    with suppress(InterruptedError):
+        run(prepared(command) + " --port 0" * (command == "texjax ui"))
+    assert started
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("command", [each for each in COMMANDS if each != "texjax ui"])
+def test_a_command_writes_its_result(command, resnet18):
+    """With two steps where it would take hundreds. `tests/ui` runs the page."""
+    neural = re.search(r"--method|transfer|edit", command)
+    brief = " --steps 2" * bool(neural or " train " in command)
+    run(prepared(command) + brief + " --backbone resnet18" * bool(neural))
+    output = Path(re.search(r" -o (\S+)", command)[1])
+    assert list(Path().glob(f"{output.stem}*{output.suffix}"))
+
+
+def test_no_example_is_of_a_kind_that_goes_untested():
+    """`.ci/run` runs the tasks, and `tests/experiments` the scripts."""
+    kinds = {k for page in PAGES for k in re.findall(r"```(\w+)", page.read_text("utf-8"))}
+    assert kinds <= {"python", "sh", "text"}
+    for program, first, *rest in (line.split() for line in LINES if line not in COMMANDS):
+        assert program in ("python", "python3")
+        script = rest[0].replace(".", "/") + ".py" if first == "-m" else first
+        assert rest[0] in TASKS if first == "run.py" else (ROOT / script).exists()
+
+
+def test_the_notebook_runs_at_small_sizes_and_shows_pictures():
+    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", 4)
+    installing, settings, _, *shown = (cell for cell in notebook.cells if cell.cell_type == "code")
+    assert all(cell.outputs for cell in shown), "commit it with its pictures"
+    installing.source = ""
+    settings.source = "SIDE, STEPS, TRAINING_STEPS, REHEARSALS = 64, 4, 2, 1"
+    NotebookClient(notebook, timeout=900).execute()
+    assert all("image/jpeg" in cell.outputs[-1].data for cell in shown)
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+    links = [
+        (page.parent / (file or page.name), anchor)
+        for page in PAGES
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
     ]
     assert links
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
+    assert [(f, a) for f, a in links if not f.exists() or (a and a not in anchors(f))] == []
