@@ -17,10 +17,11 @@ from experiments.papers.measures import sources
 SIZES = {
     "side": Size(96, 40, "of each texture; a result has one and a half times as much", 40),
     "steps": Size(60, 20, "at full size, after twice as many at a smaller one", 2),
-    "training": Size(1200, 2, "steps of each generator"),
+    "training": Size(1000, 2, "steps of each generator"),
 }
 PATHS = {"generator": "a trained spade, for following"}
 LAYERS = "relu1_1", "relu2_1", "relu3_1", "relu4_1"
+RIM = 4  # pixels at the bottom and the right, which no patch of the finest layer may cover
 Features = dict[str, jax.Array]
 
 
@@ -30,9 +31,9 @@ def guided(key: Any, ours: Features, theirs: Features, occurrence: Any = 0.05) -
 
 
 def cnnmrf(key: Any, ours: Features, theirs: Features) -> Any:
-    """As in Li and Wand (2016), patches of 3x3 on the two deepest layers."""
-    loss = partial(texjax.nearest_patch_loss, stride=2)
-    return sum(loss(ours[name], theirs[name]) for name in sorted(theirs)[-2:])
+    """As in Li and Wand (2016), 3x3 patches of the two deepest layers, matched by their cosine."""
+    match = partial(matched, size=3, stride=1, centred=False, occurrence=0.0)
+    return sum(match(ours[name], theirs[name])[1] for name in sorted(theirs)[-2:])
 
 
 def sliced(key: Any, ours: Features, theirs: Features) -> Any:
@@ -44,20 +45,29 @@ def l2(key: Any, ours: Features, theirs: Features) -> Any:
     return sum(matched(ours[name], theirs[name])[1] for name in theirs)
 
 
-@jax.jit
-def matched(target: jax.Array, source: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Which source patch the guided loss gives each of the target's, and their relative error."""
+@partial(jax.jit, static_argnames=("size", "stride"))
+def matched(
+    target: jax.Array,
+    source: jax.Array,
+    size: int = 7,
+    stride: int = 3,
+    centred: bool = True,
+    occurrence: float = 0.05,
+) -> tuple[jax.Array, jax.Array]:
+    """Each target patch's match, by default the guided loss's, and their relative error."""
 
     def unfold(x: jax.Array) -> jax.Array:
-        rows, columns = (np.arange(0, side - 6, 3)[:, None] + np.arange(7) for side in x.shape[:2])
+        starts = (np.arange(0, side - size + 1, stride) for side in x.shape[:2])
+        rows, columns = (each[:, None] + np.arange(size) for each in starts)
         return x[rows][:, :, columns].swapaxes(1, 2).reshape(len(rows) * len(columns), -1)
 
     ours, theirs = unfold(target), unfold(source)
-    a, b = (x - theirs.mean(0, keepdims=True) for x in jax.lax.stop_gradient((ours, theirs)))
+    centre = centred * theirs.mean(0, keepdims=True)
+    a, b = jax.lax.stop_gradient((ours - centre, theirs - centre))
     a, b = (x / (jnp.linalg.norm(x, axis=1, keepdims=True) + 1e-9) for x in (a, b))
     distances = (1 - a @ b.T) / 2
     uses = jnp.bincount(distances.argmin(1), length=len(b)) * len(b) / len(a)
-    matches = jnp.argmin(distances + 0.05 * uses[None], axis=1)
+    matches = jnp.argmin(distances + occurrence * uses[None], axis=1)
     return matches, jnp.mean((ours - theirs[matches]) ** 2) / (jnp.mean(theirs**2) + 1e-12)
 
 
@@ -80,13 +90,13 @@ def wanted_of(vgg: texjax.Backbone, image: np.ndarray, layers: Sequence[str]) ->
 
 def descend(options: Options, exemplar: np.ndarray, loss: Partial) -> list[jax.Array]:
     """From noise at two thirds of the size, and then at full size, whose every step it gives."""
-    adam = texjax.Adam(rate=0.03, stochastic=True)
     levels = [(2 / 3, LAYERS[1:], 2 * options.steps), (1, LAYERS, options.steps)]
     history = [scattered(exemplar)]
     for scale, layers, steps in [(1, LAYERS[:1], options.steps)] if options.tiny else levels:
         side = round(scale * len(exemplar))
         wanted = wanted_of(options.vgg, common.square(exemplar, side), layers)
         start = common.square(history[-1], 3 * side // 2)
+        adam = texjax.Adam(rate=0.03, decay_steps=steps, stochastic=True)
         state, history = adam.init(start, Partial(textural, options.vgg, loss, wanted)), []
         for step in range(steps):
             state, _ = adam.step(jax.random.key(step), state)
@@ -107,7 +117,7 @@ def vary(options: Options, losses: dict[str, Partial], more: Callable | None = N
         for variant, loss in losses.items():
             if (name, loss) not in kept:
                 kept[name, loss] = descend(options, exemplar, loss)
-            pictures[-1][variant] = result = np.asarray(kept[name, loss][-1])
+            pictures[-1][variant] = result = np.asarray(kept[name, loss][-1])[:-RIM, :-RIM]
             rows.append({"Texture": name, "Loss": variant} | sources(exemplar, result))
             rows[-1] |= more(exemplar, kept[name, loss]) if more else {}
     return Result(common.with_means(rows, "Loss"), common.sheet(pictures))
@@ -182,7 +192,7 @@ def editing(options: Options) -> Result:
             chance = np.exp(classified(resnet, result)[0][wanted[0].argmax()])
             rows.append({"Texture": name, "Loss": variant, "Probability of its class": chance})
             rows[-1] |= sources(photo, result)
-            pictures[-1][variant] = np.asarray(result)
+            pictures[-1][variant] = np.asarray(result)[:-RIM, :-RIM]
     return Result(common.with_means(rows, "Loss"), common.sheet(pictures))
 
 

@@ -126,6 +126,13 @@ def test_the_colour_distance_is_that_of_a_plain_search():
     assert measures.sources(exemplar, repeated)["Coverage"] == pytest.approx(100 / (30 * 41))
 
 
+def test_a_crop_of_the_features_is_matched_to_where_it_came_from():
+    source = np.random.default_rng(0).normal(size=(16, 16, 2)).astype(np.float32)
+    matches, error = guided_correspondence.matched(source[3:, 6:], source)
+    assert matches.tolist() == np.arange(16).reshape(4, 4)[1:, 2:].ravel().tolist()
+    assert error == 0
+
+
 @pytest.mark.long
 def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
     state = tiny.MODEL.init(tiny.KEY, tiny.EXEMPLAR)
