@@ -1,4 +1,4 @@
-"""Make the shipped spade generator's exemplar: leaves that thin out towards a patch of ice.
+"""Make the exemplar of the shipped cooc and spade: leaves that thin out towards a patch of ice.
 
 python experiments/pond.py pond.png
 """

@@ -59,8 +59,13 @@ def test_raising_a_bin_in_a_region_raises_it_there_alone(cooc):
     plain = jnp.broadcast_to(cooc.condition().mean((0, 1)), (8, 8, 16))
     edited = texjax.edit_bin(plain, 3, 3, 8.0, region=np.indices((8, 8))[1] >= 4)
     np.testing.assert_allclose(edited[:, :4], plain[:, :4], atol=1e-6)
-    before, after = (cooc.sample(KEY, SHAPE, each) for each in (plain, edited))
-    assert matrix(cooc, after[:, -96:])[-1] > 1.3 * matrix(cooc, before[:, -96:])[-1]
+    before, after = (
+        sum(
+            matrix(cooc, cooc.sample(key, SHAPE, each)[:, -96:]) for key in jax.random.split(KEY, 6)
+        )
+        for each in (plain, edited)
+    )
+    assert after[-1] > 1.3 * before[-1]
 
 
 def test_mixed_noise_runs_from_one_picture_to_another(cooc):

@@ -175,33 +175,41 @@ def explored(page, action):
 def test_exploring_changes_the_texture_where_and_how_it_is_asked_to(page):
     generator = texjax.load_generator("cooc")
     count = len(generator.palette.centres)
-    darkest = int(np.argmin(np.mean(generator.palette.centres, axis=1)))
+    ice = int(np.argmin(np.asarray(generator.palette.centres)[:, 0]))
 
     def slide(label, value):
         return explored(page, lambda: page.get_by_label(f"range slider for {label}").fill(value))
 
+    def matrix_of(image):
+        return 100 * np.ravel(texjax.cooccurrence_matrix(image, generator.palette))
+
+    def leafiness(image):
+        return np.mean(image[..., 0] > image[..., 2] + 0.05)
+
+    def shown():
+        return np.float32(page.locator("#explore-matrix button").all_inner_texts())
+
     plain = explored(page, lambda: tab(page, "Explore"))
     expect(page.locator("#explore-matrix button")).to_have_count(count**2)
     expect(page.locator("#explore-matrix i")).to_have_count(2 * count)
-    assert slide("From A to B", "0").mean() + 0.02 < slide("From A to B", "1").mean()
+    ends = [(matrix_of(slide("From A to B", end)), shown()) for end in "01"]
+    for (made, own), (_, other) in zip(ends, ends[::-1], strict=True):
+        assert abs(made - own).sum() < abs(made - other).sum()
     np.testing.assert_array_equal(slide("From A to B", "0.5"), plain)
 
-    chosen = page.locator(f'#explore-matrix [data-row="{darkest}"][data-column="{darkest}"]')
+    chosen = page.locator(f'#explore-matrix [data-row="{ice}"][data-column="{ice}"]')
     explored(page, chosen.click)
-    assert slide("Lower or raise it", "3").mean() < plain.mean() - 0.02
+    assert leafiness(slide("Lower or raise it", "-4")) > leafiness(plain) + 0.25
     brushed = explored(
         page, lambda: brush(page, "explore-texture", (0.15, 0.01), (0.15, 0.99), size=30)
     )
-    change = (brushed - plain).mean((0, 2))
-    assert change[:100].mean() < -0.02
-    assert abs(change[-100:].mean()) < 0.01
+    assert leafiness(brushed[:, :100]) > leafiness(plain[:, :100]) + 0.25
+    assert abs(leafiness(brushed[:, -100:]) - leafiness(plain[:, -100:])) < 0.1
 
     explored(page, page.get_by_role("button", name="Reset the bins").click)
     spot = page.locator("#explore-exemplar button")
     moved = explored(page, lambda: spot.click(position={"x": 1, "y": 1}))
-    corner = texjax.cooccurrence_matrix(generator.exemplar[:96, :96], generator.palette)
-    shown = [float(text) for text in page.locator("#explore-matrix button").all_inner_texts()]
-    np.testing.assert_allclose(shown, 100 * np.ravel(corner), atol=0.06)
+    np.testing.assert_allclose(shown(), matrix_of(generator.exemplar[:96, :96]), atol=0.06)
     assert abs(moved - plain).mean() > 0.01
 
 
@@ -217,14 +225,12 @@ def test_explore_opens_a_dropped_run_and_refuses_another_kind(page):
     assert picture.get_attribute("src") != before
 
 
-@pytest.mark.parametrize(
-    "names", [["Make"], ["Paint"], ["Paint", "Lay out a texture"], ["Explore"]]
-)
-def test_a_narrow_screen_needs_no_sideways_scrolling(page, names):
+def test_a_narrow_screen_needs_no_sideways_scrolling(page):
     page.set_viewport_size({"width": 390, "height": 800})
-    tab(page, *names)
-    expect(page.locator(".pad .sheet img").locator("visible=true").first).to_be_visible()
-    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    for name in "Make", "Paint", "Lay out a texture", "Explore":
+        tab(page, name)
+        expect(page.locator(".pad .sheet img").locator("visible=true").first).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
 def ask(server, path, method="GET", body=None, **headers):
