@@ -123,7 +123,10 @@ def test_every_kind_of_png_reads_exactly(depth, colour_type, row, extra, white, 
     ],
 )
 def test_every_kind_of_tiff_reads_exactly(stored, options, expected, bits):
-    tifffile.imwrite("a.tif", stored, **options)
+    try:
+        tifffile.imwrite("a.tif", stored, **options)
+    except NotImplementedError:
+        pytest.skip("the oldest imagecodecs can't write 12 bits")
     picture = read_picture("a.tif")
     assert_allclose(picture.pixels, np.float32(expected), atol=1e-7, strict=True)
     assert picture.bits == bits

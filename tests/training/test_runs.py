@@ -148,10 +148,12 @@ from tests.training.tiny import *
 from texjax.training.devices import make_mesh
 state = MODEL.init(KEY, EXEMPLAR)
 # A new critic's gradient is the tiny difference of two sums, and mostly their rounding.
-state = state._replace(params=jax.tree.map(lambda x: 10 * x, state.params))
+larger = jax.tree.map(lambda x: 10 * x, state.params)
+state = state._replace(params=state.params | {"critic": larger["critic"]})
 one = jit_for_one_call(MODEL.gradients)(KEY, state)
 meshed = jit_for_one_call(partial(MODEL.gradients, mesh=make_mesh(4))).lower(KEY, state).compile()
 assert "all-reduce" in meshed.as_text()
+assert np.isfinite(flat(meshed(KEY, state._replace(params=larger)))).all()  # on saturated pictures
 mapped = jax.pmap(lambda _, s: MODEL.gradients(KEY, s, axis_name="i"), "i", in_axes=(0, None))
 last = jax.tree.map(lambda x: np.asarray(x)[3], mapped(np.arange(4), state))
 for four in meshed(KEY, state), last:
