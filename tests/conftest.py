@@ -20,7 +20,7 @@ from huggingface_hub import constants
 from tests.vgg19_copy import write_copy
 from texjax.io.download import download
 from texjax.io.files import whole_file
-from texjax.io.weights import SOURCES, convert, load_resnet18, load_vgg19
+from texjax.io.weights import SOURCES, convert, load_backbone, load_vgg19
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -139,7 +139,7 @@ def published_file(kept_folder, real_hub):
 @pytest.fixture(scope="session")
 def resnet18(published_file):
     convert(published_file("resnet18"), "resnet18")
-    return load_resnet18()
+    return load_backbone("resnet18")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 from huggingface_hub import constants
 
 from texjax.errors import InputError
-from texjax.io.weights import fetch, list_weights, load_backbone, load_resnet18, load_vgg19
+from texjax.io.weights import fetch, list_weights, load_backbone, load_vgg19
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
 
@@ -69,7 +69,7 @@ def files(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def is_resnet18(published_file):
-    expected = load_resnet18(published_file("resnet18"))
+    expected = load_backbone("resnet18", published_file("resnet18"))
     return lambda backbone: jax.tree.all(jax.tree.map(np.array_equal, backbone, expected))
 
 
@@ -110,9 +110,9 @@ def test_a_broken_connection_is_picked_up_again(hub, is_resnet18, ranges):
 def test_a_download_that_keeps_breaking_leaves_nothing_and_the_next_works(hub, files, is_resnet18):
     hub.faults = ["cut"] * 3
     with pytest.raises(InputError, match=r"timm/resnet18\.a1_in1k.*kept breaking.*--weights"):
-        load_resnet18()
+        load_backbone("resnet18")
     assert files() == []
-    assert is_resnet18(load_resnet18())
+    assert is_resnet18(load_backbone("resnet18"))
 
 
 def test_an_interrupted_download_leaves_nothing(hub, files):
@@ -144,7 +144,7 @@ def test_with_no_network_the_failure_takes_seconds(monkeypatch):
     assert os.environ["HF_ENDPOINT"].startswith("http://127.0.0.1:")
     start = time.monotonic()
     with pytest.raises(InputError, match="connection to Hugging Face failed"):
-        load_resnet18()
+        load_backbone("resnet18")
     assert time.monotonic() - start < 5
 
 
@@ -157,8 +157,8 @@ def test_offline_mode_makes_no_request(hub, monkeypatch):
 
 def test_a_damaged_cache_is_fetched_again(hub, is_resnet18):
     os.truncate(fetch("resnet18"), 1_000_000)
-    assert is_resnet18(load_resnet18())
-    load_resnet18()
+    assert is_resnet18(load_backbone("resnet18"))
+    load_backbone("resnet18")
     assert len(hub.requests) == 2
 
 

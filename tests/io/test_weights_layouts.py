@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 from tests import torch_networks
 from tests.torch_networks import assert_close, caffe_input
 from texjax.errors import InputError
-from texjax.io.weights import load_resnet18, load_vgg19
+from texjax.io.weights import load_backbone, load_vgg19
 
 IMAGE = np.random.default_rng(0).random((9, 11, 3), np.float32)
 PLACES = [(b, n) for b, depth in enumerate((2, 2, 4, 4, 4), 1) for n in range(1, depth + 1)]
@@ -150,7 +150,7 @@ def test_a_resnet_is_not_taken_for_vgg_nor_for_a_shallower_resnet(published_file
     deeper = {"layer1.2.conv1.weight": torch.zeros(64, 64, 3, 3)}
     save_file(load_file(published_file("resnet18")) | deeper, path)
     with pytest.raises(InputError, match=r"not ResNet-18.*21 convolutions.*--weights\.$"):
-        load_resnet18(path)
+        load_backbone("resnet18", path)
 
 
 @pytest.mark.parametrize("layout", ["safetensors", "pth", "old pth", "h5"])

@@ -80,16 +80,6 @@ def load_vgg19(path: PathLike | None = None) -> "Backbone":
     return load_backbone("vgg19", path)
 
 
-def load_resnet18(path: PathLike | None = None) -> "Backbone":
-    """ResNet-18, the smallest and quickest backbone. See `load_backbone`."""
-    return load_backbone("resnet18", path)
-
-
-def load_resnet50(path: PathLike | None = None) -> "Backbone":
-    """ResNet-50. See `load_backbone`."""
-    return load_backbone("resnet50", path)
-
-
 def list_weights() -> list[Status]:
     """Every backbone, and whether it is cached. Opens no file and no connection."""
     cached = {name: path for name in SOURCES if os.path.lexists(path := _cache_path(name))}

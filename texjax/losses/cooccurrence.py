@@ -106,7 +106,7 @@ def _memberships(
     scales = jnp.maximum(deviations, _LEAST_DEVIATION)[None, None]
     distances = squared_length((image[:, :, None] - centres[None, None]) / scales)
     # A common factor cancels, and without this one an image far from every centre would vanish.
-    here = jnp.exp(jnp.min(distances) - distances) + _LEAST_MEMBERSHIP
+    here = jnp.exp(jax.lax.stop_gradient(distances).min() - distances) + _LEAST_MEMBERSHIP
     lags = jnp.arange(_WINDOW) - _WINDOW // 2
     return here, separable(here, jnp.exp(-(lags**2) / (2 * _WINDOW)))
 

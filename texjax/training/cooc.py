@@ -81,6 +81,7 @@ class Fast(Conditioned, Sketched):
     """Conditions go in as square roots, where a rare pair of colours counts for more."""
 
     conditional = True
+    misfit = 2.0  # with less, the painter dithers under a mixture of two conditions
 
     def pull(self, constants: dict[str, Any]) -> Any:
         return 0.3

@@ -48,7 +48,6 @@ _PRACTICE = 40, 40  # cells in a sketch that is drawn for training
 _WAVE_WEIGHT = 0.3
 _RATE = 1e-2
 _JITTER = 0.1
-_MISFIT = 0.5
 _GHOST = 0.45
 
 
@@ -62,6 +61,7 @@ class Sketched(Model):
     averaging = 0.995
     cell, halo, margin, side_multiple = CELL, 4, 8, sketcher.SIDE_MULTIPLE
     detail: ClassVar[int] = 4  # cells that a sketch compares the guide over
+    misfit: ClassVar[float] = 0.5  # the error that is added to the guide of an aligned example
     modulated: ClassVar[bool] = False  # the guide modulates the painter
     conditional: ClassVar[bool] = False  # the critic is told the guide
 
@@ -157,7 +157,7 @@ class Sketched(Model):
         cells += aligned * ghost * (drawn - own)
         # A drawn sketch follows its guide loosely, so the exemplar's own must not give itself away.
         cells = cells.at[..., CHANNELS:].add(
-            aligned * _MISFIT * noise[:1, :1, CHANNELS:-GRAIN] / max(guides.shape[-1], 1) ** 0.5
+            aligned * self.misfit * noise[:1, :1, CHANNELS:-GRAIN] / max(guides.shape[-1], 1) ** 0.5
         )
         shaken = whitened(state.constants, cells) + _JITTER * noise[..., :-GRAIN]
         return Example(

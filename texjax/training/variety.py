@@ -16,6 +16,7 @@ from texjax.training.fields import random_corner
 
 
 def random_crop(key: Any, image: ArrayLike, side: int) -> Float[Array, "side side c"]:
+    """A square of `side` pixels, from anywhere in the image."""
     check_counts(side=side)
     image = as_image(image, "the picture to crop", side=side)
     return read_patches(image, random_corner(key, image.shape, side), side)
