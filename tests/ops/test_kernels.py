@@ -16,6 +16,16 @@ def noise(*shape, seed=0):
     return jnp.asarray(np.random.default_rng(seed).random(shape, np.float32))
 
 
+def test_lattices_equal_single_reads_past_every_edge_and_in_a_batch():
+    image, steps = noise(20, 27, 4), 3 * jnp.arange(5)
+    corners = jnp.asarray(np.random.default_rng(0).integers(-9, 30, (2, 40, 2)))
+    images = image, image[..., 0] > 0.5
+    found = jax.vmap(grids.read_lattices, (None, 0, None))(images, corners, steps)
+    places = jax.vmap(grids.around, (None, 0))(3 * grids.grid(5, 5), corners)
+    for ours, each in zip(found, images, strict=True):
+        np.testing.assert_array_equal(ours, grids.read(each, places))
+
+
 def test_weighted_distances_equal_the_sum_of_squares():
     queries, patches, weights = noise(5, 6, 3), noise(7, 6, 3, seed=1), noise(5, 6, seed=2)
     expected = (weights[:, None, :, None] * (queries[:, None] - patches[None]) ** 2).sum((2, 3))

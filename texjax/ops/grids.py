@@ -1,6 +1,7 @@
 """Integer (row, column) positions, and reading and writing an image at them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,6 +41,27 @@ def read(image: Shaped[Array, "h w ..."], positions: Int[Array, "... 2"]) -> Sha
     [3, 2]
     """
     return read_patches(image, positions, 1).reshape(*positions.shape[:-1], *image.shape[2:])
+
+
+def read_lattices(
+    images: Sequence[Shaped[Array, "h w ..."]], corners: Int[Array, "k 2"], steps: Int[Array, " b"]
+) -> list[Shaped[Array, "b b k ..."]]:
+    """`read` each image at all pairs of `steps` down and across from each corner, but quicker.
+
+    >>> image, corners = jnp.arange(9).reshape(3, 3), jnp.array([[0, 1]])
+    >>> read_lattices([image], corners, jnp.array([0, 2]))[0].tolist()
+    [[[1], [2]], [[7], [8]]]
+    """
+    height, width = images[0].shape[:2]
+    rows = jnp.clip(steps[:, None] + corners[None, :, 0], 0, height - 1)
+    columns = jnp.clip(steps[:, None] + corners[None, :, 1], 0, width - 1)
+    # A loop that never runs makes XLA store these. It would work each out anew for every channel.
+    numbers = jax.lax.platform_dependent(
+        width * rows[:, None] + columns[None],
+        cpu=partial(jax.lax.while_loop, lambda numbers: numbers[0, 0, 0] < 0, abs),
+        default=lambda numbers: numbers,
+    )
+    return [jnp.take(x.reshape(-1, *x.shape[2:]), numbers, axis=0, mode="clip") for x in images]
 
 
 def read_patches(

@@ -14,7 +14,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.grids import CROSS, SQUARE, around, grid, read, read_patches, shifted, write_patches
+from texjax.ops.grids import (
+    CROSS,
+    SQUARE,
+    around,
+    grid,
+    read,
+    read_lattices,
+    read_patches,
+    shifted,
+    write_patches,
+)
 from texjax.ops.nearest import index_patches, squared_distances, squared_length
 from texjax.ops.seams import cheapest_seam, seam_cost
 from texjax.synthesis.patch.catalogue import Catalogue, sketch
@@ -185,10 +195,9 @@ def _price_cuts(
 ) -> tuple[Float[Array, "b b k"], Float[Array, "b overlap 4 k"]]:
     """Each block's mismatch, and the cost of starting it at each depth along each side."""
     guide, depth, filled = kit.guide, kit.blocks.overlap, window.filled[..., None]
-    places = around(kit.cells, corners)
-    differences = read(guide.soft, places) - _seen(guide.soft, kit, window)[:, :, None]
-    mismatch = filled * squared_length(differences)
-    missing = filled & ~read(guide.inside, places) if kit.blocks.overhang else False
+    offered, inside = read_lattices((guide.soft, guide.inside), corners, kit.cells[:, 0, 0])
+    mismatch = filled * squared_length(offered - _seen(guide.soft, kit, window)[:, :, None])
+    missing = filled & ~inside if kit.blocks.overhang else False
     inner = _sides(mismatch + _FORBIDDEN * missing, depth)
     outer = jnp.concatenate([inner[:, :1], inner[:, :-1]], axis=1)
 

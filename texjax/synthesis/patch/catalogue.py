@@ -61,9 +61,10 @@ def _scatter(density: Float[Array, "h w"], blocks: Blocks) -> Int[Array, "n 2"]:
     regions = np.moveaxis(np.indices((side, side)), 0, -1)[:, :, None]
     spread = ((regions + steps * _IRRATIONAL % 1) / side).reshape(-1, 2).astype(np.float32)
 
-    def pick(weights: Array, shares: np.ndarray) -> Array:
+    def pick(weights: Array, rows: Array | np.ndarray, shares: np.ndarray) -> Array:
         totals = jnp.cumsum(weights, axis=1)
-        return jnp.argmax((totals >= shares[:, None] * totals[:, -1:]) & (weights > 0), axis=1)
+        reached = jnp.where(weights > 0, totals, -1)[rows] >= (shares * totals[rows, -1])[:, None]
+        return jnp.argmax(reached, axis=1)
 
-    rows = pick(jnp.sum(density, axis=1)[None], spread[:, 0])
-    return jnp.stack([rows, pick(density[rows], spread[:, 1])], axis=-1)
+    rows = pick(jnp.sum(density, axis=1)[None], np.zeros(1, int), spread[:, 0])
+    return jnp.stack([rows, pick(density, rows, spread[:, 1])], axis=-1)

@@ -50,7 +50,8 @@ def make_guide(
     """
     rows, columns = frame
     colour, usable = source.colour[:rows, :columns], source.usable[:rows, :columns]
-    counts = jnp.pad(usable.astype(jnp.int32), (_BORDER + 1, _REACH)).cumsum(0).cumsum(1)
+    counts = usable.astype(jnp.int32).cumsum(0).cumsum(1)
+    counts = jnp.pad(jnp.pad(counts, (0, _REACH), "edge"), (_BORDER + 1, 0))
 
     def crowded(cell: Array) -> Array:
         fits = where_cells_fit(counts, blocks.size - 2 * blocks.overhang, cell, stride)
