@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +21,9 @@ def obvious(image, kernel, bias, *, padding, relu, pooling):
     return pool(x, pooling) if pooling else x
 
 
-def layer(height, width):
+def layer(height, width, channels=64):
     random = np.random.default_rng(0)
-    shapes = (height, width, 64), (3, 3, 64, 72), (72,)
+    shapes = (height, width, channels), (3, 3, channels, 72), (72,)
     return [jnp.asarray(random.normal(size=shape), jnp.float32) for shape in shapes]
 
 
@@ -35,6 +37,7 @@ def error(found, expected):
     [
         ((32, 32), "zeros", False, None),
         ((3, 301), "wrap", True, None),
+        ((95, 101, 3), "zeros", True, None),
         ((31, 34), "reflect", False, "max"),
         ((171, 147), "zeros", True, "max"),  # several strips, of which the last two overlap
         ((150, 133), "wrap", True, "average"),
@@ -58,8 +61,20 @@ def test_the_tuned_layer_equals_the_obvious_one_in_values_and_gradients(
         assert np.median(abs(ours - theirs)) < 1e-4 * np.std(theirs)
 
 
-def test_a_batch_equals_its_members():
-    image, kernel, bias = layer(30, 30)
+def test_a_second_derivative_equals_the_obvious_one():
+    image, kernel, bias = layer(64, 64, 3)
+
+    def second(function):
+        slope = jax.grad(lambda x: jnp.sum(function(x, kernel, bias) ** 2))
+        return jax.jit(jax.grad(lambda x: jnp.sum(slope(x) ** 2)))(image)
+
+    plain = partial(obvious, padding="zeros", relu=False, pooling=None)
+    assert error(second(convolve), second(plain)) < 1e-5
+
+
+@pytest.mark.parametrize("side", [30, 64])  # as one, and in turn
+def test_a_batch_equals_its_members(side):
+    image, kernel, bias = layer(side, side)
     gradient = jax.grad(lambda x: jnp.sum(convolve(x, kernel, bias) ** 2))
     assert error(jax.vmap(gradient)(jnp.stack([image, -image]))[1], gradient(-image)) < 1e-5
 

@@ -45,7 +45,7 @@ def convolve(
     if padding != "zeros":
         image, border = pad(image, border, padding), 0
     layer = _Layer(border, stride, relu, pooling)
-    small = min(kernel.shape[2:]) < _FEWEST_CHANNELS or image[..., 0].size < _FEWEST_PIXELS
+    small = max(kernel.shape[2:]) < _FEWEST_CHANNELS or image[..., 0].size < _FEWEST_PIXELS
     if len(kernel) != 3 or stride != 1 or small:
         return _plain(layer, image, kernel, bias)
     return jax.lax.platform_dependent(
@@ -136,7 +136,16 @@ def _zero_after(x: Array) -> Array:
     XLA starts on whatever is ready. It would fill the buffers of all layers at once, and they
     could not then share memory.
     """
-    return jnp.minimum(jnp.isnan(x[0, 0, 0]).astype(x.dtype), 0)
+    return _zero_from(jnp.isnan(x[0, 0, 0])).astype(x.dtype)
+
+
+@jax.custom_batching.custom_vmap
+def _zero_from(flag: Bool[Array, ""]) -> Array:
+    return jnp.minimum(flag.astype(jnp.float32), 0)
+
+
+# A batch shares one zero, or each of its members would transform the kernel for itself.
+_zero_from.def_vmap(lambda _size, _batched, flags: (_zero_from(flags.any()), False))
 
 
 def _bordered(

@@ -5,6 +5,7 @@ matrix products over the channels, and turning those back gives a 4x4 tile of th
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ _OUTPUT = np.array(
     [[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]]
 )
 
-_TILES_PER_CHANNEL = 8
+_TILES_PER_CHANNEL, _FEWEST_TILES = 4, 256
 
 
 def transform_kernel(kernel: Float[Array, "3 3 c d"]) -> Float[Array, "36 c d"]:
@@ -53,16 +54,27 @@ def convolve_in_strips(
     height, width = shape
     down, across = -(-height // 4), -(-width // 4)
     # A matrix product needs this many tiles to reach its speed. More only fall out of the cache.
-    strips = min(max(down * across // (_TILES_PER_CHANNEL * min(kernel.shape[1:])), 1), down)
+    enough = max(_TILES_PER_CHANNEL * min(kernel.shape[1:]), _FEWEST_TILES)
+    strips = min(max(down * across // enough, 1), down)
     rows = 4 * -(-down // strips)
+    convolve: Callable = partial(_convolve, backward=backward)
+    if down * across >= _FEWEST_TILES:
+        convolve = _in_turn(convolve)
 
     def step(number: Array, outputs: Any) -> Any:
         top = jnp.minimum(number * rows, max(height - rows, 0))
         strip = load(top + jnp.arange(rows + 2))[:, : width + 2]
         strip = jnp.pad(strip, ((0, 0), (0, 4 * across - width), (0, 0)))
-        return store(outputs, _convolve(strip, kernel, backward)[:height, :width], top)
+        return store(outputs, convolve(strip, kernel)[:height, :width], top)
 
     return jax.lax.fori_loop(0, -(-height // rows), step, outputs)
+
+
+def _in_turn(function: Callable) -> Callable:
+    """Under `vmap`, take one member of the batch at a time, or it would fall out of the cache."""
+    sequential = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
+    sequential.defjvp(partial(jax.jvp, function))  # which keeps second derivatives
+    return sequential
 
 
 def _convolve(
