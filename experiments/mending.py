@@ -1,6 +1,6 @@
 """Make the comparison of `patch` and `guided`, each pair from the same seed.
 
-python experiments/mending.py docs/guided.jpg
+python experiments/mending.py docs/mending.jpg
 """
 
 import sys

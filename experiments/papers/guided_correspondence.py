@@ -184,8 +184,8 @@ def editing(options: Options) -> Result:
         for variant, (weights, by_texture) in {
             "class": ((1.0, 0.0), by_guided),
             "guided": ((0.0, 5.0), by_guided),
-            "class + guided": ((1.0, 5.0), by_guided),
-            "class + sliced": ((1.0, 5.0), by_sliced),
+            "class + guided": ((0.02, 5.0), by_guided),
+            "class + sliced": ((0.02, 5.0), by_sliced),
         }.items():
             loss = Partial(edited, weights, by_class, by_texture)
             result = texjax.optimise(KEY, start, loss, steps=2 * options.steps, optimiser=adam)
