@@ -35,7 +35,7 @@ class Environment:
         self.scripts = self.folder / ("Scripts" if os.name == "nt" else "bin")
 
     def run(self, program: str, *arguments: str) -> None:
-        """All variables are passed on, with any settings for pip or Hugging Face."""
+        """Variables are passed on, with any settings for pip or Hugging Face."""
         if status := subprocess.run([str(self.scripts / program), *arguments], cwd=ROOT).returncode:
             sys.exit(status)
 
@@ -82,6 +82,8 @@ def main() -> None:
     task, *more = sys.argv[1:] or [""]
     if task not in TASKS:
         sys.exit(__doc__)
+    # pip compiles nothing, so Python must keep what it imports, or each start takes twice as long.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     extras, commands = TASKS[task]
     environment = Environment(".venv-oldest" if task == "oldest" else ".venv")
     environment.install(extras, lower_bounds() if task == "oldest" else [])
