@@ -45,7 +45,7 @@ def convolve(
     if padding != "zeros":
         image, border = pad(image, border, padding), 0
     layer = _Layer(border, stride, relu, pooling)
-    small = max(kernel.shape[2:]) < _FEWEST_CHANNELS or image[..., 0].size < _FEWEST_PIXELS
+    small = min(kernel.shape[2:]) < _FEWEST_CHANNELS or image[..., 0].size < _FEWEST_PIXELS
     if len(kernel) != 3 or stride != 1 or small:
         return _plain(layer, image, kernel, bias)
     return jax.lax.platform_dependent(
