@@ -51,9 +51,10 @@ def test_a_map_is_carried_to_the_pixel(vgg):
 
 def test_a_flat_colour_stays_flat(vgg):
     flat = np.full_like(STONES, 0.4)
-    np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.01)
+    np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.002)
 
 
+@pytest.mark.long
 def test_the_paper_preset_follows_labels_from_noise(vgg):
     options = {"method": "guided", "preset": "paper", "backbone": vgg, "labels": (LEFT, RIGHT)}
     start, end = (

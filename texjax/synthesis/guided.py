@@ -152,7 +152,11 @@ def _descend(
         loss, terms = scale.loss_in(window), _fine_terms(backbone, window.view(small))
         return loss.replace(terms=loss.terms + [term.replace(weight=_ANCHOR) for term in terms])
 
-    adam = Adam(rate=rate, decay_steps=scale.steps, smooth=True, wraps=guidance.tile)
+    # Adam's steps don't shrink with the gradient, so they would swamp a nearly flat picture.
+    contrast = jnp.sqrt(jnp.max(jnp.var(anchor, axis=(0, 1))))
+    adam = Adam(
+        rate=jnp.minimum(rate, contrast), decay_steps=scale.steps, smooth=True, wraps=guidance.tile
+    )
     return optimise_scales(key, image, [scale._replace(loss_in=loss_in)], guidance, adam, progress)
 
 
