@@ -38,6 +38,7 @@ def imports_jax(done):
     return bool(re.search(r"\| +jax$", done.stderr, re.MULTILINE))
 
 
+@pytest.mark.long
 def test_a_seed_repeats_a_result_alone_in_a_batch_and_on_several_devices():
     assert run("synth", "leaves", "-o", "a.png").stdout == "a.png\n"
     again = run("synth", "leaves", "-o", "b.png", PYTHONPROFILEIMPORTTIME="1")
@@ -208,6 +209,7 @@ def test_an_erased_part_is_filled_and_the_result_made_to_tile_in_grey_at_16_bits
     assert (tile.pixels[:, 0] != filled.pixels[:, 0]).any()
 
 
+@pytest.mark.long
 def test_transfer_and_edit_write_pictures_of_the_size_of_their_subject(resnet18):
     texjax.write_image("subject.png", texjax.read_image(LEAVES)[:32, :40])
     options = "--backbone", "resnet18", "--steps", 1, "--preset", "paper"

@@ -18,6 +18,7 @@ def _in_a_folder_with_a_picture(tmp_path, monkeypatch):
     texjax.write_image("in.png", example("gravel")[:64, :72], bits=16)
 
 
+@pytest.mark.long
 def test_a_run_resumes_and_then_samples_from_another_place_without_its_exemplar(caplog, capsys):
     run("train cooc in.png -o run --steps 2")
     run("train cooc in.png -o run --steps 3")

@@ -19,6 +19,7 @@ def in_rows(image):
     return found / wanted
 
 
+@pytest.mark.long
 def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_term(vgg, monkeypatch):
     def make():
         return texjax.synthesize(KEY, BRICKS, (96, 96), method="deepcorr", backbone=vgg, steps=25)

@@ -90,6 +90,7 @@ def test_a_normal_map_is_known_by_its_content_or_its_name():
     assert not is_normal_map("normal.png", LEAVES[..., :1])
 
 
+@pytest.mark.long
 def test_exemplars_of_different_sizes_and_channels_all_show_and_their_gaps_do_not():
     red = np.float32(LEAVES[:110, :150] / 4 + [0.7, 0.1, 0.1])
     grey = example("gravel") / 4 + 0.1

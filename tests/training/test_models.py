@@ -11,6 +11,7 @@ from texjax.training.blocks import painted
 from texjax.training.model import occasionally
 
 LEAVES = example("leaves")[:96, :96]
+PAPER = {"preset": "paper", "crop": 64, "batch": 1}
 
 
 @pytest.mark.parametrize(
@@ -34,8 +35,8 @@ def test_the_paper_presets_have_the_published_numbers_of_parameters(name, inputs
     ("name", "settings", "term"),
     [
         ("expand", {"preset": "paper", "width": 2, "crop": 64}, "style"),
-        ("texturenet", {"preset": "paper", "width": 2, "crop": 64, "batch": 1}, "correspondence"),
-        ("spade", {"preset": "paper", "width": 1, "crop": 64, "batch": 1}, "correspondence"),
+        pytest.param("texturenet", PAPER | {"width": 2}, "correspondence", marks=pytest.mark.long),
+        pytest.param("spade", PAPER | {"width": 1}, "correspondence", marks=pytest.mark.long),
         ("spade", {"rehearsals": 1, "batch": 1, "guide": "orientation"}, "correspondence"),
     ],
     ids=["expand", "texturenet", "spade", "fast spade"],

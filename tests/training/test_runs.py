@@ -182,6 +182,7 @@ for part, expected in meshed[0].items():
     assert script(code, name, JAX_NUM_CPU_DEVICES="4").wait(600) == 0
 
 
+@pytest.mark.long
 def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
