@@ -38,7 +38,9 @@ def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path):
     subprocess.run(
         [*line, "--only", "patch", "gram"], cwd=ROOT, env=os.environ | {"PATH": ""}, check=True
     )
-    rows = [row.split("|") for row in page.read_text("utf-8").splitlines() if "² |" in row]
+    measured, rest = page.read_text("utf-8").split("<!-- end -->")
+    assert "## Large work" in rest
+    rows = [row.split("|") for row in measured.splitlines() if "² |" in row]
     peers = {row[1].strip(): row[3].split()[:1] for row in rows}
     assert peers["Patch, warm, 512²"] == []
     assert peers["Gram step, 256²"] == ["PyTorch"]
