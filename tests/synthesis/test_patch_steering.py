@@ -37,3 +37,13 @@ def test_tracing_redraws_a_picture_from_the_exemplar_and_leaves_out_what_it_lack
     error = collage.traced(KEY, stained).draw() - wanted
     assert abs(error).mean() < 0.15 * abs(collage.draw() - wanted).mean()
     assert abs(error[80:82, :, 2].mean()) < 0.1
+
+
+def test_an_outline_that_the_exemplar_lacks_is_drawn_to_the_pixel_in_every_map():
+    source, disc = X >= 80, RADIUS < 50
+    material = texjax.Material(
+        np.float32(GRAVEL / 4 + source * 0.75), {"height": np.float32(source)}
+    )
+    result = texjax.synthesize(KEY, material, (160, 160), labels=(source, disc))
+    for picture in result.colour, result.maps["height"]:
+        assert np.sum((picture.mean(-1, keepdims=True) > 0.5) != disc) < 40  # of 314 on the outline

@@ -1,5 +1,6 @@
 """Making an image from overlapping patches of another."""
 
+from collections.abc import Callable
 from itertools import product
 
 import jax.numpy as jnp
@@ -16,12 +17,15 @@ def vote(
     *,
     weights: Float[Array, "n m"] | None = None,
     tints: Float[Array, "n m c"] | None = None,
+    favour: Callable[[Array], Array] | None = None,
 ) -> Float[Array, "H W c"]:
     """The weighted mean of the patches of `source` at `corners`, laid `stride` pixels apart.
 
     A pixel of a patch counts for `window[row] * window[column]`, times that patch's weight, and
     has that patch's tint added. With k = size / stride, the result is the part that k x k patches
     cover: `(n - k + 1) * stride` rows, starting `size - stride` into the first patch.
+    `favour` weighs single pixels. It takes the corners in `source` of the stride x stride squares
+    that one set of voters offers, (rows, columns, 2), and gives (rows, columns, stride, stride).
 
     It equals adding each patch into the image in turn, but gathers where that would scatter.
     """
@@ -32,10 +36,13 @@ def vote(
     for down, right in product(range(depth), repeat=2):
         voters = slice(down, down + rows), slice(right, right + columns)
         y, x = depth - 1 - down, depth - 1 - right
-        pieces = read_patches(source, corners[voters] + jnp.array([[[y, x]]]) * stride, stride)
+        offered = corners[voters] + jnp.array([[[y, x]]]) * stride
+        pieces = read_patches(source, offered, stride)
         weight = jnp.outer(parts[y], parts[x])[None, None, :, :, None]
         if weights is not None:
             weight *= weights[voters][:, :, None, None, None]
+        if favour is not None:
+            weight *= favour(offered)[..., None]
         if tints is not None:
             pieces += tints[voters][:, :, None, None]
         total, coverage = total + weight * pieces, coverage + weight

@@ -30,9 +30,10 @@ class Collage(NamedTuple):
     stride: int
     shape: tuple[int, int]
     period: Int[Array, "2"] | None  # if it tiles
+    labels: Steering | None = None  # whose outlines are drawn to the pixel
 
     def draw(self) -> Float[Array, "h w c"]:
-        return draw(self.source.pixels, self.field, stride=self.stride, shape=self.shape)
+        return self._drawn(self.source.pixels, self.field)
 
     def showing(self, pixels: Any) -> "Collage":
         """The same copies and tints, from another frame of the source."""
@@ -40,8 +41,10 @@ class Collage(NamedTuple):
 
     def carry(self, pixels: Any) -> Float[Array, "h w c"]:
         """The same copies from another picture that is aligned with the source."""
-        plain = self.field._replace(tints=self.field.tints[..., :0])
-        return draw(framed(pixels), plain, stride=self.stride, shape=self.shape)
+        return self._drawn(framed(pixels), self.field._replace(tints=self.field.tints[..., :0]))
+
+    def _drawn(self, pixels: Array, field: Field) -> Float[Array, "h w c"]:
+        return draw(pixels, field, self.labels, stride=self.stride, shape=self.shape)
 
     def traced(self, key: PRNGKeyArray, picture: Float[Array, "h w _"]) -> "Collage":
         """Move the patches until they show `picture`, as nearly as the exemplar's pixels can.

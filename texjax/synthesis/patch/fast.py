@@ -76,6 +76,9 @@ def synthesize(
     guidance: Guidance,
 ) -> Drawn:
     collage = compose(key, exemplar, shape, progress, guidance)
+    if labels := guidance.maps.get("labels"):
+        source = as_sheet(guidance.copies(labels.source, "labels"))
+        collage = collage._replace(labels=Steering(source, labels.target))
     return Drawn(collage.draw(), collage)
 
 

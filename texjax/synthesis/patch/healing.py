@@ -3,6 +3,7 @@
 Patch (i, j) is `2 * stride` pixels wide and centred on the result's pixel `stride * (i, j)`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ from texjax.synthesis.patch.torus import beside, of_patches, read_offsets
 _STRIP = 128  # rows of patches that are drawn at once
 _JUMPS = (3, 8, 24, 64)  # how far from its own offset a steered patch looks at random
 _GUESSES = 4  # and how many times it looks anywhere
+_WRONG_LABEL = 1e-4  # what a pixel's vote counts for; about the window's least weight
 
 
 class Field(NamedTuple):
@@ -122,9 +124,18 @@ def unroll(field: Field, period: Int[Array, "2"], *, stride: int) -> Field:
 
 @stage
 def draw(
-    pixels: Float[Array, "H W c"], field: Field, *, stride: int, shape: tuple[int, int]
+    pixels: Float[Array, "H W c"],
+    field: Field,
+    labels: Steering | None = None,
+    *,
+    stride: int,
+    shape: tuple[int, int],
 ) -> Float[Array, "h w c"]:
-    """Blend the patches, under a window that is narrow enough not to blur."""
+    """Blend the patches, under a window that is narrow enough not to blur.
+
+    With `labels`, each pixel favours the patches that have its own. Otherwise an outline that the
+    exemplar lacks would follow the patches' grid, in steps.
+    """
     window = jnp.asarray(_gaussian(stride, 0.3))
     carried = pixels.shape[-1] - field.tints.shape[-1]
 
@@ -132,11 +143,20 @@ def draw(
         offsets, tints = (jax.lax.dynamic_slice_in_dim(part, top, _STRIP + 1) for part in field)
         corners = stride * around(jnp.array([top - 1, -1]), grid(*offsets.shape[:2])) + offsets
         tints = jnp.pad(tints, ((0, 0), (0, 0), (0, carried)))
-        strip = vote(pixels, corners, window, stride, tints=tints)
+        favour = labels and partial(_favour, labels, stride, top)
+        strip = vote(pixels, corners, window, stride, tints=tints, favour=favour)
         return jnp.clip(strip[:, : shape[1]], 0, 1)
 
     strips = jax.lax.map(draw_strip, jnp.arange(0, len(field.offsets) - 1, _STRIP))
     return strips.reshape(-1, *strips.shape[2:])[: shape[0]]
+
+
+def _favour(
+    labels: Steering, stride: int, top: Int[Array, ""], corners: Int[Array, "n m 2"]
+) -> Float[Array, "n m s s"]:
+    squares = stride * around(jnp.array([top, 0]), grid(*corners.shape[:2]))
+    places, sources = (around(each, grid(stride, stride)) for each in (squares, corners))
+    return jnp.where(labels.misfit(places, sources) > 0.5, _WRONG_LABEL, 1.0)
 
 
 def _gaussian(stride: int, sigma: float) -> np.ndarray:
