@@ -4,6 +4,7 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
+from PIL import Image, ImageSequence
 
 import texjax
 from tests.pictures import swaying
@@ -21,6 +22,21 @@ def test_a_clip_comes_back_with_its_frames_in_order_and_its_rate(name, tmp_path)
     assert errors.argmin(1).tolist() == list(range(12))
     assert errors.diagonal().max() < 4
     assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.parametrize("write", [texjax.write_clip, texjax.write_animation])
+@pytest.mark.parametrize("rate", [60, 120, 1000])
+def test_a_gif_keeps_every_frame_at_the_most_that_browsers_play(write, rate, tmp_path, caplog):
+    write(tmp_path / "a.gif", FRAMES, rate=rate)
+    with Image.open(tmp_path / "a.gif") as gif:
+        assert [frame.info["duration"] for frame in ImageSequence.Iterator(gif)] == [20] * 12
+    assert "slowed to 50" in caplog.text
+
+
+def test_a_clip_is_written_at_its_own_rate(tmp_path):
+    texjax.write_clip(tmp_path / "a.avi", texjax.Clip(FRAMES, Fraction(12)))
+    clip = texjax.read_clip(tmp_path / "a.avi")
+    assert (clip.frames.shape, clip.rate) == (FRAMES.shape, 12)
 
 
 def test_an_mp4_is_what_browsers_play_and_keeps_an_ntsc_rate(tmp_path):

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from PIL import Image
 
 from texjax.errors import InputError
+from texjax.io.clips import eight_bits, playable_rate
 from texjax.io.files import PathLike, check_writable, whole_stream
 from texjax.io.image_profiles import to_srgb
 
@@ -31,15 +31,15 @@ def write_animation(
     path: PathLike, frames: Iterable[Any], *, rate: float = 12.5, profile: bytes | None = None
 ) -> None:
     """Write a GIF, WebP or PNG that loops, at `rate` frames a second, in sRGB."""
-    pictures = []
+    pictures, duration = [], round(1000 / playable_rate(path, rate))
     for frame in frames:
-        samples = to_srgb(np.round(255 * np.asarray(frame).clip(0, 1)).astype(np.uint8), profile)
+        samples = to_srgb(eight_bits(frame), profile)
         pictures.append(Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples))
     if not pictures:
         raise InputError(f"can't write {path} from no frames.")
     check_animation(path, len(pictures), (pictures[0].height, pictures[0].width))
     with whole_stream(path) as file:
-        options = {"append_images": pictures[1:], "duration": round(1000 / rate), "loop": 0}
+        options = {"append_images": pictures[1:], "duration": duration, "loop": 0}
         pictures[0].save(
             file, _FORMATS[Path(path).suffix.lower()], save_all=True, quality=90, **options
         )

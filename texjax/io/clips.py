@@ -1,6 +1,7 @@
 """Reading and writing clips a frame at a time: video files through PyAV, or folders of pictures."""
 
 import itertools
+import logging
 import math
 import re
 import shutil
@@ -24,6 +25,7 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga")
 # FFmpeg would also open playlists, and follow them to other files and hosts.
 _CONTAINERS = "mov,avi,matroska,gif"
 _LONGEST_SIDE = 8192
+_FASTEST_GIF = Fraction(50)  # it counts in hundredths of a second, and browsers want two or more
 
 
 class _Format(NamedTuple):
@@ -112,9 +114,14 @@ def check_clip_output(path: PathLike, shape: tuple[int, ...]) -> None:
         raise InputError(f"can't write {path} with over {_LONGEST_SIDE} pixels a side.")
 
 
-def write_clip(path: PathLike, frames: Iterable[Any], *, rate: Any = DEFAULT_RATE) -> None:
-    """Write frames, in 8 bits or in 0..1, as they come: to MP4, AVI, WebM, GIF or a folder."""
-    rate, stream = checked_rate(rate), _of_one_shape(map(eight_bits, frames), path)
+def write_clip(path: PathLike, frames: Iterable[Any], *, rate: Any = None) -> None:
+    """Write frames, in 8 bits or in 0..1, as they come: to MP4, AVI, WebM, GIF or a folder.
+
+    `frames` may be a `Clip`. The default rate is then its own, and otherwise 25 frames a second.
+    """
+    frames, usual = frames if isinstance(frames, Clip) else (frames, DEFAULT_RATE)
+    rate = playable_rate(path, usual if rate is None else rate)
+    stream = _of_one_shape(map(eight_bits, frames), path)
     if (first := next(stream, None)) is None:
         raise InputError(f"can't write {path} from no frames.")
     check_clip_output(path, first.shape)
@@ -133,6 +140,15 @@ def checked_rate(rate: Any) -> Fraction:
     if not (isinstance(rate, int | float | Fraction) and 0.01 <= rate <= 1000):
         raise InputError(f"a clip must have from 0.01 to 1000 frames a second, not {rate}.")
     return Fraction(rate).limit_denominator(1001)
+
+
+def playable_rate(path: PathLike, rate: Any) -> Fraction:
+    """The checked rate, or the most that the file's format plays at."""
+    if (rate := checked_rate(rate)) <= _FASTEST_GIF or Path(path).suffix.lower() != ".gif":
+        return rate
+    note = "%s is slowed to %s frames a second, the most for a GIF."
+    logging.getLogger("texjax").warning(note, path, _FASTEST_GIF)
+    return _FASTEST_GIF
 
 
 def eight_bits(pixels: Any) -> np.ndarray:
@@ -194,7 +210,8 @@ def _from_file(path: PathLike) -> Iterator[Any]:
                     yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
     except av.FFmpegError as error:
         raise InputError(
-            f"{path} is not a whole MP4, MOV, AVI, WebM, MKV or GIF clip: {error.strerror}."
+            f"{path} is not a whole MP4, MOV, AVI, WebM, MKV or GIF clip. "
+            "Convert it to one, or to a folder of frames."
         ) from error
     except OSError as error:
         raise InputError(f"can't read {path}: {error.strerror}.") from error
