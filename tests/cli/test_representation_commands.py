@@ -37,6 +37,12 @@ def test_compress_reports_the_real_file_and_decompress_opens_it(name, read, caps
     assert abs(after - before).mean() < 0.015
 
 
+@pytest.mark.parametrize("side", [1, 32])
+def test_an_exact_copy_is_one_piece_even_if_it_repeats(side):
+    picture = np.tile(LEAVES[:side, :side], (64 // side, 64 // side, 1))
+    assert texjax.compare(picture, picture).largest_copy == 1
+
+
 def test_compare_tells_a_copy_from_a_look_alike_and_from_another_texture(capsys):
     texjax.write_image("more.png", example("leaves")[200:264, 200:264])
     texjax.write_image("grey.png", example("gravel")[:64, :64])

@@ -13,12 +13,13 @@ from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.losses.tqc import probes, tqc
 from texjax.ops.grids import read_patches
 from texjax.ops.nearest import nearest_in
-from texjax.synthesis.pictures import check_picture, colour_of, like
+from texjax.synthesis.pictures import check_picture, colour_of, concrete, like
 
 SMALLEST = 8  # pixels a side
 _COLOURS = 6
 _MIDDLE = 1024  # the side of the part that co-occurrence and correlation are measured on
 _FARTHEST = 128  # offset of the correlation
+_RECOUNTED = 8
 _VERBATIM = 0.02  # of a patch's own variance: the most that a copy differs by, beside its shade
 
 
@@ -44,7 +45,9 @@ class Comparison(NamedTuple):
 
 def compare(exemplar: Any, result: Any) -> Comparison:
     """Compare two images of any sizes. The result is taken in the exemplar's colour channels."""
-    check_picture(exemplar, "the exemplar")
+    for name, picture in ("the exemplar", exemplar), ("the result", result):
+        check_picture(picture, name)
+        concrete(picture, name)
     exemplar = like(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
     ours, theirs = (
         jnp.asarray(like(result, exemplar, "the result", SMALLEST)),
@@ -52,8 +55,11 @@ def compare(exemplar: Any, result: Any) -> Comparison:
     )
     parts = tqc(theirs, ours)
     *distances, offsets, verbatim = jax.device_get(_statistics(ours, theirs))
-    largest = np.unique(offsets[verbatim], axis=0, return_counts=True)[1].max(initial=0)
-    copies = verbatim.mean(), min(largest / len(offsets) * ours.size / theirs.size, 1)
+    # Equal patches split their votes between offsets, so the leading ones are each counted again.
+    found, votes = np.unique(offsets[verbatim], axis=0, return_counts=True)
+    leading = [np.zeros(2, np.int32), *found[np.argsort(-votes, kind="stable")[:_RECOUNTED]]]
+    largest = max(_share_at(ours, theirs, offset) for offset in leading)
+    copies = verbatim.mean(), min(float(largest) * ours.size / theirs.size, 1)
     return Comparison(*map(float, (parts.total, *parts[:2], *distances, *copies)))
 
 
@@ -72,11 +78,23 @@ def _statistics(
     steps = [sum(jnp.mean(jnp.diff(image, axis=a) ** 2) for a in (0, 1)) + 1e-12 for image in pair]
 
     sources = nearest_in(patches, exemplar)
+    roots = jnp.sqrt(jnp.array([correlation, 255**2 * wasserstein, steps[0] / steps[1]]))
+    return cooccurrence, *roots, sources - corners, _verbatim(patches, exemplar, sources)
+
+
+@jax.jit
+def _share_at(result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], offset: Any) -> Array:
+    """The share of the result's patches that the exemplar has at this offset."""
+    (patches,), corners = probes(result[None], None)
+    sources, last = corners + offset[None], np.array([exemplar.shape[:2]]) - patches.shape[1]
+    inside = jnp.all((sources >= 0) & (sources <= last), axis=-1)
+    return jnp.sum(inside & _verbatim(patches, exemplar, sources)) / len(patches)
+
+
+def _verbatim(patches: Array, exemplar: Float[Array, "h w c"], sources: Array) -> Array:
     errors = patches - read_patches(exemplar, sources, patches.shape[1])
     missed, contrast = (jnp.var(x, axis=(1, 2)).mean(-1) for x in (errors, patches))
-    verbatim = (missed <= _VERBATIM * contrast + 1e-9) & (abs(errors.mean((1, 2, 3))) < 0.05)
-    roots = jnp.sqrt(jnp.array([correlation, 255**2 * wasserstein, steps[0] / steps[1]]))
-    return cooccurrence, *roots, sources - corners, verbatim
+    return (missed <= _VERBATIM * contrast + 1e-9) & (abs(errors.mean((1, 2, 3))) < 0.05)
 
 
 def _middle(image: Float[Array, "h w c"]) -> Array:

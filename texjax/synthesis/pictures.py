@@ -15,6 +15,14 @@ def values_of(picture: Any) -> np.ndarray | None:
         return None
 
 
+def concrete(array: Any, name: str) -> np.ndarray:
+    if (values := values_of(array)) is None:
+        raise InputError(
+            f"{name} is traced. This works on its values, so call it outside jit and vmap."
+        )
+    return values
+
+
 def has_alpha(image: Any) -> bool:
     return image.shape[-1] in (2, 4)
 
