@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, JpegImagePlugin
 
+from texjax import Material
 from texjax.errors import InputError
 from texjax.io.images import (
     check_output,
@@ -79,6 +80,19 @@ def test_jax_arrays_are_clipped_and_rounded(dtype, bits, quarter):
     write_image("a.png", jnp.asarray(np.array([[-1, 0.25, 2, np.inf]], dtype)), bits=bits)
     with Image.open("a.png") as written:
         assert np.asarray(written).tolist() == [[0, quarter, 2**bits - 1, 2**bits - 1]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("a.png", np.full((4, 4, 3), 200.0)), "Scale them"),
+        (("a.png", Material(np.zeros((4, 4, 3)), {})), "from a material"),
+        ((np.zeros((4, 4, 3)), "a.png"), "a path first"),
+    ],
+)
+def test_what_is_no_picture_in_0_to_1_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        write_image(*arguments)
 
 
 def test_jpeg_keeps_its_colour_at_full_resolution_and_grey_as_grey():

@@ -91,6 +91,30 @@ def test_many_goes_through_vmap_in_batches_and_gives_the_same_results(count, at_
     assert (len(shares), shares[-1]) == (calls, 1)
 
 
+def test_many_reports_for_a_function_that_takes_no_progress():
+    seen, key = [], GOOD["key"]
+    found = list(texjax.many(jax.random.uniform, key, 2, (3,), progress=lambda *a: seen.append(a)))
+    np.testing.assert_array_equal(found[1], jax.random.uniform(jax.random.fold_in(key, 1), (3,)))
+    assert seen == [(1, 2), (2, 2)]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda key, image: texjax.seamless(key, image),
+        lambda key, image: texjax.inpaint(key, image, np.eye(64)),
+        lambda key, image: texjax.summarise(key, image),
+        lambda key, image: texjax.compress(key, image),
+        lambda key, image: texjax.animate(key, np.stack([image] * 3), (32, 32), 2),
+        lambda key, image: texjax.compare(image, jax.random.uniform(key, image.shape)),
+    ],
+)
+def test_work_on_values_says_so_under_vmap(call):
+    image = np.random.default_rng(0).random((64, 64, 3), np.float32)
+    with pytest.raises(texjax.InputError, match="outside jit and vmap"):
+        jax.vmap(lambda key: call(key, image))(jax.random.split(GOOD["key"], 2))
+
+
 def test_many_gives_each_of_four_devices_its_share_and_its_own_copy_of_the_arguments():
     program = """
 import jax, jax.numpy as jnp, texjax

@@ -73,6 +73,11 @@ def test_the_parts_of_a_hole_cover_it_once(seed, shape):
     np.testing.assert_array_equal(times, hole)
 
 
+def test_a_photo_with_a_part_erased_marks_that_part_as_a_mask():
+    erased = np.dstack([LEAVES, np.float32(~DISC)])
+    np.testing.assert_array_equal(hole_in(LEAVES, erased), DISC)
+
+
 def test_every_way_of_marking_a_hole_marks_the_same_one(tmp_path):
     white = np.float32(DISC)[..., None]
     texjax.write_image(tmp_path / "mask.jpg", 1 - white)

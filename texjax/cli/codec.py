@@ -12,7 +12,9 @@ from texjax.errors import InputError
 
 def compress(
     source: Annotated[str, Argument(metavar="IMAGE|CLIP", help="A folder of frames is a clip.")],
-    output: Annotated[str, Option("-o", "--output", metavar="FILE.texjax")],
+    output: Annotated[
+        str, Option("-o", "--output", metavar="FILE.texjax", help="The file to write.")
+    ],
     ratio: Annotated[
         float,
         Option(metavar="F", help="The most for the file, as a share of the raw 8-bit pixels."),
@@ -30,6 +32,8 @@ def compress(
     if not output.lower().endswith(".texjax"):
         raise InputError(f"{output} would be a .texjax file. Give it that suffix.")
     check_writable(output)
+    if ratio > 1:
+        terminal.say(f"note: --ratio is a share. For {ratio:g}:1, give {1 / ratio:.3g}.")
     inputs, subject = Inputs(None), None
     if clips.is_clip(source):
         inputs.files.append(source)
@@ -59,7 +63,7 @@ def compress(
 
 
 def decompress(
-    file: Annotated[str, Argument(metavar="FILE.texjax")],
+    file: Annotated[str, Argument(metavar="FILE.texjax", help="What compress wrote.")],
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE", help="A picture, or a clip or a folder.")
     ],

@@ -12,7 +12,7 @@ from texjax.cli.job import Inputs
 
 def compare(
     exemplar: Annotated[str, Argument(metavar="EXEMPLAR", help="A picture, or an example's name.")],
-    results: Annotated[list[str], Argument(metavar="RESULT...", help="Pictures of any sizes.")],
+    results: Annotated[list[str], Argument(metavar="RESULT", help="Pictures of any sizes.")],
     as_json: Annotated[bool, Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
     """Measure how unlike an exemplar some results are, and how much of it they copy."""

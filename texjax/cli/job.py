@@ -35,6 +35,10 @@ class Inputs:
         from texjax.io.images import read_picture
 
         shipped = name in examples.NAMES and not os.path.isfile(name)  # noqa: PTH113
+        if not shipped and name.isalpha() and not os.path.lexists(name):
+            raise InputError(
+                f"{name} does not exist. The examples are {', '.join(examples.NAMES)}."
+            )
         self.files.append(examples.path(name) if shipped else name)
         return read_picture(self.files[-1])
 

@@ -74,7 +74,7 @@ def sample(
     own["expand"]["recolour"] = recolour or None
     for owner, flags in own.items():
         for flag in (flag for flag, value in flags.items() if value is not None and owner != name):
-            raise InputError(f"--{flag} is for {owner}, and {run} is {name}. Leave it out.")
+            raise InputError(f"--{flag} is for {owner} generators, not {name}. Leave it out.")
 
     if name == "expand":
         picture = generator.exemplar if given is None else job.read(given)
@@ -163,8 +163,10 @@ def _condition(
 
     from texjax.synthesis.guides.request import as_grey
 
-    if mix is not None and not (towards and math.isfinite(mix)):
-        raise InputError("--mix needs a number, and --towards.")
+    if mix is not None and not towards:
+        raise InputError("--mix needs --towards.")
+    if mix is not None and not math.isfinite(mix):
+        raise InputError(f"--mix {mix} is out of range. Give about 0 to 1.")
     if region and not edit:
         raise InputError("--region needs --edit.")
     if first is None and (towards or edit):
@@ -193,6 +195,10 @@ def _expander(
 
     if not 1 <= (times := 1 if times is None else times) <= 8:
         raise InputError(f"--times {times} is out of range. Give 1 to 8.")
+    side = min(picture.shape[:2])
+    for flag, amount, most in ("crop", crop, side), ("shuffle", shuffle, crop or side):
+        if amount is not None and not 1 <= amount <= most:
+            raise InputError(f"--{flag} {amount} is out of range for this input. Give 1 to {most}.")
     picture = texjax.recolour(picture, generator.exemplar) if recolour else picture
 
     def varied(key: Any) -> Any:

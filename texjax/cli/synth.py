@@ -16,7 +16,7 @@ Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=_EXEMPLAR)]
 
 def synth(
     exemplars: Annotated[
-        list[str], Argument(metavar="EXEMPLAR...", help=f"{_EXEMPLAR} Several are blended.")
+        list[str], Argument(metavar="EXEMPLAR", help=f"{_EXEMPLAR} Several are blended.")
     ],
     output: options.Output,
     size: Annotated[

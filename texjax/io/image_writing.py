@@ -1,5 +1,6 @@
 """From floats in 0..1 to a picture file, refusing whatever its format would lose."""
 
+import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -55,11 +56,17 @@ def write_image(
     Values are clipped to 0..1 and rounded to `bits`, 8 or 16. `profile` is the ICC profile of the
     colours: it is embedded if the format can hold it, and otherwise they are converted to sRGB.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"write_image takes a path first, not {type(path).__name__}.")
+    if hasattr(image, "maps"):
+        raise InputError(f"can't write {path} from a material. Write its colour and maps singly.")
     pixels = np.asarray(image)
     if pixels.ndim == 2:
         pixels = pixels[..., None]
     check_output(path, pixels.shape, bits=bits)
     _check_dtype(path, pixels.dtype)
+    if np.mean(pixels[:: 1 + len(pixels) // 64] > 2) > 0.5:
+        raise InputError(f"can't write {path}: most values are over 2. Scale them to 0..1.")
 
     format_ = _format_of(path)
     if format_.profile and describes(profile, pixels.shape[2] if format_.grey else 3):

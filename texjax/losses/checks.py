@@ -9,7 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 from texjax.errors import InputError
 
 
-def as_map(array: ArrayLike, name: str, *, side: int = 1) -> Float[Array, "h w c"]:
+def as_map(
+    array: ArrayLike,
+    name: str,
+    *,
+    side: int = 1,
+    remedy: str = "a larger image or an earlier layer",
+) -> Float[Array, "h w c"]:
     """`array` as floats, if it is one image or feature map of at least `side` pixels each way."""
     array = jnp.asarray(array)
     if array.ndim != 3 or not array.size:
@@ -19,8 +25,7 @@ def as_map(array: ArrayLike, name: str, *, side: int = 1) -> Float[Array, "h w c
         )
     if min(array.shape[:2]) < side:
         raise InputError(
-            f"{name} has shape {array.shape}, and needs {side} pixels a side. "
-            "Use a larger image or an earlier layer."
+            f"{name} has shape {array.shape}, and needs {side} pixels a side. Use {remedy}."
         )
     return array.astype(jnp.promote_types(array.dtype, jnp.float32))
 
@@ -29,7 +34,7 @@ def as_image(array: ArrayLike, name: str, *, side: int = 1) -> Float[Array, "h w
     """The same, for a statistic that depends on the range being 0..1."""
     if jnp.issubdtype(dtype := jnp.asarray(array).dtype, jnp.integer):
         raise InputError(f"{name} must hold floats in 0..1, not {dtype}. Divide 8 bits by 255.")
-    return as_map(array, name, side=side)
+    return as_map(array, name, side=side, remedy="a larger image")
 
 
 def check_channels(first: Array, second: Array) -> None:

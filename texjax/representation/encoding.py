@@ -19,7 +19,7 @@ from texjax.representation.decoding import FADE, tone_of
 from texjax.representation.inference import Choice, Region, best_choice, choose, scales
 from texjax.representation.sources import as_frames, check_ratio, floats, is_still, reduced
 from texjax.representation.structure import MAJOR, MINOR, in_pixels, structures, unevenness
-from texjax.synthesis.api import checked_key
+from texjax.synthesis.api import concrete_key
 from texjax.synthesis.pictures import colour_of, has_alpha
 from texjax.synthesis.progress import Progress
 
@@ -63,7 +63,7 @@ def compress(
     Raises:
         InputError: if the ratio can't be met. The message has `name`, and the smallest that can.
     """
-    key, frames = checked_key(key), as_frames(source, name, 1)
+    key, frames = concrete_key(key), as_frames(source, name, 1)
     check_ratio(ratio)
     container.check_size(frames.shape, name)
     rate = Fraction(0)

@@ -15,7 +15,7 @@ from texjax.representation.medians import k_medians
 from texjax.representation.sources import as_frames, check_ratio, floats, is_still, reduced
 from texjax.representation.structure import describe
 from texjax.representation.summary import Summary, regrow
-from texjax.synthesis.api import checked_key
+from texjax.synthesis.api import concrete_key
 from texjax.synthesis.methods import PRESETS
 from texjax.synthesis.patch import paper
 from texjax.synthesis.patch.source import Source, round_up
@@ -65,7 +65,7 @@ def summarise(
         region: Summarise regions of about this side one by one, each with samples at up to three
             scales. This is for a source with several textures. The paper's is 128.
     """
-    key, frames = checked_key(key), as_frames(source, "the source")
+    key, frames = concrete_key(key), as_frames(source, "the source")
     check_ratio(ratio)
     check_choice("preset", preset, PRESETS)
     check_counts(side=16 if side is None else side, region=1 if region is None else region)

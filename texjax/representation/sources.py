@@ -7,14 +7,12 @@ import numpy as np
 
 from texjax.errors import InputError
 from texjax.io.clips import MOST_PIXELS, Clip, eight_bits
-from texjax.synthesis.pictures import check_picture, values_of
+from texjax.synthesis.pictures import check_picture, concrete
 
 
 def as_frames(source: Any, name: str, side: int = 16) -> np.ndarray:
     """uint8 (frames, h, w, c), from an image, a `Clip`, or frames in 8 bits or in 0..1."""
-    array = values_of(source.frames if isinstance(source, Clip) else source)
-    if array is None:
-        raise InputError(f"{name} is traced. This works on its values, so call it outside jit.")
+    array = concrete(source.frames if isinstance(source, Clip) else source, name)
     frames = array[None] if array.ndim == 3 else array
     if frames.ndim != 4 or not frames.size or frames.shape[-1] > 4:
         raise InputError(

@@ -18,7 +18,7 @@ from texjax.representation.sources import as_frames, floats
 from texjax.representation.splicing import endless, looped
 from texjax.representation.structure import MAJOR, in_pixels, structures
 from texjax.representation.summary import Summary, lay_out
-from texjax.synthesis.api import checked_key
+from texjax.synthesis.api import concrete_key
 from texjax.synthesis.guides.guidance import Guidance
 from texjax.synthesis.methods import METHODS, PRESETS, checked_shape
 from texjax.synthesis.patch import fast, paper
@@ -56,7 +56,7 @@ def animate(
     check_choice("preset", preset, PRESETS)
     check_counts(frames=frames)
     shape = checked_shape(shape, METHODS["patch"].largest_result[preset], f"the {preset} preset")
-    key, summary = checked_key(key), clip if isinstance(clip, Summary) else None
+    key, summary = concrete_key(key), clip if isinstance(clip, Summary) else None
     sheet = summary and lay_out(summary.samples)
     source = eight_bits(sheet.frames) if sheet else colour_of(as_frames(clip, "the clip", 32))
     if len(source) < 3:

@@ -15,7 +15,7 @@ from texjax.synthesis.guides.request import Guides, check_guides
 from texjax.synthesis.materials import Material, repack
 from texjax.synthesis.methods import MEMORY, Request, check_request, listed
 from texjax.synthesis.patch.collage import Drawn
-from texjax.synthesis.pictures import colour_of, has_alpha, opaque, values_of
+from texjax.synthesis.pictures import colour_of, concrete, has_alpha, opaque, values_of
 from texjax.synthesis.progress import Progress
 
 if TYPE_CHECKING:
@@ -153,6 +153,12 @@ def checked_backbone(backbone: Any, default: str) -> Backbone:
     if backbone is not None and not hasattr(backbone, "stages"):
         raise InputError(f"a backbone must be what load_backbone gives, not {backbone!r:.60}.")
     return load_backbone(default) if backbone is None else backbone
+
+
+def concrete_key(key: Any) -> Array:
+    """For work that looks at what it has drawn, and so can't be traced."""
+    concrete(jax.random.key_data(key := checked_key(key)), "the key")
+    return key
 
 
 def checked_key(key: Any) -> Array:

@@ -1,6 +1,7 @@
 """Many results from one call, spread over the devices."""
 
 import contextvars
+import inspect
 import math
 import threading
 from collections import deque
@@ -37,8 +38,9 @@ def many(
     so neither do the results.
 
     Args:
-        function: `synthesize`, or any other that takes a key first and a `progress` keyword.
-        at_once: The most that one device makes in one `vmap`.
+        function: `synthesize`, or any other that takes a key first.
+        at_once: The most that one device makes in one `vmap`. Leave it at 1 for a function that
+            doesn't run under `vmap`.
 
     >>> import texjax
     >>> grey = np.full((16, 16, 1), 0.5)
@@ -51,6 +53,9 @@ def many(
     devices = jax.local_devices()[:batches]
     shares, lock, abandoned = np.zeros(batches), threading.Lock(), threading.Event()
 
+    parameters = inspect.signature(function).parameters.values()
+    reports = any(each.name == "progress" or each.kind == each.VAR_KEYWORD for each in parameters)
+
     def make(batch: int, key: Any, arguments: Any, options: Any) -> list[Any]:
         def report(done: float, total: float) -> None:
             if abandoned.is_set():
@@ -61,11 +66,15 @@ def many(
                     progress(float(shares.sum()), batches)
 
         def make_one(number: Any) -> Any:
-            return function(jax.random.fold_in(key, number), *arguments, progress=report, **options)
+            hook = {"progress": report} if reports else {}
+            return function(jax.random.fold_in(key, number), *arguments, **hook, **options)
 
+        numbers = batch * size + np.arange(size)
+        made = jax.device_get(make_one(batch) if size == 1 else jax.vmap(make_one)(numbers))
+        if not reports:
+            report(1.0, 1.0)
         if size == 1:
-            return [jax.device_get(make_one(batch))]
-        made = jax.device_get(jax.vmap(make_one)(batch * size + np.arange(size)))
+            return [made]
         kept = range(min(size, count - batch * size))
         return [jax.tree.map(lambda x, i=i: x[i], made) for i in kept]
 

@@ -13,9 +13,9 @@ from texjax.synthesis.pictures import (
     check_picture,
     check_proportions,
     check_visible,
+    concrete,
     has_alpha,
     opaque,
-    values_of,
 )
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
@@ -38,14 +38,14 @@ def check_inpaint(
     image = _checked_photo(given, names[0], METHODS[method].smallest_exemplar)
     if mask is None:
         if invert_mask:
-            raise InputError("there is no mask to invert. Give --mask, or leave out --invert-mask.")
+            raise InputError("there is no mask to invert. Give one, or don't invert it.")
         hole = image[..., -1] < _SOLID if has_alpha(image) else np.zeros(1, bool)
         if not hole.any():
             raise InputError(
-                f"{names[0]} has no transparent part to fill. Erase one, or give a --mask."
+                f"{names[0]} has no transparent part to fill. Erase one, or give a mask."
             )
         if hole.all():
-            raise InputError(f"{names[0]} has no fully opaque pixel to copy from. Give a --mask.")
+            raise InputError(f"{names[0]} has no fully opaque pixel to copy from. Give a mask.")
         return hole
 
     marked = _marked(as_rgba(mask, names[1]))
@@ -54,8 +54,8 @@ def check_inpaint(
     if hole.all() or not hole.any():
         raise InputError(
             f"{names[1]} is {colour} everywhere, so nothing is left to "
-            f"{'copy from' if hole.all() else 'fill'}. Paint the hole white on black, or black on "
-            "white with --invert-mask."
+            f"{'copy from' if hole.all() else 'fill'}. Paint the hole "
+            f"{'black on white' if invert_mask else 'white on black'}."
         )
     if hole.shape != image.shape[:2]:
         picture = Image.fromarray(hole.astype(np.float32))
@@ -86,19 +86,30 @@ def _checked_photo(given: Any, name: str, smallest: int) -> np.ndarray:
         )
     check_visible(image, name)
     check_maps(maps, image, name)
-    if any(values_of(picture) is None for picture in (image, *maps.values())):
-        raise InputError(f"{name} is traced. This works on its values, so call it outside jit.")
-    return np.asarray(image)
+    for picture in maps.values():
+        concrete(picture, name)
+    return concrete(image, name)
 
 
 def _marked(mask: np.ndarray) -> np.ndarray:
-    """The light part of an RGBA mask, or what is painted on a transparent one in any one colour."""
+    """The light part of an RGBA mask, or what is painted on a transparent one in any one colour.
+
+    A photo with a part erased marks that part.
+    """
     light, alpha = mask[..., :3].max(-1), mask[..., 3]
     painted = alpha >= 0.5
     if not painted.all() and (not painted.any() or np.ptp(light[painted]) < 0.2):
         return painted
+    if not painted.all() and _has_many_tones(light[painted]):
+        return alpha < _SOLID
     light = light * alpha
     low, high = light.min(), light.max()
     # A mask of the whole numbers 0 and 1 looks black, but has no noise.
     distinct = high - low > 0.2 or (low < high and np.isin(light, (low, high)).all())
     return light > ((low + high) / 2 if distinct else 0.5)
+
+
+def _has_many_tones(light: np.ndarray) -> bool:
+    """Whether the three commonest of sixteen tones leave much over, as a mask's never do."""
+    counts = np.histogram(light, 16, (light.min(), light.max()))[0]
+    return bool(np.sort(counts)[-3:].sum() < 0.85 * light.size)

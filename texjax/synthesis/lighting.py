@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from texjax.errors import InputError
-from texjax.synthesis.pictures import check_visible, colour_of, opaque, values_of
+from texjax.synthesis.pictures import check_visible, colour_of, concrete, opaque
 
 _CELLS = 24  # each way
 _DEGREE = 3
@@ -25,8 +24,7 @@ def even_light(image: Any) -> np.ndarray:
     True
     """
     check_visible(image, "the image")
-    if (pixels := values_of(image)) is None:
-        raise InputError("the image is traced. This works on its values, so call it outside jit.")
+    pixels = concrete(image, "the image")
     result = pixels.astype(np.float32)
     for channel, logarithms in enumerate(np.moveaxis(measure_light(result), -1, 0)):
         plane = result[..., channel]

@@ -201,6 +201,7 @@ def checked_shape(shape: Any, side: int, maker: str) -> tuple[int, int]:
     except (TypeError, ValueError):
         raise InputError(
             f"shape must be two whole numbers, (height, width), not {shape!r}."
+            + (" Under jit, make it static." if "Tracer" in repr(shape) else "")
         ) from None
     if min(height, width) < 1:
         raise InputError(f"a size of {width}x{height} is empty. Each side must be 1 or more.")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from texjax.synthesis import normals
-from texjax.synthesis.api import checked_backbone, checked_key
+from texjax.synthesis.api import checked_backbone, concrete_key
 from texjax.synthesis.exemplars import at_size
 from texjax.synthesis.holes import check_inpaint, check_seamless
 from texjax.synthesis.materials import is_normal_map, repack, unpack
@@ -49,7 +49,7 @@ def inpaint(
     """
     options: dict[str, Any] = {"method": method, "steps": steps, "backbone": backbone}
     hole = check_inpaint(image, mask, invert_mask=invert_mask, **options)
-    key, refine = checked_key(key), None
+    key, refine = concrete_key(key), None
     if method == "guided":
         from texjax.synthesis.guided import mend_hole
 
@@ -76,7 +76,7 @@ def seamless(key: Any, image: Any, *, border: Any = 0.125, progress: Progress | 
             uneven, pass it through `even_light` first.
         border: The width that may change, as a share of the shorter side.
     """
-    width, key, layers = check_seamless(image, border), checked_key(key), _layers(image)
+    width, key, layers = check_seamless(image, border), concrete_key(key), _layers(image)
     shape = layers[0].shape[:2]
     kept, gap = np.zeros(shape, bool), np.ones(shape, bool)
     kept[width:-width, width:-width], gap[1:-1, 1:-1] = True, False
