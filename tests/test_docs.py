@@ -20,7 +20,7 @@ from texjax.cli.options import spread_maps
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = "compression.md", "devices.md", "materials.md", "video.md"
+SLOW_PAGES = "generators.md", "compression.md", "devices.md", "materials.md", "video.md"
 
 
 def blocks(page, language):

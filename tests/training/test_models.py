@@ -37,7 +37,12 @@ def test_the_paper_presets_have_the_published_numbers_of_parameters(name, inputs
         ("expand", {"preset": "paper", "width": 2, "crop": 64}, "style"),
         pytest.param("texturenet", PAPER | {"width": 2}, "correspondence", marks=pytest.mark.long),
         pytest.param("spade", PAPER | {"width": 1}, "correspondence", marks=pytest.mark.long),
-        ("spade", {"rehearsals": 1, "batch": 1, "guide": "orientation"}, "correspondence"),
+        pytest.param(
+            "spade",
+            {"rehearsals": 1, "batch": 1, "guide": "orientation"},
+            "correspondence",
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["expand", "texturenet", "spade", "fast spade"],
 )
