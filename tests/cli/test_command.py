@@ -194,6 +194,7 @@ def test_each_map_is_written_beside_the_result_in_its_own_channels_and_depth():
     assert abs(height.pixels - colour.pixels[..., :1]).mean() < 0.005
 
 
+@pytest.mark.long
 def test_an_erased_part_is_filled_and_the_result_made_to_tile_in_grey_at_16_bits():
     photo = texjax.read_image(LEAVES)[:24, :30, :2] * np.linspace(0.3, 1, 30)[None, :, None]
     photo[..., 1] = 1

@@ -26,6 +26,7 @@ def signed(body):
     return bytes(body) + struct.pack("<I", zlib.crc32(body))
 
 
+@pytest.mark.long
 def test_a_texture_in_a_hundredth_of_its_bytes_is_mostly_synthesised_and_still_sharp():
     made = texjax.compress(KEY, LEAVES, ratio=0.01)
     result = texjax.decompress(made.data)
