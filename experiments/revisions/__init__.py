@@ -1,0 +1,1 @@
+"""Comparing this tree's results and times with those of another revision."""
