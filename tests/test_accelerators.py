@@ -14,10 +14,10 @@ import texjax
 from tests.losses.test_contract import LOSSES, PALETTE, A, B
 from tests.pictures import example
 from tests.training.tiny import MODEL
+from texjax.neural import optimiser
 from texjax.ops import staging
 from texjax.ops.convolution import convolve
 from texjax.ops.unpadded import correlate
-from texjax.synthesis import optimiser
 from texjax.training import loop
 from texjax.training.model import State
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from texjax.ops import grids, nearest, pyramid, seams
+from texjax.ops import blocks, grids, nearest, pyramid, seams
 from texjax.ops.correlation import autocorrelation
 from texjax.ops.voting import vote
 
@@ -51,6 +51,20 @@ def test_the_search_in_an_image_finds_the_nearest_of_all_its_patches():
     np.testing.assert_allclose(found, distances.min((1, 2)), atol=1e-5)
 
 
+def test_the_best_candidate_is_the_allowed_one_with_the_least_error():
+    candidates, errors = jnp.arange(12).reshape(2, 3, 2), jnp.array([[1.0, 3, 2], [3, 2, 1]])
+    allowed = jnp.array([[False, True, True], [False] * 3])
+    assert nearest.best_of(candidates, errors, allowed).tolist() == [[4, 5], [6, 7]]
+
+
+def test_every_way_to_cut_an_image_gives_the_same_patches():
+    image = noise(9, 14, 2)
+    cut = blocks.to_blocks(image, (3, 3))
+    np.testing.assert_array_equal(cut, blocks.unfold(image, 3, 3))
+    np.testing.assert_array_equal(cut.reshape(3, 4, -1), blocks.im2col(image, 3)[::3, ::3])
+    np.testing.assert_array_equal(blocks.from_blocks(cut), image[:, :12])
+
+
 def test_no_connected_path_is_cheaper_than_the_seam():
     costs = noise(5, 4, 6)
     paths = [p for p in product(range(4), repeat=5) if all(abs(a - b) <= 1 for a, b in pairwise(p))]
@@ -62,13 +76,13 @@ def test_no_connected_path_is_cheaper_than_the_seam():
 @pytest.mark.parametrize(("size", "stride"), [(4, 2), (8, 2)])
 def test_voting_equals_adding_each_patch_in_turn(size, stride):
     corners = np.random.default_rng(0).integers(0, 20 - size, (5, 6, 2))
-    window, weights, tints = noise(size) + 0.1, noise(5, 6) + 0.1, noise(5, 6, 3)
+    window, weights, biases = noise(size) + 0.1, noise(5, 6) + 0.1, noise(5, 6, 3)
 
     def obvious(source):
         total = jnp.zeros((4 * stride + size, 5 * stride + size, 4))
         for i, j in np.ndindex(5, 6):
             y, x = corners[i, j]
-            patch = source[y : y + size, x : x + size] + tints[i, j][None, None]
+            patch = source[y : y + size, x : x + size] + biases[i, j][None, None]
             weight = weights[i, j] * jnp.outer(window, window)[..., None]
             place = np.s_[i * stride : i * stride + size, j * stride : j * stride + size]
             total = total.at[place].add(jnp.concatenate([weight * patch, weight], -1))
@@ -76,7 +90,7 @@ def test_voting_equals_adding_each_patch_in_turn(size, stride):
         return total[..., :3] / total[..., 3:]
 
     def tuned(source):
-        return vote(source, jnp.asarray(corners), window, stride, weights=weights, tints=tints)
+        return vote(source, jnp.asarray(corners), window, stride, weights=weights, biases=biases)
 
     source = noise(20, 20, 3)
     np.testing.assert_allclose(jax.jit(tuned)(source), jax.jit(obvious)(source), rtol=1e-5)

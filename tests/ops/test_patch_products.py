@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filters import separable
-from texjax.ops.grids import count_patches, unfold
 from texjax.ops.patch_products import number_patches, patch_products
 
 RANDOM = np.random.default_rng(0)

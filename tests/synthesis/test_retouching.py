@@ -1,13 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
 from tests.pictures import example, seam
-from texjax.synthesis.holes import check_inpaint
+from texjax.inputs.masks import check_inpaint
 from texjax.synthesis.retouching import _parts
 
 KEY = jax.random.key(0)

@@ -4,16 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import texjax
 from tests.pictures import example, seam
-from texjax.synthesis import normals
-from texjax.synthesis.guides.guidance import Guidance, _turns
-from texjax.synthesis.guides.request import Guides
-from texjax.synthesis.materials import is_normal_map
-from texjax.synthesis.repeats import fit_repeats
+from texjax.images import normals
+from texjax.images.augmentation import augment, choose_transforms
+from texjax.images.lattice import fit_lattice
+from texjax.inputs.guides import GuideOptions
+from texjax.inputs.materials import is_normal_map
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -50,7 +49,7 @@ def test_bricks_close_on_a_whole_number_of_straight_rows_and_bring_their_map():
 
 def test_only_a_regular_pattern_is_stretched():
     def stretch(exemplar):
-        return fit_repeats(jnp.asarray(exemplar), jnp.ones((256, 256), bool), (333, 400))[0]
+        return fit_lattice(jnp.asarray(exemplar), jnp.ones((256, 256), bool), (333, 400))[0]
 
     np.testing.assert_array_equal(stretch(LEAVES), np.eye(2))
     np.testing.assert_array_equal(stretch(np.zeros_like(LEAVES)), np.eye(2))
@@ -74,10 +73,10 @@ def test_turned_normals_are_those_of_the_turned_surface(sign):
     y, x = np.indices((48, 48)) * (2 * np.pi / 48)
     height = np.float32(0.5 + 0.2 * np.sin(2 * x + y) + 0.2 * np.sin(x - 3 * y + 1))
     original = jnp.asarray(normal_map(6 * height, sign))
-    guidance = Guidance({}, _turns(Guides(flips=True, rotations=6), paper=False))
-    found = normals.turned(guidance.copies(original), guidance.turns, original)
+    transforms = choose_transforms(GuideOptions(flips=True, rotations=6), paper=False)
+    found = normals.transformed(augment(original, transforms), transforms, original)
     wanted = [
-        normal_map(6 * np.asarray(h[..., 0]), sign) for h in guidance.copies(height[..., None])
+        normal_map(6 * np.asarray(h[..., 0]), sign) for h in augment(height[..., None], transforms)
     ]
     middle = np.s_[:, 10:-10, 10:-10]
     np.testing.assert_allclose(found[middle], np.stack(wanted)[middle], atol=0.02)

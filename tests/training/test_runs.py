@@ -145,7 +145,7 @@ def test_four_devices_give_the_gradients_and_statistics_of_one():
 from functools import partial
 from tests.compiling import jit_for_one_call
 from tests.training.tiny import *
-from texjax.training.devices import make_mesh
+from texjax.runtime.devices import make_mesh
 state = MODEL.init(KEY, EXEMPLAR)
 # A new critic's gradient is the tiny difference of two sums, and mostly their rounding.
 larger = jax.tree.map(lambda x: 10 * x, state.params)
@@ -169,7 +169,7 @@ def test_every_fast_model_has_the_same_gradients_under_pmap_and_on_a_mesh(name):
     code = """
 from functools import partial
 from tests.training.tiny import *
-from texjax.training.devices import make_mesh
+from texjax.runtime.devices import make_mesh
 model = texjax.make_model(sys.argv[1], rehearsals=1, batch=4)
 state = model.init(KEY, EXEMPLAR, backbone=texjax.load_vgg19() if model.needs_backbone else None)
 meshed = jax.jit(partial(model.gradients, mesh=make_mesh(4)))(KEY, state)
@@ -188,7 +188,7 @@ def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tm
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     code = f"""
-from texjax.training.devices import join_cluster
+from texjax.runtime.devices import join_cluster
 join_cluster("{address}", 2, int(sys.argv[1]))
 from tests.training.tiny import *
 assert jax.device_count() == 4

@@ -6,8 +6,9 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import device, options, terminal
-from texjax.cli.job import Inputs, check_seed
+from texjax.cli.job import Inputs
 from texjax.errors import InputError
+from texjax.inputs.numbers import check_seed
 
 
 def compress(
@@ -80,7 +81,7 @@ def decompress(
 
     with device.working("decompress") as report:
         made = texjax.decompress(data, name=file, progress=report)
-    if packed.rate:
+    if isinstance(made, clips.Clip):
         clips.write_clip(output, made.frames, rate=made.rate)
     else:
         write_image(output, made)

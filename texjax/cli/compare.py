@@ -16,13 +16,13 @@ def compare(
     as_json: Annotated[bool, Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
     """Measure how unlike an exemplar some results are, and how much of it they copy."""
+    from texjax.inputs.pictures import in_channels_of
     from texjax.io.images import in_one_space
-    from texjax.synthesis.pictures import like
 
     inputs = Inputs(None)
     original = inputs.picture(exemplar)
     for name in exemplar, *results:
-        like(inputs.picture(name).pixels, original.pixels, name, 8)
+        in_channels_of(inputs.picture(name).pixels, original.pixels, name, 8)
 
     rows = []
     with device.working("compare") as report:

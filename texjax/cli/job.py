@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from texjax import examples
 from texjax.cli import device, terminal
 from texjax.errors import InputError
+from texjax.inputs.numbers import check_seed
 
 _MOST_RESULTS = 10_000
 _BATCH_BYTES = 400_000_000
@@ -104,14 +105,14 @@ class Job(Inputs):
     @property
     def subject(self) -> Any:
         """What the library is given: an image, several, or a material."""
-        from texjax.synthesis.materials import Material
+        from texjax.inputs.materials import Material
 
         if self.maps:
             return Material(self.pictures[0], self.maps)
         return self.pictures if len(self.pictures) > 1 else self.pictures[0]
 
     def even_light(self) -> None:
-        from texjax.synthesis.lighting import even_light
+        from texjax.images.lighting import even_light
 
         self.pictures = [even_light(picture) for picture in self.pictures]
 
@@ -128,7 +129,7 @@ class Job(Inputs):
         flips: bool = False,
         rotations: int | None = None,
     ) -> Any:
-        from texjax.synthesis.guides.request import check_guides
+        from texjax.inputs.guides import check_guides
 
         def pair(names: tuple[str, str] | None, *words: str) -> tuple[Any, Any] | None:
             return names and (
@@ -137,7 +138,11 @@ class Job(Inputs):
             )
 
         field = None if orientation is None else self.read(orientation)
-        names = {"labels": labels, "progression": progression, "orientation": (orientation,)}
+        names = {
+            "labels": labels or (),
+            "progression": progression or (),
+            "orientation": [orientation or ""],
+        }
         maps = pair(labels), pair(progression, "auto"), field
         return check_guides(*maps, flips, rotations, names=names)
 
@@ -155,14 +160,14 @@ class Job(Inputs):
         """Write `make(key, subject, **options)` for each of the results."""
         import jax
 
+        from texjax.inputs.materials import unpack
         from texjax.io.images import write_image
         from texjax.io.programs import rehearse
-        from texjax.synthesis.batches import many
-        from texjax.synthesis.materials import unpack
+        from texjax.runtime.batches import many
 
         key, count, subject, at_once = jax.random.key(self.seed), len(self.stems), self.subject, 1
         if request is not None:
-            each = request.method.bytes_per_pixel[options["preset"]] * len(self.outputs)
+            each = request.limits.bytes_per_pixel[options["preset"]] * len(self.outputs)
             at_once = max(_BATCH_BYTES // (each * max(math.prod(request.shape), 256**2)), 1)
         with device.working(label) as report:
             if (label, options.get("preset"), options.get("tile")) == ("patch", "fast", False):
@@ -188,11 +193,6 @@ class Job(Inputs):
             raise InputError(f"{name} has the name of another of the --maps. Rename one of them.")
         self.maps[name] = pixels
         self.outputs.append(Output(ending, channels, bits, profile))
-
-
-def check_seed(seed: int) -> None:
-    if not 0 <= seed < 2**32:
-        raise InputError(f"--seed {seed} is out of range. Give 0 to {2**32 - 1}.")
 
 
 def _without_idle_alpha(pixels: Any) -> Any:

@@ -1,11 +1,8 @@
 """The flags that several commands share."""
 
-import re
 from typing import Annotated
 
 from typer import Option
-
-from texjax.errors import InputError
 
 Output = Annotated[
     str, Option("-o", "--output", metavar="FILE", help="A .png, .jpg, .tif, .webp, .bmp or .tga.")
@@ -66,17 +63,3 @@ def spread_maps(words: list[str]) -> list[str]:
             spread.append("--maps")
         spread.append(word)
     return spread
-
-
-def parse_size(text: str | None) -> tuple[int, int] | None:
-    """From "WxH" or "N" to (height, width).
-
-    >>> parse_size("640x480"), parse_size("512")
-    ((480, 640), (512, 512))
-    """
-    if text is None:
-        return None
-    match = re.fullmatch(r"\s*([0-9]{1,9})(?:\s*[xX×]\s*([0-9]{1,9}))?\s*", text)
-    if not match or not (width := int(match[1])) or not (height := int(match[2] or width)):
-        raise InputError(f"--size {text} is not a size. Give pixels, as in 512 or 1024x768.")
-    return height, width

@@ -8,6 +8,7 @@ import texjax
 from texjax.cli import options
 from texjax.cli.job import Job
 from texjax.cli.synth import Exemplar
+from texjax.inputs.sizes import parse_size
 
 
 def transfer(
@@ -32,13 +33,20 @@ def transfer(
     weights: options.Weights = None,
 ) -> None:
     """Redraw a picture in a texture."""
-    from texjax.synthesis.methods import check_transfer
+    from texjax.inputs.requests import Options, check_transfer
 
-    shape = options.parse_size(size)
+    shape = parse_size(size)
     job = Job([exemplar], output, seed, count, weights)
     picture, guides = job.read(content), job.read_guides(flips=flips, rotations=rotations)
     given: dict[str, Any] = {"preset": preset, "scale": scale, "steps": steps, "strength": strength}
-    request = check_transfer(job.subject, picture, shape, guides=guides, names=[exemplar], **given)
+    request = check_transfer(
+        job.subject,
+        picture,
+        shape,
+        strength,
+        Options("guided", preset, scale, steps, guides),
+        names=[exemplar],
+    )
     job.drop_alpha()
     job.check_outputs(request.shape)
     given |= {"backbone": job.load(backbone), "flips": flips, "rotations": rotations}
@@ -62,13 +70,15 @@ def edit(
     weights: options.Weights = None,
 ) -> None:
     """Make a variation on a photo, or move its object to where a label map puts it."""
-    from texjax.synthesis.methods import check_edit
+    from texjax.inputs.requests import Options, check_edit
 
-    shape = options.parse_size(size)
+    shape = parse_size(size)
     job = Job([image], output, seed, count, weights)
     guides = job.read_guides(labels)
     given: dict[str, Any] = {"preset": preset, "scale": scale, "steps": steps}
-    request = check_edit(job.subject, shape, guides=guides, name=image, **given)
+    request = check_edit(
+        job.subject, shape, Options("guided", preset, scale, steps, guides), name=image
+    )
     job.drop_alpha()
     job.check_outputs(request.shape)
     given |= {"backbone": job.load(backbone), "labels": guides.labels}

@@ -32,7 +32,7 @@ def inpaint(
     weights: options.Weights = None,
 ) -> None:
     """Fill a hole in a photo from its surroundings."""
-    from texjax.synthesis.holes import check_inpaint
+    from texjax.inputs.masks import check_inpaint
 
     job = Job([image], output, seed, count, weights, maps)
     marks = None if mask is None else job.read(mask)
@@ -64,8 +64,8 @@ def seamless(
     count: options.Count = 1,
 ) -> None:
     """Make a photo tile at its own size, changing only its border."""
-    from texjax.synthesis.holes import check_seamless
-    from texjax.synthesis.lighting import measure_light
+    from texjax.images.lighting import measure_light
+    from texjax.inputs.masks import check_seamless
 
     job = Job([image], output, seed, count, maps=maps)
     check_seamless(job.subject, border, image)

@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import device, options
-from texjax.cli.job import Inputs, Job, check_seed
+from texjax.cli.job import Inputs, Job
 from texjax.errors import InputError
+from texjax.inputs.numbers import check_seed
+from texjax.inputs.sizes import parse_size
 
 _RUN = f"A run, a generator's file, or a shipped one: {', '.join(texjax.examples.GENERATORS)}."
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
@@ -64,7 +66,7 @@ def sample(
     ] = False,
 ) -> None:
     """Make a texture with a trained generator."""
-    shape, job = options.parse_size(size), Job([], output, seed, count)
+    shape, job = parse_size(size), Job([], output, seed, count)
     generator = _load(job, run)
     name = generator.model.name
     own: dict[str, dict[str, Any]] = {
@@ -114,7 +116,7 @@ def morph(
     check_seed(seed)
     if frames < 2:
         raise InputError(f"--frames {frames} is too few. Give 2 or more.")
-    shape, inputs = options.parse_size(size) or (256, 256), Inputs(None)
+    shape, inputs = parse_size(size) or (256, 256), Inputs(None)
     check_animation(output, 2 * frames - 2, shape)
     generator = _load(inputs, run)
 
@@ -161,7 +163,7 @@ def _condition(
 ) -> Any:
     import numpy as np
 
-    from texjax.synthesis.guides.request import as_grey
+    from texjax.inputs.pictures import as_grey
 
     if mix is not None and not towards:
         raise InputError("--mix needs --towards.")

@@ -1,7 +1,6 @@
 """`texjax synth`."""
 
 import math
-from functools import partial
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -9,6 +8,7 @@ from typer import Argument, Option
 import texjax
 from texjax.cli import options, terminal
 from texjax.cli.job import Job
+from texjax.inputs.sizes import parse_size
 
 _EXEMPLAR = f"A picture of the texture, or an example: {', '.join(texjax.examples.NAMES)}."
 Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=_EXEMPLAR)]
@@ -62,28 +62,17 @@ def synth(
     memory: options.Memory = 4.0,
 ) -> None:
     """Make a texture of any size from an example of it."""
-    from texjax.synthesis.methods import check_request
+    from texjax.inputs.requests import Options, check_request
 
-    shape = options.parse_size(size)
+    shape = parse_size(size)
     job = Job(exemplars, output, seed, count, weights, maps)
     guides = job.read_guides(labels, progression, orientation, flips, rotations)
     given: dict[str, Any] = {"method": method, "preset": preset, "scale": scale, "steps": steps}
-    check = partial(
-        check_request,
-        job.subject,
-        backbone=backbone or weights,
-        guides=guides,
-        names=exemplars,
-        memory=memory,
-        **given,
+    asked = Options(method, preset, scale, steps, guides, tile, memory)
+    request = check_request(
+        job.subject, shape, asked, backbone=backbone or weights, names=exemplars
     )
-    request = check(shape=shape or (512, 512))
-    if shape is None:
-        side, stretch = 512, math.sqrt(guides.proportions)
-        if (method, preset) == ("patch", "fast"):
-            side = min(512 * math.ceil(min(map(min, request.exemplar_shapes)) / 384), 4096)
-        request = check(shape=(max(int(side / stretch), 1), max(int(side * stretch), 1)))
-    if request.method.neural:
+    if request.limits.neural:
         job.drop_alpha()
     job.check_outputs(request.shape)
     area = max(math.prod(request.shape), 256**2)
@@ -96,5 +85,5 @@ def synth(
     if even_light:
         job.even_light()
     given |= {"shape": request.shape, "tile": tile, "memory": memory}
-    given |= guides._asdict() | {"backbone": job.load(backbone) if request.method.neural else None}
+    given |= guides._asdict() | {"backbone": job.load(backbone) if request.limits.neural else None}
     job.run(method, texjax.synthesize, request, **given)

@@ -5,9 +5,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from texjax.cli import device, options
-from texjax.cli.job import Inputs, check_seed
+from texjax.cli.job import Inputs
 from texjax.cli.synth import Exemplar
 from texjax.errors import InputError
+from texjax.inputs.numbers import check_seed
 
 
 def train(
@@ -66,8 +67,8 @@ def train(
 
     import jax
 
+    from texjax.runtime.devices import join_cluster
     from texjax.training import loop
-    from texjax.training.devices import join_cluster
     from texjax.training.models import make_model
 
     guide = "orientation" if orientation else None

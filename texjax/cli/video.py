@@ -7,8 +7,10 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import device, options, terminal
-from texjax.cli.job import Inputs, check_seed
+from texjax.cli.job import Inputs
 from texjax.errors import InputError, check_choice
+from texjax.inputs.numbers import check_seed
+from texjax.inputs.sizes import parse_size
 
 _MOST_READ = 300  # frames
 _PIXELS_READ = 1 << 27
@@ -35,9 +37,10 @@ def video(
     seed: options.Seed = 0,
 ) -> None:
     """Make more of a moving texture, at any size and length."""
+    from texjax.inputs.limits import LIMITS, PRESETS
+    from texjax.inputs.sizes import checked_shape
     from texjax.io import clips
     from texjax.representation.sources import as_frames
-    from texjax.synthesis.methods import METHODS, PRESETS, checked_shape
 
     check_seed(seed)
     check_choice("preset", preset, PRESETS)
@@ -45,8 +48,8 @@ def video(
         raise InputError(f"--frames {frames} is too few. Give 1 or more.")
     reading: dict[str, Any] = {"start": start, "scale": 1 if scale is None else scale}
     height, width = clips.read_clip(clip, count=1, **reading).frames.shape[1:3]
-    shape = options.parse_size(size) or (height + height % 2, width + width % 2)
-    checked_shape(shape, METHODS["patch"].largest_result[preset] // 2, "a clip")
+    shape = parse_size(size) or (height + height % 2, width + width % 2)
+    checked_shape(shape, LIMITS["patch"].largest_result[preset] // 2, "a clip")
     inputs = Inputs(None)
     inputs.files.append(clip)
     inputs.check_spared(output)

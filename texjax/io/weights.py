@@ -80,6 +80,17 @@ def load_vgg19(path: PathLike | None = None) -> "Backbone":
     return load_backbone("vgg19", path)
 
 
+def checked_backbone(backbone: object, default: str = "vgg19") -> "Backbone":
+    """The one that was given, or else the default, loaded."""
+    from texjax.networks.backbone import Backbone
+
+    if backbone is None:
+        return load_backbone(default)
+    if not isinstance(backbone, Backbone):
+        raise InputError(f"a backbone must be what load_backbone gives, not {backbone!r:.60}.")
+    return backbone
+
+
 def list_weights() -> list[Status]:
     """Every backbone, and whether it is cached. Opens no file and no connection."""
     cached = {name: path for name in SOURCES if os.path.lexists(path := _cache_path(name))}

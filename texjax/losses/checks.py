@@ -1,9 +1,6 @@
 """What every statistic asks of its arguments."""
 
-from typing import Any
-
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
@@ -43,12 +40,6 @@ def check_channels(first: Array, second: Array) -> None:
             f"arrays of shapes {first.shape} and {second.shape} differ in their channels. "
             "Take both from the same layer, or the same kind of image."
         )
-
-
-def check_counts(**counts: Any) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")
 
 
 def relative_to(error: Float[Array, ""], energy: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,14 +1,16 @@
-"""Which colours lie near which, as in Darzi et al. (2020)."""
+"""Co-occurrence statistics (Darzi et al., 2020): which colours lie near which."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_image, check_counts
+from texjax.inputs.numbers import check_counts
+from texjax.losses.checks import as_image
 from texjax.ops.filters import separable
 from texjax.ops.nearest import squared_length
 from texjax.ops.pooling import pool
@@ -24,11 +26,11 @@ _ROUNDS = 30
 class Palette(NamedTuple):
     """Clusters of colours: the mean and the standard deviation of each, both (k, channels)."""
 
-    centres: Any
-    deviations: Any
+    centres: Array | np.ndarray
+    deviations: Array | np.ndarray
 
 
-def fit_palette(key: Any, image: ArrayLike, k: int) -> Palette:
+def fit_palette(key: PRNGKeyArray, image: ArrayLike, k: int) -> Palette:
     """The `k` main colours of an image, from dark to light, by k-means++ on a sample of it.
 
     >>> halves = jnp.array([[[0.0], [1.0]]])
@@ -117,10 +119,10 @@ def _normalised(matrices: Float[Array, "*places k k"]) -> Float[Array, "*places 
 
 
 @partial(jax.jit, static_argnames="k")
-def _fit(key: Any, colours: Float[Array, "n c"], k: int) -> Palette:
-    sampling, seeding = jax.random.split(key)
+def _fit(key: PRNGKeyArray, colours: Float[Array, "n c"], k: int) -> Palette:
+    key_sample, key_seeds = jax.random.split(key)
     if len(colours) > _SAMPLES:
-        colours = jax.random.choice(sampling, colours, (_SAMPLES,))
+        colours = jax.random.choice(key_sample, colours, (_SAMPLES,))
 
     def seed(distances: Array, key: Array) -> tuple[Array, Array]:
         centre = colours[jax.random.categorical(key, jnp.log(distances + 1e-12))]
@@ -136,7 +138,7 @@ def _fit(key: Any, colours: Float[Array, "n c"], k: int) -> Palette:
             palette.centres + move, jnp.sqrt(jnp.maximum(variances, _LEAST_DEVIATION**2))
         )
 
-    _, centres = jax.lax.scan(seed, jnp.full_like(colours[:, 0], 9), jax.random.split(seeding, k))
+    _, centres = jax.lax.scan(seed, jnp.full_like(colours[:, 0], 9), jax.random.split(key_seeds, k))
     palette = jax.lax.fori_loop(0, _ROUNDS, improve, Palette(centres, jnp.ones_like(centres)))
     order = jnp.argsort(jnp.sum(palette.centres, axis=1))
     return Palette(palette.centres[order], palette.deviations[order])

@@ -1,17 +1,18 @@
-"""How each feature repeats across the image, as in Sendik and Cohen-Or (2017)."""
-
-from typing import Any
+"""Deep correlations (Sendik and Cohen-Or, 2017): how each feature repeats across the image."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_map, check_channels, check_counts, relative_to
+from texjax.inputs.numbers import check_counts
+from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.correlation import autocorrelation
 
 
-def deep_correlation_matrix(features: ArrayLike, shape: Any = None) -> Float[Array, "h w c"]:
+def deep_correlation_matrix(
+    features: ArrayLike, shape: tuple[int, ...] | None = None
+) -> Float[Array, "h w c"]:
     """Each channel's mean product with itself at every offset, which is zero at [h // 2, w // 2].
 
     R[i, j] = Σ f[q, m]·f[q − i, m − j] / ((Q − |i|)(M − |j|)), by a zero-padded FFT. `shape` is
@@ -34,7 +35,11 @@ def deep_correlation_matrix(features: ArrayLike, shape: Any = None) -> Float[Arr
 
 
 def deep_correlation_loss(
-    features: ArrayLike, target: ArrayLike, *, shape: Any = None, relative: bool = True
+    features: ArrayLike,
+    target: ArrayLike,
+    *,
+    shape: tuple[int, ...] | None = None,
+    relative: bool = True,
 ) -> Float[Array, ""]:
     """‖R − R̃‖² over the variance of R̃ across offsets, for a `target` feature map of any size.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.losses.gram import gram_loss, gram_matrix
+from texjax.ops.blocks import im2col
 
 
 class Grain(NamedTuple):
@@ -17,7 +18,7 @@ class Grain(NamedTuple):
 
 def measure_grain(exemplar: Float[Array, "h w c"]) -> Grain:
     mean = jnp.mean(exemplar, axis=(0, 1), keepdims=True)
-    patches = _patches(exemplar - mean)
+    patches = im2col(exemplar - mean, 3)
     variances, directions = jnp.linalg.eigh(gram_matrix(patches))
     floor = 0.003 * jnp.mean(variances) + 1e-5
     whitening = directions / jnp.sqrt(variances + floor)[None]
@@ -33,15 +34,9 @@ def grain_loss(image: Float[Array, "h w c"], grain: Grain) -> Float[Array, ""]:
     """
     centred = image - grain.mean
     shift = jnp.mean(jnp.mean(centred, axis=(0, 1)) ** 2) / grain.variance
-    return shift + 0.1 * gram_loss(_patches(centred) @ grain.whitening, grain.covariance)
+    return shift + 0.1 * gram_loss(im2col(centred, 3) @ grain.whitening, grain.covariance)
 
 
 def grain_spectrum(image: Float[Array, "h w c"], grain: Grain) -> Float[Array, " n"]:
     """The logarithm of how strongly each of the whitened 3x3 patterns shows."""
-    return jnp.log(jnp.mean((_patches(image) @ grain.whitening) ** 2, axis=(0, 1)) + 0.05) / 2
-
-
-def _patches(image: Float[Array, "h w c"]) -> Float[Array, "h-2 w-2 9*c"]:
-    height, width = image.shape[0] - 2, image.shape[1] - 2
-    shifts = [image[y : y + height, x : x + width] for y in range(3) for x in range(3)]
-    return jnp.concatenate(shifts, axis=-1)
+    return jnp.log(jnp.mean((im2col(image, 3) @ grain.whitening) ** 2, axis=(0, 1)) + 0.05) / 2

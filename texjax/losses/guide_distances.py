@@ -1,13 +1,14 @@
 """How far apart two patches' guide maps are: equations 7 to 9 of Zhou et al. (2023)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.ops.grids import unfold
+from texjax.ops.blocks import unfold
 from texjax.ops.nearest import squared_length
 from texjax.ops.patch_products import number_patches
 
@@ -15,9 +16,9 @@ from texjax.ops.patch_products import number_patches
 class GuideMaps(NamedTuple):
     """A map of the source, and one of what is wanted. Without a weight, the paper's is used."""
 
-    source: Any
-    target: Any
-    weight: Any = None
+    source: Array | np.ndarray
+    target: Array | np.ndarray
+    weight: float | Array | None = None
 
 
 def _labels(a: Array, b: Array) -> Array:

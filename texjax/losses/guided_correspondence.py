@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_map, check_channels, check_counts
+from texjax.inputs.numbers import check_counts
+from texjax.losses.checks import as_map, check_channels
 from texjax.losses.guide_distances import GuideMaps, guide_distances, published_weight
-from texjax.ops.grids import count_patches, grid
+from texjax.ops.blocks import count_patches
+from texjax.ops.grids import grid
 from texjax.ops.patch_products import number_patches, patch_products
 from texjax.ops.pooling import pool
 
@@ -21,6 +23,8 @@ _EPSILON = 1e-5
 _FAR = 1e6  # the distance to a patch that may not be used
 _DISTANCES_AT_ONCE = 1 << 25
 _DISTANCES_IN_CACHE = 1 << 19
+
+_Target = tuple[Array, dict[str, Array]]  # features, and guide maps by kind
 
 
 class _Source(NamedTuple):
@@ -37,15 +41,15 @@ def guided_correspondence_loss(
     target: ArrayLike,
     source: ArrayLike,
     *,
-    occurrence: Any = 0.05,
-    labels: tuple | None = None,
-    progression: tuple | None = None,
-    orientation: tuple | None = None,
+    occurrence: float | Array = 0.05,
+    labels: GuideMaps | tuple | None = None,
+    progression: GuideMaps | tuple | None = None,
+    orientation: GuideMaps | tuple | None = None,
     usable: ArrayLike | None = None,
     origins: ArrayLike | None = None,
     size: int = 7,
     stride: int = 3,
-    bandwidth: Any = 0.5,
+    bandwidth: float | Array = 0.5,
 ) -> Float[Array, ""]:
     """How little each patch of `target` singles out one patch of `source`, on average.
 
@@ -83,7 +87,7 @@ def guided_correspondence_loss(
             "Use a larger image or an earlier layer."
         )
 
-    def strip(name: str, array: Any, channels: tuple[int, ...]) -> Array:
+    def strip(name: str, array: ArrayLike, channels: tuple[int, ...]) -> Array:
         """One copy below the other, with rows of zeros between them."""
         _check_shape(name, array, (*source.shape[:-1], *channels))
         copies = jnp.asarray(array) if stacked else jnp.asarray(array)[None]
@@ -111,7 +115,7 @@ def guided_correspondence_loss(
     )
 
 
-def _check_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
+def _check_shape(name: str, array: ArrayLike, shape: tuple[int, ...]) -> None:
     if jnp.shape(array) != shape:
         raise InputError(
             f"{name} must have shape {shape} to go with the features, not {jnp.shape(array)}. "
@@ -126,9 +130,9 @@ def _loss(
     features: Float[Array, "h w c"],
     usable: Bool[Array, "h w"],
     places: Array,
-    guides: dict[str, tuple[Array, Any]],
-    occurrence: Any,
-    bandwidth: Any,
+    guides: dict[str, tuple[Array, Array]],
+    occurrence: float | int | Array,
+    bandwidth: float | int | Array,
     size: int,
     stride: int,
 ) -> Float[Array, ""]:
@@ -239,7 +243,7 @@ def _first_least(values: Float[Array, " m"]) -> Int[Array, ""]:
     return jnp.min(jnp.where(_least(values), numbers, len(values) - 1)).astype(jnp.int32)
 
 
-def _ambiguity(distances: Float[Array, " m"], bandwidth: Any) -> Float[Array, ""]:
+def _ambiguity(distances: Float[Array, " m"], bandwidth: float | int | Array) -> Float[Array, ""]:
     """−log of the contextual similarity to the nearest patch: equations 4 to 6."""
     nearest, fixed = _least(distances), jax.lax.stop_gradient(distances)
     # As `min`, whose own derivative is 0/0 if rounding leaves no value equal to it.
@@ -249,7 +253,9 @@ def _ambiguity(distances: Float[Array, " m"], bandwidth: Any) -> Float[Array, ""
     return jnp.log(jnp.sum(jnp.exp(jnp.where(nearest, 0, (least - distances) * sharpness))))
 
 
-def _split(maps: Any, sources: int, size: int, stride: int) -> tuple[Any, Float[Array, "blocks n"]]:
+def _split(
+    maps: _Target, sources: int, size: int, stride: int
+) -> tuple[_Target, Float[Array, "blocks n"]]:
     """Equal blocks of rows, and each patch's share of the mean. The last block may overlap."""
     rows, columns = count_patches(maps[0].shape, size, stride)
     height = math.ceil(rows / math.ceil(rows * columns * sources / _DISTANCES_AT_ONCE))

@@ -1,17 +1,21 @@
-"""The distance between two distributions of features, as in Heitz et al. (2021)."""
-
-from typing import Any
+"""The sliced Wasserstein distance between distributions of features (Heitz et al., 2021)."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.losses.checks import as_map, check_channels, check_counts, relative_to
+from texjax.inputs.numbers import check_counts
+from texjax.losses.checks import as_map, check_channels, relative_to
 
 
 def sliced_wasserstein_loss(
-    key: Any, features: ArrayLike, target: ArrayLike, *, directions: int = 64, relative: bool = True
+    key: PRNGKeyArray,
+    features: ArrayLike,
+    target: ArrayLike,
+    *,
+    directions: int = 64,
+    relative: bool = True,
 ) -> Float[Array, ""]:
     """The mean squared difference of the sorted features, along random directions.
 

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_image, check_channels, check_counts
+from texjax.inputs.numbers import check_counts
+from texjax.losses.checks import as_image, check_channels
+from texjax.ops.blocks import count_patches
 from texjax.ops.filter_bank import leung_malik, respond
-from texjax.ops.grids import count_patches, grid, read_patches
+from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
 from texjax.ops.pyramid import halve
 

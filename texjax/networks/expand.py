@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.networks.layers import NORMAL, Training, Verdict, batch_norm, leaky
-from texjax.ops.unpadded import to_space
+from texjax.ops.blocks import depth_to_space
 
 FOLD = 4  # the input comes in squares of this side, so that every block starts on its strides
 
@@ -28,7 +28,7 @@ class Generator(nn.Module):
             x = conv(features, (size, size), stride, "VALID")(_framed(x, size // 2))
             return batch_norm(x, training)
 
-        x = nn.relu(layer(to_space(folded, FOLD), width, 7))
+        x = nn.relu(layer(depth_to_space(folded, FOLD), width, 7))
         for level in 1, 2:
             x = nn.relu(layer(x, width << level, stride=2))
         for block in range(6):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.networks.layers import Conv, Training, Verdict, leaky
-from texjax.ops.unpadded import correlate_enlarged, correlate_strided, to_space, trim
+from texjax.ops.blocks import depth_to_space
+from texjax.ops.unpadded import correlate_enlarged, correlate_strided, trim
 
 GRAIN = 2 * (4 + 16)  # channels of noise in a cell: two at quarter size, and two at half
 TRIM = 29  # pixels that the result lacks on each side
@@ -34,9 +35,9 @@ class Painter(nn.Module):
         for size, noise, border in (2, quarter, 5), (4, half, 13):
             features = 4 * self.width // size
             x = Conv(features, operation=correlate_enlarged)(x)
-            x += Conv(features, 1, gain=0.2)(trim(to_space(noise, size), border))
+            x += Conv(features, 1, gain=0.2)(trim(depth_to_space(noise, size), border))
             if self.modulated:
-                each = to_space(jnp.tile(guide, size * size), size)
+                each = depth_to_space(jnp.tile(guide, size * size), size)
                 both = Conv(2 * features, 1, gain=0.2)(trim(each, border))
                 x = x * (1 + both[..., :features]) + both[..., features:]
             x = leaky(Conv(features)(leaky(x)))

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.ops.grids import unfold
-from texjax.ops.unpadded import to_depth
+from texjax.ops.blocks import space_to_depth, unfold
 
 CELL = 8  # pixels
 CHANNELS = 8  # of a sketch
@@ -83,7 +82,7 @@ def choices(sketches: Float[Array, "copies n m c"], maps: Steering, detail: int)
         copies, rows, columns = patches.shape[:3]
         due = np.outer(*(_coverage(count, size / spacing / 8) for count in (rows, columns)))
         return Choices(
-            to_depth(patches, size // 2).reshape(copies * rows * columns, -1),
+            space_to_depth(patches, size // 2).reshape(copies * rows * columns, -1),
             _summary(Steering(*map(cut, maps)), detail),
             jnp.tile(due.ravel() / copies, copies),
         )
@@ -144,7 +143,7 @@ def _votes(
     """How much each cell of each chosen patch counts."""
     offsets = (jnp.arange(layer.size) + 0.5) / layer.size - 0.5
     bell = jnp.exp(-0.5 * (offsets / layer.spread) ** 2)
-    window = to_depth(jnp.outer(bell, bell)[..., None], layer.size // 2).reshape(1, -1)
+    window = space_to_depth(jnp.outer(bell, bell)[..., None], layer.size // 2).reshape(1, -1)
     products = [jnp.sum(x, axis=(1, 2)) for x in (ours * theirs, ours**2, theirs**2)]
     cosines = products[0] * jax.lax.rsqrt(products[1] * products[2] + 1e-9)
     votes = jnp.exp(layer.trust * cosines)[:, None] * window
@@ -153,7 +152,7 @@ def _votes(
 
 def _overlapping(canvas: Float[Array, "h w c"], size: int) -> Float[Array, "n d"]:
     """Patches around a torus, each by its quarters. Unlike `unfold`, this is quick to transpose."""
-    quarters, moves = to_depth(canvas, size // 2), ((0, 0), (0, -1), (-1, 0), (-1, -1))
+    quarters, moves = space_to_depth(canvas, size // 2), ((0, 0), (0, -1), (-1, 0), (-1, -1))
     patches = jnp.concatenate([jnp.roll(quarters, move, (0, 1)) for move in moves], axis=-1)
     return patches.reshape(-1, patches.shape[-1])
 

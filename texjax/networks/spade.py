@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.networks.layers import Training, Verdict, batch_norm, enlarged, leaky
-from texjax.ops.unpadded import to_space
+from texjax.ops.blocks import depth_to_space
 
 CELL = 32
 NOISE = 256
@@ -21,7 +21,7 @@ class Generator(nn.Module):
 
     @nn.compact
     def __call__(self, cells: Float[Array, "b n m c"], training: Training | None = None) -> Array:
-        guide = to_space(cells[..., NOISE:], CELL)
+        guide = depth_to_space(cells[..., NOISE:], CELL)
         x = nn.Conv(16 * self.width, (1, 1))(cells[..., :NOISE])
         x = _Block(16 * self.width, 2 * self.width)(x, guide, training)
         for level in 4, 4, 3, 2, 1, 0:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.networks.layers import Training, batch_norm, enlarged
-from texjax.ops.unpadded import to_space
+from texjax.ops.blocks import depth_to_space
 
 SCALES = 1, 2, 4, 8, 16
 NOISE = 3 * sum(scale**2 for scale in SCALES)  # channels, with all scales folded into the coarsest
@@ -26,7 +26,9 @@ class Generator(nn.Module):
         x = block(noise[..., :3], self.width)
         for finer, scale in enumerate(SCALES[1:], 1):
             start = 3 * sum(each**2 for each in SCALES[:finer])
-            fresh = block(to_space(noise[..., start : start + 3 * scale**2], scale), self.width)
+            fresh = block(
+                depth_to_space(noise[..., start : start + 3 * scale**2], scale), self.width
+            )
             x = jnp.concatenate([batch_norm(part, training) for part in (enlarged(x), fresh)], -1)
             x = block(x, x.shape[-1])
         return nn.Conv(self.channels, (1, 1))(x)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ def grid(height: int, width: int) -> Int[Array, "{height} {width} 2"]:
     return jnp.stack(jnp.indices((height, width), dtype=jnp.int32), axis=-1)
 
 
-def around(positions: Int[Array, "... 2"], moves: Any) -> Int[Array, "... 2"]:
+def around(positions: Int[Array, "... 2"], moves: Array | np.ndarray) -> Int[Array, "... 2"]:
     """Every position plus every move. The moves' axes come after the positions'.
 
     >>> around(jnp.array([[10, 20]]), CROSS[:2]).tolist()
@@ -73,20 +72,6 @@ def read_patches(
     return jax.lax.gather(image, corners, numbers, (size, size, *image.shape[2:]), mode="clip")
 
 
-def unfold(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Shaped[Array, "n m ..."]:
-    """The square patches that start every `stride` pixels, and fit.
-
-    >>> unfold(jnp.zeros((9, 7, 3)), 3, 2).shape
-    (4, 3, 3, 3, 3)
-    """
-    return read_patches(image, stride * grid(*count_patches(image.shape, size, stride)), size)
-
-
-def count_patches(shape: tuple[int, ...], size: int, stride: int) -> tuple[int, int]:
-    """How many rows and columns of patches `unfold` gives for an image of this shape."""
-    return (shape[0] - size) // stride + 1, (shape[1] - size) // stride + 1
-
-
 def write_patches(
     image: Shaped[Array, "h w ..."], corners: Int[Array, "n 2"], patches: Shaped[Array, "n ..."]
 ) -> Shaped[Array, "h w ..."]:
@@ -95,7 +80,7 @@ def write_patches(
     return jax.lax.scatter(image, corners, patches, numbers, mode="drop")
 
 
-def shifted(image: Shaped[Array, "h w ..."], move: Any) -> Shaped[Array, "h w ..."]:
+def shifted(image: Shaped[Array, "h w ..."], move: np.ndarray) -> Shaped[Array, "h w ..."]:
     """Each pixel's neighbour at a fixed `move` of at most one pixel. Edges repeat."""
     for axis, step in enumerate(move):
         if step:

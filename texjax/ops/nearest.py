@@ -1,10 +1,17 @@
-"""Distances between patches, and exact nearest-neighbour search as a matrix product."""
+"""Distances between patches, and nearest-neighbour search.
+
+Every search on squared distances is built from these. `nearest` is exact over listed patches,
+`nearest_in` over all of an image's, which are too many to list, and `best_of` settles a few
+candidates. Two searches are their own: the guided loss needs every cosine and not only the best,
+and the sketcher's choice is a softmax.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.grids import count_patches, read_patches
+from texjax.ops.blocks import count_patches
+from texjax.ops.grids import read_patches
 
 _DISTANCES_AT_ONCE = 1 << 21
 _RUN, _RUNS = 16, 64  # patches that are ranked together, and how many such are compared at once
@@ -43,6 +50,16 @@ def squared_distances(
     return jnp.maximum(products + jnp.sum(weights * squared_length(queries), axis=1)[:, None], 0)
 
 
+def best_of(
+    candidates: Int[Array, "*queries k 2"],
+    errors: Float[Array, "*queries k"],
+    allowed: Bool[Array, "*queries k"],
+) -> Int[Array, "*queries 2"]:
+    """Each query's allowed candidate with the least error, or its first if none is allowed."""
+    best = jnp.argmin(jnp.where(allowed, errors, jnp.inf), axis=-1)
+    return candidates[(*jnp.indices(best.shape, sparse=True), best)]
+
+
 def nearest(
     queries: Float[Array, "q pixels c"], index: Float[Array, "n _"], allowed: Bool[Array, " n"]
 ) -> Int[Array, " q"]:
@@ -72,7 +89,7 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
     def patches(numbers: Array) -> Array:
         return read_patches(image, corners(numbers), size).reshape(len(numbers), -1, channels)
 
-    def contest(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+    def keep_best(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
         index = index_patches(patches(start + jnp.arange(_RUN * _RUNS)))
         least = jnp.min(squared_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
         distances, firsts = jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
@@ -85,5 +102,5 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
         return corners(numbers[jnp.argmin(errors)])
 
     none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, int)
-    (_, firsts), _ = jax.lax.scan(contest, none, jnp.arange(0, rows * columns, _RUN * _RUNS))
+    (_, firsts), _ = jax.lax.scan(keep_best, none, jnp.arange(0, rows * columns, _RUN * _RUNS))
     return jax.lax.map(settle, (queries, firsts), batch_size=256)

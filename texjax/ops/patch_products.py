@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.ops.grids import count_patches
+from texjax.ops.blocks import count_patches
 
 # For each part of a cell, how far its flat index moves, in each map, at each use in a patch.
 Shifts = tuple[tuple[tuple[int, int], ...], ...]

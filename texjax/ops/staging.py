@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
@@ -18,7 +18,7 @@ R = TypeVar("R")
 
 Flat = Callable[..., list[jax.Array]]
 # From a program's name, its function and the arguments to its results, or to None if it declines.
-Store = Callable[[str, Flat, list[Any]], list[jax.Array] | None]
+Store = Callable[[str, Flat, list[jax.Array]], list[jax.Array] | None]
 
 _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
@@ -47,7 +47,7 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
     returns = signature.return_annotation
 
     @wraps(function)
-    def run(*arguments: Any, **options: Any) -> Any:
+    def run(*arguments: P.args, **options: P.kwargs) -> R:
         store = in_use()
         arrays, tree = jax.tree.flatten(arguments)
 
@@ -57,6 +57,6 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
         name = f"{function.__module__}.{function.__name__}{options}"
         if store is None or (results := store(name, flat, arrays)) is None:
             return jitted(*arguments, **options)
-        return returns(*results) if hasattr(returns, "_fields") else results[0]
+        return returns(*results) if hasattr(returns, "_fields") else cast(R, results[0])
 
     return run

@@ -1,15 +1,15 @@
-"""Convolutions without padding, over a batch: the layers of the generators and their critics.
+"""Convolutions without padding, over a batch: the layers of generators and discriminators.
 
 Enlarging and striding both become a smaller kernel on the coarser grid. On a CPU that is then one
 matrix product, whose gradient for the kernel is far quicker than a convolution's.
 """
 
-from itertools import product
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from texjax.ops.blocks import depth_to_space, im2col, space_to_depth
 
 
 def correlate(images: Float[Array, "b h w c"], kernel: Float[Array, "k k c d"]) -> Array:
@@ -26,33 +26,13 @@ def correlate_enlarged(images: Float[Array, "b h w c"], kernel: Float[Array, "k 
     pixels = (np.arange(2)[:, None] + np.arange(size)[None]) // 2
     falls = jax.nn.one_hot(pixels, size // 2 + 1, dtype=kernel.dtype)
     merged = jnp.einsum("yia,xjb,ijcd->abcyxd", falls, falls, kernel, precision="highest")
-    return to_space(correlate(images, merged.reshape(*merged.shape[:2], channels, -1)), 2)
+    return depth_to_space(correlate(images, merged.reshape(*merged.shape[:2], channels, -1)), 2)
 
 
 def correlate_strided(images: Float[Array, "b h w c"], kernel: Float[Array, "k k c d"]) -> Array:
     """Every other row and column of `correlate`, for an even k."""
-    half = to_depth(kernel.reshape(*kernel.shape[:2], -1), 2)
-    return correlate(to_depth(images, 2), half.reshape(*half.shape[:2], -1, kernel.shape[-1]))
-
-
-def to_depth(images: Float[Array, "*batch h w c"], size: int) -> Float[Array, "*batch n m d"]:
-    """Make each square of pixels into one, with all their channels. What is left over is dropped.
-
-    >>> to_depth(jnp.arange(6.0).reshape(2, 3, 1), 2).tolist()
-    [[[0.0, 1.0, 3.0, 4.0]]]
-    """
-    *batch, height, width, channels = images.shape
-    rows, columns = height // size, width // size
-    whole = images[..., : rows * size, : columns * size, :]
-    squares = whole.reshape(*batch, rows, size, columns, size * channels).swapaxes(-2, -3)
-    return squares.reshape(*batch, rows, columns, -1)
-
-
-def to_space(images: Float[Array, "*batch n m d"], size: int) -> Float[Array, "*batch h w c"]:
-    """The inverse of `to_depth`."""
-    *batch, rows, columns, _ = images.shape
-    squares = images.reshape(*batch, rows, columns, size, -1).swapaxes(-2, -3)
-    return squares.reshape(*batch, rows * size, columns * size, -1)
+    half = space_to_depth(kernel.reshape(*kernel.shape[:2], -1), 2)
+    return correlate(space_to_depth(images, 2), half.reshape(*half.shape[:2], -1, kernel.shape[-1]))
 
 
 def trim(images: Float[Array, "*batch h w c"], border: int) -> Float[Array, "*batch H W c"]:
@@ -66,10 +46,8 @@ def _plain(images: Array, kernel: Array) -> Array:
 
 
 def _by_product(images: Array, kernel: Array) -> Array:
-    size = len(kernel)
-    height, width = (side - size + 1 for side in images.shape[1:3])
-    taps = [images[:, y : y + height, x : x + width] for y, x in product(range(size), repeat=2)]
-    rows = jnp.concatenate(taps, axis=-1).reshape(len(images) * height * width, -1)
+    patches = im2col(images, len(kernel))
+    rows = patches.reshape(-1, patches.shape[-1])
     # With the filters as rows, their gradient takes a quarter less time.
     filters = jnp.moveaxis(kernel, -1, 0).reshape(kernel.shape[-1], -1)
-    return jnp.einsum("nk,dk->nd", rows, filters).reshape(len(images), height, width, -1)
+    return jnp.einsum("nk,dk->nd", rows, filters).reshape(*patches.shape[:-1], -1)

@@ -1,4 +1,7 @@
-"""Making an image from overlapping patches of another."""
+"""Voting (Wexler et al., 2007): making an image from overlapping patches of another.
+
+The sketcher has its own voting, as its patches are soft mixtures with no corner to read them at.
+"""
 
 from collections.abc import Callable
 from itertools import product
@@ -6,6 +9,7 @@ from itertools import product
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from texjax.ops.blocks import from_blocks
 from texjax.ops.grids import read_patches
 
 
@@ -16,13 +20,13 @@ def vote(
     stride: int,
     *,
     weights: Float[Array, "n m"] | None = None,
-    tints: Float[Array, "n m c"] | None = None,
+    biases: Float[Array, "n m c"] | None = None,
     favour: Callable[[Array], Array] | None = None,
 ) -> Float[Array, "H W c"]:
     """The weighted mean of the patches of `source` at `corners`, laid `stride` pixels apart.
 
     A pixel of a patch counts for `window[row] * window[column]`, times that patch's weight, and
-    has that patch's tint added. With k = size / stride, the result is the part that k x k patches
+    has that patch's bias added. With k = size / stride, the result is the part that k x k patches
     cover: `(n - k + 1) * stride` rows, starting `size - stride` into the first patch.
     `favour` weighs single pixels. It takes the corners in `source` of the stride x stride squares
     that one set of voters offers, (rows, columns, 2), and gives (rows, columns, stride, stride).
@@ -43,7 +47,7 @@ def vote(
             weight *= weights[voters][:, :, None, None, None]
         if favour is not None:
             weight *= favour(offered)[..., None]
-        if tints is not None:
-            pieces += tints[voters][:, :, None, None]
+        if biases is not None:
+            pieces += biases[voters][:, :, None, None]
         total, coverage = total + weight * pieces, coverage + weight
-    return (total / coverage).swapaxes(1, 2).reshape(rows * stride, columns * stride, -1)
+    return from_blocks(total / coverage)

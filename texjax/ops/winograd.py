@@ -6,7 +6,7 @@ matrix products over the channels, and turning those back gives a 4x4 tile of th
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ _OUTPUT = np.array(
     [[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]]
 )
 
+Outputs = TypeVar("Outputs")
+
 _TILES_PER_CHANNEL, _FEWEST_TILES = 4, 256
 
 
@@ -38,13 +40,13 @@ def transform_kernel(kernel: Float[Array, "3 3 c d"]) -> Float[Array, "36 c d"]:
 
 def convolve_in_strips(
     load: Callable[[Array], Float[Array, "rows w c"]],
-    store: Callable[[Any, Float[Array, "rows w d"], Array], Any],
-    outputs: Any,
+    store: Callable[[Outputs, Float[Array, "rows w d"], Array], Outputs],
+    outputs: Outputs,
     kernel: Float[Array, "36 _ _"],
     shape: tuple[int, int],
     *,
     backward: bool = False,
-) -> Any:
+) -> Outputs:
     """Compute a result of `shape` a few rows at a time, so that nothing in between is large.
 
     `load(rows)` gives those rows of the input, which is two pixels larger than the result.
@@ -61,7 +63,7 @@ def convolve_in_strips(
     if down * across >= _FEWEST_TILES:
         convolve = _in_turn(convolve)
 
-    def step(number: Array, outputs: Any) -> Any:
+    def step(number: Array, outputs: Outputs) -> Outputs:
         top = jnp.minimum(number * rows, max(height - rows, 0))
         strip = load(top + jnp.arange(rows + 2))[:, : width + 2]
         strip = jnp.pad(strip, ((0, 0), (0, 4 * across - width), (0, 0)))

@@ -1,19 +1,19 @@
 """How a result differs from its exemplar, by every statistic that needs no weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from texjax.inputs.pictures import check_picture, colour_of, concrete, in_channels_of
 from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.losses.tqc import probes, tqc
 from texjax.ops.grids import read_patches
 from texjax.ops.nearest import nearest_in
-from texjax.synthesis.pictures import check_picture, colour_of, concrete, like
 
 SMALLEST = 8  # pixels a side
 _COLOURS = 6
@@ -32,7 +32,7 @@ class Comparison(NamedTuple):
     cooccurrence: float
     """The L1 distance between matrices of six colours, from 0 to 2."""
     correlation: float
-    """The root mean square difference of the autocorrelations, which shows a lost rhythm."""
+    """The root mean square difference of the autocorrelations, which shows lost periodicity."""
     wasserstein: float
     """The sliced distance between the two sets of patches, in 0..255."""
     sharpness: float
@@ -43,14 +43,13 @@ class Comparison(NamedTuple):
     """The area of those that share one offset into the exemplar, over the exemplar's."""
 
 
-def compare(exemplar: Any, result: Any) -> Comparison:
+def compare(exemplar: ArrayLike, result: ArrayLike) -> Comparison:
     """Compare two images of any sizes. The result is taken in the exemplar's colour channels."""
-    for name, picture in ("the exemplar", exemplar), ("the result", result):
-        check_picture(picture, name)
-        concrete(picture, name)
-    exemplar = like(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
+    exemplar = concrete(check_picture(exemplar, "the exemplar"), "the exemplar")
+    result = concrete(check_picture(result, "the result"), "the result")
+    exemplar = in_channels_of(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
     ours, theirs = (
-        jnp.asarray(like(result, exemplar, "the result", SMALLEST)),
+        jnp.asarray(in_channels_of(result, exemplar, "the result", SMALLEST)),
         jnp.asarray(exemplar),
     )
     parts = tqc(theirs, ours)
@@ -71,7 +70,9 @@ def _statistics(
     ours, theirs = map(_middle, pair)
     cooccurrence = cooccurrence_loss(ours, theirs, fit_palette(key, theirs, _COLOURS))
     offsets = tuple(min(_FARTHEST, ours.shape[axis], theirs.shape[axis]) for axis in (0, 1))
-    correlation = jnp.mean((_rhythm(ours, offsets) - _rhythm(theirs, offsets)) ** 2)
+    correlation = jnp.mean(
+        (_autocorrelation(ours, offsets) - _autocorrelation(theirs, offsets)) ** 2
+    )
     ((patches,), corners), ((known,), _) = (probes(image[None], None) for image in pair)
     found, wanted = (each.reshape(len(each), 1, -1) for each in (patches, known))
     wasserstein = sliced_wasserstein_loss(key, found, wanted, directions=256, relative=False)
@@ -83,7 +84,9 @@ def _statistics(
 
 
 @jax.jit
-def _share_at(result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], offset: Any) -> Array:
+def _share_at(
+    result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], offset: Array
+) -> Array:
     """The share of the result's patches that the exemplar has at this offset."""
     (patches,), corners = probes(result[None], None)
     sources, last = corners + offset[None], np.array([exemplar.shape[:2]]) - patches.shape[1]
@@ -102,6 +105,6 @@ def _middle(image: Float[Array, "h w c"]) -> Array:
     return image[top : top + _MIDDLE, left : left + _MIDDLE]
 
 
-def _rhythm(image: Float[Array, "h w c"], offsets: tuple[int, ...]) -> Array:
+def _autocorrelation(image: Float[Array, "h w c"], offsets: tuple[int, ...]) -> Array:
     grey = jnp.mean(image, axis=-1, keepdims=True) - jnp.mean(image)
     return deep_correlation_matrix(grey, offsets) / (jnp.var(grey) + 1e-6)

@@ -1,6 +1,4 @@
-"""From a `.texjax` file back to a picture or a clip, by filling its holes from its samples."""
-
-from typing import Any
+"""The decoder of Georgiadis et al. (2015): a `.texjax` file's holes, filled from its samples."""
 
 import numpy as np
 from PIL import Image
@@ -12,7 +10,7 @@ from texjax.io.clips import Clip, eight_bits
 from texjax.io.container import BLOCK, HOLE, SAMPLE, STRUCTURE, Packed
 from texjax.representation.sources import floats
 from texjax.representation.structure import in_pixels
-from texjax.synthesis.progress import Progress
+from texjax.runtime.progress import Progress
 
 FADE = 4  # frames over which a block turns from synthesised to stored
 
@@ -21,7 +19,9 @@ _FEATHER = 6  # pixels
 _RIM = 2  # pixels of a stored block that the codec smears with a hole beside it
 
 
-def decompress(data: bytes, *, name: str = "the data", progress: Progress | None = None) -> Any:
+def decompress(
+    data: bytes, *, name: str = "the data", progress: Progress | None = None
+) -> np.ndarray | Clip:
     """The image or the `Clip` in a `.texjax` file's bytes. The same bytes give the same result.
 
     Raises:
@@ -60,13 +60,17 @@ def tone_of(image: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def _fill(
-    frames: np.ndarray, packed: Packed, tone: Any, name: str, progress: Progress | None
+    frames: np.ndarray,
+    packed: Packed,
+    tone: np.ndarray | None,
+    name: str,
+    progress: Progress | None,
 ) -> None:
-    """Lay out the holes on the first frame, and draw that layout from each frame's samples."""
+    """Find a nearest-neighbour field on the first frame, and draw it from each frame's samples."""
     import jax
 
-    from texjax.synthesis.patch.filling import plan_for, refill
-    from texjax.synthesis.patch.source import round_up
+    from texjax.inputs.sizes import round_up
+    from texjax.patch.inpainting import fill_gap, plan_for
 
     kinds, first = packed.kinds, floats(frames[0])
     stored = in_pixels((kinds == SAMPLE) | (kinds == STRUCTURE), first.shape)
@@ -76,14 +80,23 @@ def _fill(
         raise InputError(f"{name} is damaged: it has no sample to fill its holes from.")
     shape = round_up(len(first), 512), round_up(first.shape[1], 512)
     wanted = None if tone is None else _resized(tone, first.shape[:2], "BICUBIC")
-    masks = {"usable": usable, "kept": kept, "gap": ~usable, "tone": wanted}
     report = progress if len(frames) == 1 else None
-    collage = refill(jax.random.key(packed.seed), plan, first, shape, report, **masks)
+    field = fill_gap(
+        jax.random.key(packed.seed),
+        plan,
+        first,
+        shape,
+        report,
+        usable=usable,
+        kept=kept,
+        gap=~usable,
+        tone=wanted,
+    )
 
-    shade: Any = None
+    shade = None
     for number, frame in enumerate(frames):
         real = floats(frame)
-        drawn = np.asarray(collage.showing(real).draw())[: len(first), : first.shape[1]]
+        drawn = np.asarray(field.draw(real))[: len(first), : first.shape[1]]
         if shade is None and tone is not None:
             found = tone_of(drawn, in_pixels(kinds != STRUCTURE, first.shape))
             shade = _resized(

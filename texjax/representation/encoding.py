@@ -1,17 +1,19 @@
-"""Fitting a picture or a clip into a number of bytes: structure as pixels, texture as samples."""
+"""The encoder of Georgiadis et al. (2015): structure as pixels, and texture as samples."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
 from texjax.errors import InputError
+from texjax.inputs.pictures import colour_of, has_alpha
 from texjax.io import container
 from texjax.io.clips import DEFAULT_RATE, Clip, checked_rate, eight_bits
 from texjax.io.container import BLOCK, HOLE, LOSSLESS, SAMPLE, STRUCTURE, Packed
@@ -19,9 +21,8 @@ from texjax.representation.decoding import FADE, tone_of
 from texjax.representation.inference import Choice, Region, best_choice, choose, scales
 from texjax.representation.sources import as_frames, check_ratio, floats, is_still, reduced
 from texjax.representation.structure import MAJOR, MINOR, in_pixels, structures, unevenness
-from texjax.synthesis.api import concrete_key
-from texjax.synthesis.pictures import colour_of, has_alpha
-from texjax.synthesis.progress import Progress
+from texjax.runtime.keys import concrete_key
+from texjax.runtime.progress import Progress
 
 _GOOD, _POOR = 35, 10  # qualities: what samples are budgeted at, and the least that they settle for
 _CRISP = 0.93  # of a picture's steps from pixel to pixel
@@ -35,6 +36,8 @@ _UNEVEN, _SCENE = (0.03, 0.55), (0.095, 0.6)  # unevenness that needs a tone, an
 
 
 class Compressed(NamedTuple):
+    """What `compress` made, and how much of the source it holds."""
+
     data: bytes
     """The whole `.texjax` file."""
     ratio: float
@@ -48,10 +51,10 @@ class Compressed(NamedTuple):
 
 
 def compress(
-    key: Any,
-    source: Any,
+    key: PRNGKeyArray,
+    source: ArrayLike | Clip,
     *,
-    ratio: Any = 0.4,
+    ratio: float = 0.4,
     name: str = "the source",
     progress: Progress | None = None,
 ) -> Compressed:
@@ -99,7 +102,7 @@ class _Encoder:
         self.mean = eight_bits(reduced(self.colours[0], 64)[0].mean((0, 1)))
 
     def best(
-        self, key: Any, since: np.ndarray, name: str, progress: Progress | None
+        self, key: PRNGKeyArray, since: np.ndarray, name: str, progress: Progress | None
     ) -> tuple[np.ndarray, bytes]:
         whole, values = np.full_like(since, STRUCTURE), self.frames.size
         free = ~in_pixels(since > HOLE, self.frames.shape[1:])
@@ -135,7 +138,12 @@ class _Encoder:
         return next((kinds, data) for kinds, quality, data in options if quality >= 0)
 
     def _choices(
-        self, key: Any, region: Region, area: float, least: Choice, progress: Progress | None
+        self,
+        key: PRNGKeyArray,
+        region: Region,
+        area: float,
+        least: Choice,
+        progress: Progress | None,
     ) -> Iterator[Choice]:
         """TQC's choice of samples with this area, and then ever smaller ones."""
         while splits := scales(area, region.free.shape, BLOCK, _SMALLEST_SAMPLE):

@@ -1,26 +1,32 @@
-"""Choosing a summary: its samples by clustering, and their scale by TQC (sections 4.5 and 4.6)."""
+"""Choosing a summary: its samples by clustering, and their scale by TQC.
+
+This is sections 4.5 and 4.6 of Georgiadis et al. (2015).
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from texjax.errors import InputError, check_choice
-from texjax.losses.checks import check_counts
+from texjax.inputs.limits import PRESETS
+from texjax.inputs.numbers import check_counts
+from texjax.inputs.pictures import colour_of, opaque
+from texjax.inputs.sizes import round_up
+from texjax.io.clips import Clip
 from texjax.losses.tqc import tqc
+from texjax.patch import paper
+from texjax.patch.source import Source
 from texjax.representation.medians import k_medians
 from texjax.representation.sources import as_frames, check_ratio, floats, is_still, reduced
 from texjax.representation.structure import describe
 from texjax.representation.summary import Summary, regrow
-from texjax.synthesis.api import concrete_key
-from texjax.synthesis.methods import PRESETS
-from texjax.synthesis.patch import paper
-from texjax.synthesis.patch.source import Source, round_up
-from texjax.synthesis.pictures import colour_of, opaque
-from texjax.synthesis.progress import Progress, share
+from texjax.runtime.keys import concrete_key
+from texjax.runtime.progress import Progress, share
 
 _DEPTH = 16  # frames in a clip's samples
 _JUDGED = 320  # the side of the area that a larger picture is described and judged in
@@ -45,13 +51,13 @@ class Region(NamedTuple):
 
 
 def summarise(
-    key: Any,
-    source: Any,
+    key: PRNGKeyArray,
+    source: ArrayLike | Clip,
     *,
-    ratio: Any = 0.25,
+    ratio: float = 0.25,
     preset: str = "fast",
-    side: Any = None,
-    region: Any = None,
+    side: int | None = None,
+    region: int | None = None,
     progress: Progress | None = None,
 ) -> Summary:
     """The samples that best stand for a texture, within a budget.
@@ -88,7 +94,7 @@ def summarise(
 
 
 def best_choice(
-    key: Any, region: Region, splits: Sequence[Split], progress: Progress | None = None
+    key: PRNGKeyArray, region: Region, splits: Sequence[Split], progress: Progress | None = None
 ) -> Choice:
     """The samples of the split that regrows the texture with the least TQC."""
     choices = [choice for split in splits if (choice := choose(key, region, split))]
@@ -112,7 +118,7 @@ def best_choice(
     return judged[np.argmin(scores)]
 
 
-def choose(key: Any, region: Region, split: Split) -> Choice:
+def choose(key: PRNGKeyArray, region: Region, split: Split) -> Choice:
     """The centres of as many clusters as the split has samples, the largest first."""
     choice, free = [], region.free.copy()
     for side, count in sorted(split.items(), reverse=True):
@@ -191,7 +197,7 @@ def _lies_in(free: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
     return outer - sums[top, left + side] - sums[top + side, left] == side**2
 
 
-def _described(key: Any, region: Region, side: int) -> tuple[np.ndarray, np.ndarray]:
+def _described(key: PRNGKeyArray, region: Region, side: int) -> tuple[np.ndarray, np.ndarray]:
     """Patches on a lattice, each by the mean and the spread of its colour, contrast and motion.
 
     By pixels, the middle of a cluster of large patches would be the one with the least contrast.
@@ -218,7 +224,7 @@ def _described(key: Any, region: Region, side: int) -> tuple[np.ndarray, np.ndar
     return np.concatenate(corners), np.concatenate(vectors)
 
 
-def _matched(key: Any, region: Region, side: int) -> tuple[np.ndarray, np.ndarray]:
+def _matched(key: PRNGKeyArray, region: Region, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The patches that Algorithm 1 makes a texture from at this one scale, each by its pixels."""
     corners, vectors, starts = [], [], _starts(region)
     for start in starts:

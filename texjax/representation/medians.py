@@ -1,4 +1,4 @@
-"""Clustering whose centres are samples themselves."""
+"""k-medoids (Kaufman and Rousseeuw, 1990): clustering whose centres are samples themselves."""
 
 import numpy as np
 
@@ -13,7 +13,8 @@ def k_medians(vectors: np.ndarray, count: int, clash: np.ndarray) -> np.ndarray:
     >>> k_medians(np.array([[0], [1], [2], [10], [11], [19]]), 2, np.eye(6, dtype=bool)).tolist()
     [1, 4]
     """
-    distances = _distances(vectors)
+    centred = vectors - vectors.mean(0)
+    distances = np.sqrt(squared_distances(centred, centred))
     chosen: list[int] = []
     nearest, barred = np.full(len(vectors), np.inf, np.float32), np.zeros(len(vectors), bool)
     while len(chosen) < count and not barred.all():
@@ -34,7 +35,9 @@ def k_medians(vectors: np.ndarray, count: int, clash: np.ndarray) -> np.ndarray:
     return centres
 
 
-def _distances(vectors: np.ndarray) -> np.ndarray:
-    centred = vectors - vectors.mean(0)
-    squares = np.sum(centred**2, axis=1)
-    return np.sqrt((squares[:, None] + squares - 2 * centred @ centred.T).clip(0))
+def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between all pairs of rows. Sizes change with every call, so JAX would compile each time."""
+    distances = (-2 * first) @ second.T
+    distances += np.sum(first**2, axis=1)[:, None]
+    distances += np.sum(second**2, axis=1)
+    return distances.clip(0, out=distances)

@@ -1,16 +1,15 @@
 """A picture or a clip, as the one kind of array that this folder works on. No JAX here."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from texjax.errors import InputError
+from texjax.inputs.pictures import check_picture, concrete
 from texjax.io.clips import MOST_PIXELS, Clip, eight_bits
-from texjax.synthesis.pictures import check_picture, concrete
 
 
-def as_frames(source: Any, name: str, side: int = 16) -> np.ndarray:
+def as_frames(source: object, name: str, side: int = 16) -> np.ndarray:
     """uint8 (frames, h, w, c), from an image, a `Clip`, or frames in 8 bits or in 0..1."""
     array = concrete(source.frames if isinstance(source, Clip) else source, name)
     frames = array[None] if array.ndim == 3 else array
@@ -31,8 +30,8 @@ def as_frames(source: Any, name: str, side: int = 16) -> np.ndarray:
     return np.stack([eight_bits(frame) for frame in frames])
 
 
-def is_still(source: Any) -> bool:
-    return not isinstance(source, Clip) and np.ndim(source) == 3
+def is_still(source: object) -> bool:
+    return not isinstance(source, Clip) and np.asarray(source).ndim == 3
 
 
 def floats(pixels: np.ndarray) -> np.ndarray:
@@ -48,6 +47,6 @@ def reduced(frame: np.ndarray, side: int) -> tuple[np.ndarray, int]:
     return floats(bands[:, : columns * factor].reshape(rows, columns, factor, -1).mean(2)), factor
 
 
-def check_ratio(ratio: Any) -> None:
+def check_ratio(ratio: object) -> None:
     if not (isinstance(ratio, int | float | np.floating) and 0 < ratio < math.inf):
         raise InputError(f"the ratio must be a number above 0, such as 0.4, not {ratio!r}.")

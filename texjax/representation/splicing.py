@@ -1,4 +1,4 @@
-"""Making a clip go on for ever, or come round to its start, without a jump.
+"""Video textures (Schödl et al., 2000): a clip that goes on for ever, or loops, without a jump.
 
 One run of frames gives way to another place by place: each neighbourhood goes over at the frame
 where the two match best. So a join is spread over many frames, and few pixels are ever a blend.
@@ -20,7 +20,7 @@ _REACH = 2.5  # pixels, at that size
 _CHANCE = 0.3
 
 
-def endless(frames: np.ndarray, luck: np.random.Generator) -> Iterator[np.ndarray]:
+def endless(frames: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
     """Play uint8 frames to near their end, go back to near their start, and so on. Gives floats."""
     count, length = len(frames), max(min(_JOIN, len(frames) // 3), 1)
     small = np.stack([reduced(frame, _SIDE // 2)[0].ravel() for frame in frames])
@@ -31,7 +31,7 @@ def endless(frames: np.ndarray, luck: np.random.Generator) -> Iterator[np.ndarra
     apart = np.stack([np.mean((small - each) ** 2, axis=1) for each in small])
     costs = np.array([np.trace(apart[i : i + length, j : j + length]) for i, j in jumps]) + 1e-9
     while True:
-        leave, arrive = jumps[np.argmin(costs * luck.uniform(1, 1 + _CHANCE, len(costs)))]
+        leave, arrive = jumps[np.argmin(costs * random.uniform(1, 1 + _CHANCE, len(costs)))]
         yield from map(floats, frames[now:leave])
         yield from _spliced(floats(frames[leave:][:length]), floats(frames[arrive:][:length]))
         now = arrive + length

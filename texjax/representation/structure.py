@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial.distance import cdist
 
 from texjax.io.clips import video_library
 from texjax.io.container import BLOCK
+from texjax.representation.medians import squared_distances
 from texjax.representation.sources import reduced
 
 MINOR, MAJOR = 1, 2
@@ -87,16 +87,17 @@ def _scarcity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
     for band in np.array_split(reference, _REGIONS):
         for region in np.array_split(band, _REGIONS, axis=1):
             theirs = region.reshape(-1, region.shape[-1])
-            nearest.append(np.min(np.sum(theirs**2, 1)[:, None] - 2 * theirs @ ours.T, axis=0))
-    squares = np.sort(nearest, axis=0)[int(_SUPPORT * len(nearest))] + np.sum(ours**2, 1)
-    return np.sqrt(squares.clip(0)).reshape(described.shape[:2])
+            nearest.append(squared_distances(theirs, ours).min(0))
+    squares = np.sort(nearest, axis=0)[int(_SUPPORT * len(nearest))]
+    return np.sqrt(squares).reshape(described.shape[:2])
 
 
 def _rarity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """How far each description has to reach to take in enough of the reference's area."""
     ours, theirs = (x.reshape(-1, x.shape[-1]) for x in (described, reference[::3, ::3]))
     rank = int(_COMMON * len(theirs))
-    return np.partition(cdist(ours, theirs), rank).take(rank, 1).reshape(described.shape[:2])
+    squares = np.partition(squared_distances(ours, theirs), rank).take(rank, 1)
+    return np.sqrt(squares).reshape(described.shape[:2])
 
 
 def _objects(excess: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -1,30 +1,31 @@
-"""More of a moving texture, at any size and for any length of time (section 4.2)."""
+"""Video textures of any size and length (Georgiadis et al., 2015, section 4.2)."""
 
 import itertools
 import logging
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
 from texjax.errors import InputError, check_choice
-from texjax.io.clips import eight_bits
-from texjax.losses.checks import check_counts
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.inputs.limits import LIMITS, PRESETS
+from texjax.inputs.numbers import check_counts
+from texjax.inputs.pictures import colour_of
+from texjax.inputs.sizes import checked_shape, round_up
+from texjax.io.clips import Clip, eight_bits
 from texjax.ops.grids import grid, read
+from texjax.patch import fast, paper
+from texjax.patch.field import NearestNeighbourField
+from texjax.patch.source import Source
 from texjax.representation.sources import as_frames, floats
 from texjax.representation.splicing import endless, looped
 from texjax.representation.structure import MAJOR, in_pixels, structures
-from texjax.representation.summary import Summary, lay_out
-from texjax.synthesis.api import concrete_key
-from texjax.synthesis.guides.guidance import Guidance
-from texjax.synthesis.methods import METHODS, PRESETS, checked_shape
-from texjax.synthesis.patch import fast, paper
-from texjax.synthesis.patch.collage import Collage
-from texjax.synthesis.patch.source import Source, round_up
-from texjax.synthesis.pictures import colour_of
+from texjax.representation.summary import Summary, pack_samples
+from texjax.runtime.keys import concrete_key
 
 _PATCH = 16  # the side of the paper preset's neighbourhoods
 _LEAST_SHARE = 0.25  # of a clip's frames, and of their area, that must be left as texture
@@ -33,10 +34,10 @@ _log = logging.getLogger("texjax")
 
 
 def animate(
-    key: Any,
-    clip: Any,
-    shape: Any,
-    frames: Any,
+    key: PRNGKeyArray,
+    clip: Clip | Summary | ArrayLike,
+    shape: tuple[int, int],
+    frames: int,
     *,
     loop: bool = False,
     preset: str = "fast",
@@ -55,48 +56,48 @@ def animate(
     """
     check_choice("preset", preset, PRESETS)
     check_counts(frames=frames)
-    shape = checked_shape(shape, METHODS["patch"].largest_result[preset], f"the {preset} preset")
+    shape = checked_shape(shape, LIMITS["patch"].largest_result[preset], f"the {preset} preset")
     key, summary = concrete_key(key), clip if isinstance(clip, Summary) else None
-    sheet = summary and lay_out(summary.samples)
-    source = eight_bits(sheet.frames) if sheet else colour_of(as_frames(clip, "the clip", 32))
+    atlas = summary and pack_samples(summary.samples)
+    source = eight_bits(atlas.frames) if atlas else colour_of(as_frames(clip, "the clip", 32))
     if len(source) < 3:
         raise InputError(f"the clip needs three frames to move, and has {len(source)}.")
-    usable = sheet.usable if sheet else np.ones(source.shape[1:3], bool)
-    if not (sheet or whole):
+    usable = atlas.usable if atlas else np.ones(source.shape[1:3], bool)
+    if not (atlas or whole):
         source, usable = _texture_in(source)
-    if sheet and sheet.boxes[-1].height < _PATCH:
+    if atlas and atlas.boxes[-1].height < _PATCH:
         raise InputError(f"a summary's samples need {_PATCH} pixels a side to move. Give a side.")
 
     paired = preset == "paper"
-    canvas: Any = tuple(round_up(max(side, 4 * _PATCH), 4) for side in shape) if paired else shape
-    guidance = Guidance({}, known=usable, tile=paired)
-    if sheet:
-        collage = sheet.collage(key, canvas, tile=paired)
+    height, width = (round_up(max(side, 4 * _PATCH), 4) if paired else side for side in shape)
+    if atlas:
+        field = atlas.field(key, (height, width), tile=paired)
     else:
-        collage = fast.compose(key, floats(source[0]), canvas, None, guidance)
+        exemplar = Exemplar(floats(source[0]), usable)
+        field = fast.find_field(key, exemplar, Canvas((height, width), paired), {})
     stream = endless(source, np.random.default_rng(np.asarray(jax.random.key_data(key))))
 
     def ended(stream: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         return looped(stream, frames) if loop else itertools.islice(stream, frames)
 
     if not paired:
-        return (np.asarray(collage.showing(frame).draw()) for frame in ended(stream))
-    made = _from_pairs(collage, stream, jnp.asarray(usable))
+        return (np.asarray(field.draw(frame)) for frame in ended(stream))
+    made = _from_pairs(field, stream, jnp.asarray(usable))
     return ended(frame[: shape[0], : shape[1]] for frame in made)
 
 
 def _from_pairs(
-    collage: Collage, source: Iterator[np.ndarray], usable: Any
+    field: NearestNeighbourField, source: Iterator[np.ndarray], usable: Array
 ) -> Iterator[np.ndarray]:
     """A patch is matched on the frame before, and the frame after is carried along with it.
 
-    The first matches are the collage's. From noise, Algorithm 1 settles on a clip's smoothest part.
+    The first matches are the field's. From noise, Algorithm 1 settles on a clip's smoothest part.
     """
-    image = collage.draw()
+    image = field.draw()
     state = paper.init(image, _PATCH)
     places = _PATCH // 4 * grid(*state.weights.shape)
-    middles = (places + _PATCH // 2) % jnp.array([[collage.shape]])
-    offsets = read(collage.field.offsets, middles // collage.stride)
+    middles = (places + _PATCH // 2) % jnp.array([[field.shape]])
+    offsets = read(field.matches.offsets, middles // field.stride)
     state = state._replace(corners=middles + offsets - _PATCH // 2)
     for pair in itertools.pairwise(source):
         state = state._replace(image=jnp.tile(image, 2), changed=jnp.array(True))

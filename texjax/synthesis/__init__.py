@@ -1,1 +1,1 @@
-"""Methods that make one image from an exemplar."""
+"""The front doors. Each checks its input, prepares the exemplar, and calls a method."""

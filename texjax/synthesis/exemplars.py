@@ -1,88 +1,103 @@
-"""From the pictures that a caller gave to the one exemplar that a method takes."""
+"""From the pictures that a caller gave to what a method takes, and from its result back again."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PRNGKeyArray
 
-from texjax.ops.pyramid import blur, resize
-from texjax.synthesis import normals
-from texjax.synthesis.guides.guidance import Guidance, turned_copy, within
-from texjax.synthesis.materials import is_normal_map
-from texjax.synthesis.patch.collage import Collage
-from texjax.synthesis.pictures import has_alpha, opaque
-from texjax.synthesis.repeats import fit_repeats, stretched_places
-from texjax.synthesis.sheets import as_sheet
+from texjax.guides.maps import Guides, make_guides, warp_guide
+from texjax.images import atlas, normals
+from texjax.images.augmentation import affine_positions, augment, choose_transforms, warp, within
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.images.lattice import fit_lattice
+from texjax.images.resizing import at_size, at_sizes
+from texjax.inputs.materials import Material, is_normal_map, repack, unpack
+from texjax.inputs.pictures import Pixels, colour_of, has_alpha, opaque, values_of
+from texjax.inputs.requests import Request, listed
+from texjax.patch.field import NearestNeighbourField
+from texjax.runtime.keys import checked_key
+from texjax.runtime.progress import Progress
+from texjax.synthesis.methods import Method
 
-_log = logging.getLogger("texjax")
-
-
-def at_sizes(
-    pictures: Sequence[Any], shapes: Sequence[tuple[int, int]], *, resampled: bool, asked: bool
-) -> list[Any]:
-    """`resampled` is whether they will be later, and `asked` whether the caller chose the sizes."""
-    sized = []
-    for picture, shape in zip(pictures, shapes, strict=True):
-        if shape != picture.shape[:2] and not asked:
-            sizes = (*picture.shape[1::-1], *shape[::-1])
-            _log.warning("shrank the exemplar from %dx%d to %dx%d; a scale overrides that", *sizes)
-        if has_alpha(picture) and (resampled or shape != picture.shape[:2]):
-            picture = _without_hidden_colours(jnp.asarray(picture, jnp.float32))
-        sized.append(at_size(picture, shape))
-    return sized
+Maps = Mapping[str, Pixels]  # a material's
 
 
-def at_size(picture: Any, shape: tuple[int, int]) -> Any:
-    picture = picture.astype(np.float32, copy=False)
-    if picture.shape[:2] == shape:
-        return picture
-    return jnp.clip(resize(jnp.asarray(picture), shape), 0, 1)
+def run_method(
+    method: Method, key: PRNGKeyArray, given: object, request: Request, progress: Progress | None
+) -> Array | Material:
+    """Run a checked request, and give a result of the same kind as what was `given`."""
+    key, options, (pictures, maps) = checked_key(key), request.options, listed(given)
+    alpha, paper = any(map(has_alpha, pictures)), options.preset == "paper"
+    resampled, asked = options.tile or options.guides.augmented, options.scale is not None
+    pictures = at_sizes(pictures, request.exemplar_shapes, resampled=resampled, asked=asked)
+    maps = {name: at_size(picture, request.exemplar_shapes[0]) for name, picture in maps.items()}
+    if request.limits.neural:
+        materials = [without_alpha(Material(picture, maps)) for picture in pictures]
+        pictures, maps = [material.colour for material in materials], materials[0].maps
+
+    pixels, boxes = atlas.pack(pictures) if len(pictures) > 1 else (pictures[0], ())
+    mask = atlas.equal_weights(boxes) > 0 if boxes else None
+    exemplar = Exemplar(pixels, mask, boxes, choose_transforms(options.guides, paper=paper))
+    canvas = Canvas(request.shape, options.tile)
+    guides = make_guides(options.guides, pixels, canvas.shape, paper=paper)
+    rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
+    if canvas.tile and not boxes and not rotated:
+        exemplar, canvas, guides, maps = _fit_to_tile(exemplar, canvas, guides, maps)
+
+    image, field = method(key, exemplar, canvas, guides, progress)
+    if field is not None:
+        maps = {name: _draw_map(field, name, m, exemplar.transforms) for name, m in maps.items()}
+    if request.limits.neural and alpha:
+        image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    return repack(given, image, maps)
 
 
-@jax.jit
-def _without_hidden_colours(picture: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
-    """Paint transparent pixels like the nearest that show, or resampling would mix theirs in."""
-    colour, shown = picture[..., :-1], opaque(picture)[..., None]
-    sums = jnp.concatenate([colour * shown, shown], axis=-1)
-    sums = blur(sums, 3.0, radius=8) + 1e-4 * jnp.mean(sums, axis=(0, 1), keepdims=True)
-    return picture.at[..., :-1].set(jnp.where(shown, colour, sums[..., :-1] / sums[..., -1:]))
+def without_alpha(material: Material) -> Material:
+    """A network sees every pixel, so transparent ones are filled from the rest."""
+    pixels = values_of(material.colour)
+    if pixels is not None and not opaque(pixels).all():
+        from texjax.synthesis.retouching import inpaint  # which imports SciPy
+
+        # The fill is a part of the exemplar, which is the same for every key of a batch.
+        material = unpack(inpaint(jax.random.key(0), material, ~opaque(pixels)))
+    return material._replace(colour=jnp.asarray(colour_of(material.colour)))
 
 
-def closed(
-    exemplar: Any, maps: Mapping[str, Any], guidance: Guidance, shape: tuple[int, int]
-) -> tuple[Any, Mapping[str, Any], Guidance]:
-    """All three, stretched so that a regular pattern fits `shape` a whole number of times."""
-    stretch, repeats = fit_repeats(jnp.asarray(exemplar), jnp.asarray(opaque(exemplar)), shape)
+def _fit_to_tile(
+    exemplar: Exemplar, canvas: Canvas, guides: Guides, maps: Maps
+) -> tuple[Exemplar, Canvas, Guides, Maps]:
+    """All four, stretched so that a regular pattern fits the canvas a whole number of times."""
+    pixels = jnp.asarray(exemplar.pixels)
+    stretch, lattice = fit_lattice(pixels, jnp.asarray(opaque(pixels)), canvas.shape)
     traced = isinstance(stretch, jax.core.Tracer)
-    if traced or repeats.waves.heights.any():
-        guidance = guidance._replace(repeats=repeats)
+    if traced or lattice.sinusoids.amplitudes.any():
+        canvas = canvas._replace(lattice=lattice)
     exact = jnp.all(stretch == np.eye(2))
     if not traced and exact:
-        return exemplar, maps, guidance
+        return exemplar, canvas, guides, maps
 
-    def stretched(picture: Any) -> Array:
-        return jnp.where(exact, picture, turned_copy(picture, stretch))
+    def stretched(picture: Pixels) -> Array:
+        return jnp.where(exact, picture, warp(picture, stretch))
 
-    guides = {
-        kind: pair._replace(source=turned_copy(pair.source, stretch, kind))
-        for kind, pair in guidance.maps.items()
-    }
-    known = within(stretched_places(stretch, exemplar.shape), exemplar.shape)
-    maps = {name: stretched(picture) for name, picture in maps.items()}
-    return stretched(exemplar), maps, guidance._replace(maps=guides, known=known)
+    mask = within(affine_positions(stretch, exemplar.shape), exemplar.shape)
+    return (
+        exemplar._replace(pixels=stretched(pixels), mask=mask),
+        canvas,
+        {
+            k: pair._replace(source=warp_guide(pair.source, k, stretch))
+            for k, pair in guides.items()
+        },
+        {name: stretched(picture) for name, picture in maps.items()},
+    )
 
 
-def carried(collage: Collage, maps: Mapping[str, Any], guidance: Guidance) -> dict[str, Array]:
-    """Each of a material's maps, copied as the colour was."""
-    results = {}
-    for name, picture in maps.items():
-        copies, normal = guidance.copies(picture), is_normal_map(name, picture)
-        if normal and len(copies) > 1:
-            copies = normals.turned(copies, guidance.turns, jnp.asarray(picture))
-        result = collage.carry(as_sheet(copies))
-        results[name] = normals.normalised(result) if normal else result
-    return results
+def _draw_map(
+    field: NearestNeighbourField, name: str, picture: Pixels, transforms: np.ndarray
+) -> Array:
+    copies, normal = augment(picture, transforms), is_normal_map(name, picture)
+    if normal and len(copies) > 1:
+        copies = normals.transformed(copies, transforms, jnp.asarray(picture))
+    result = field.draw_map(atlas.as_atlas(copies))
+    return normals.normalised(result) if normal else result

@@ -1,25 +1,30 @@
-"""Changing part of a photo: filling a hole in it, or the border that stops it from tiling."""
+"""Inpainting part of a photo: a hole in it, or the border that stops it from tiling."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
-from texjax.synthesis import normals
-from texjax.synthesis.api import checked_backbone, concrete_key
-from texjax.synthesis.exemplars import at_size
-from texjax.synthesis.holes import check_inpaint, check_seamless
-from texjax.synthesis.materials import is_normal_map, repack, unpack
-from texjax.synthesis.patch.collage import Collage
-from texjax.synthesis.patch.filling import graft, plan_for, refill
-from texjax.synthesis.patch.plan import Plan, make_plan
-from texjax.synthesis.patch.source import round_up
-from texjax.synthesis.pictures import colour_of, opaque
-from texjax.synthesis.progress import Progress, share
+from texjax.images import normals
+from texjax.images.resizing import at_size
+from texjax.inputs.masks import check_inpaint, check_seamless
+from texjax.inputs.materials import Material, is_normal_map, repack, unpack
+from texjax.inputs.pictures import colour_of, opaque
+from texjax.inputs.sizes import round_up
+from texjax.io.weights import checked_backbone
+from texjax.patch.field import NearestNeighbourField
+from texjax.patch.inpainting import blend, fill_gap, plan_for
+from texjax.patch.plan import Plan, make_plan
+from texjax.runtime.keys import concrete_key
+from texjax.runtime.progress import Progress, share
+
+if TYPE_CHECKING:
+    from texjax.networks.backbone import Backbone
 
 _TRIES = 4
 _SOFT = 0.09
@@ -27,16 +32,16 @@ _THIN = 6  # the depth of a hole that patches fill as well as a network does
 
 
 def inpaint(
-    key: Any,
-    image: Any,
-    mask: Any = None,
+    key: PRNGKeyArray,
+    image: ArrayLike | Material,
+    mask: ArrayLike | None = None,
     *,
     invert_mask: bool = False,
     method: str = "patch",
-    steps: Any = None,
-    backbone: Any = None,
+    steps: int | None = None,
+    backbone: "Backbone | None" = None,
     progress: Progress | None = None,
-) -> Any:
+) -> np.ndarray | Material:
     """Fill a hole from its surroundings. No pixel outside it changes, and none under it is read.
 
     Args:
@@ -47,13 +52,15 @@ def inpaint(
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
             `backbone`. Neither runs under `jit` or `vmap`.
     """
-    options: dict[str, Any] = {"method": method, "steps": steps, "backbone": backbone}
-    hole = check_inpaint(image, mask, invert_mask=invert_mask, **options)
+    hole = check_inpaint(
+        image, mask, invert_mask=invert_mask, method=method, steps=steps, backbone=backbone
+    )
     key, refine = concrete_key(key), None
     if method == "guided":
-        from texjax.synthesis.guided import mend_hole
+        from texjax.neural.guided import refine_hole
+        from texjax.neural.windows import Settings
 
-        refine = partial(mend_hole, backbone=checked_backbone(backbone, "vgg19"), steps=steps)
+        refine = partial(refine_hole, Settings(checked_backbone(backbone), steps))
     layers = _layers(image)
     for layer in layers:
         layer[hole] = 0
@@ -62,13 +69,18 @@ def inpaint(
     left = hole.copy()
     for number, (crop, part, depth, _) in enumerate(parts):
         views = [layer[crop] for layer in layers]
-        options = {"refine": refine if depth > _THIN else None, "depth": depth}
-        report = share(progress, works, number)
-        _fill(jax.random.fold_in(key, number), views, left[crop], part, report, **options)
+        key_part, report = jax.random.fold_in(key, number), share(progress, works, number)
+        _fill(key_part, views, left[crop], part, depth, refine if depth > _THIN else None, report)
     return _result(image, layers, hole)
 
 
-def seamless(key: Any, image: Any, *, border: Any = 0.125, progress: Progress | None = None) -> Any:
+def seamless(
+    key: PRNGKeyArray,
+    image: ArrayLike | Material,
+    *,
+    border: float = 0.125,
+    progress: Progress | None = None,
+) -> np.ndarray | Material:
     """Make a photo tile at its own size, by redrawing its border from the rest of it.
 
     Args:
@@ -78,33 +90,32 @@ def seamless(key: Any, image: Any, *, border: Any = 0.125, progress: Progress | 
     """
     width, key, layers = check_seamless(image, border), concrete_key(key), _layers(image)
     shape = layers[0].shape[:2]
-    kept, gap = np.zeros(shape, bool), np.ones(shape, bool)
+    usable, kept, gap = np.ones(shape, bool), np.zeros(shape, bool), np.ones(shape, bool)
     kept[width:-width, width:-width], gap[1:-1, 1:-1] = True, False
     plan = make_plan(shape, shape, shape, tile=True, block=2 * width)
-    masks = {"usable": np.ones(shape, bool), "kept": kept, "gap": gap}
-    collage = refill(key, plan, layers[0], shape, progress, **masks)
-    return _result(image, _grafted(collage, layers, ~kept, plan), ~kept)
+    field = fill_gap(key, plan, layers[0], shape, progress, usable=usable, kept=kept, gap=gap)
+    return _result(image, _blended(field, layers, ~kept, plan), ~kept)
 
 
-def _layers(given: Any) -> list[np.ndarray]:
+def _layers(given: object) -> list[np.ndarray]:
     """Copies of the colour and of each map, at one size."""
     colour, maps = unpack(given)
     return [np.array(at_size(picture, colour.shape[:2])) for picture in (colour, *maps.values())]
 
 
-def _result(given: Any, layers: list[np.ndarray], changed: np.ndarray) -> Any:
-    maps: Mapping[str, Any] = dict(zip(unpack(given)[1], layers[1:], strict=True))
+def _result(given: object, layers: list[np.ndarray], changed: np.ndarray) -> np.ndarray | Material:
+    maps = dict(zip(unpack(given)[1], layers[1:], strict=True))
     for name, layer in maps.items():
         if is_normal_map(name, layer):
             layer[changed] = normals.normalised(jnp.asarray(layer[changed][None]))[0]
     return repack(given, layers[0], maps)
 
 
-def _grafted(
-    collage: Collage, layers: list[np.ndarray], hole: np.ndarray, plan: Plan
+def _blended(
+    field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, plan: Plan
 ) -> list[np.ndarray]:
-    drawn = collage.draw(), *map(collage.carry, layers[1:])
-    return [graft(*pair, hole, plan) for pair in zip(layers, drawn, strict=True)]
+    drawn = field.draw(), *map(field.draw_map, layers[1:])
+    return [blend(*pair, hole, plan) for pair in zip(layers, drawn, strict=True)]
 
 
 def _parts(hole: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray, int, int]]:
@@ -131,7 +142,7 @@ def _parts(hole: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray, in
             yield crop, part, depth, int(part.sum())
 
 
-def _middle(side: slice, at: Any, reach: int) -> int:
+def _middle(side: slice, at: np.intp, reach: int) -> int:
     """Of a whole hole if a part can hold it, and otherwise the place `at` within it."""
     length = side.stop - side.start
     return side.start + (length // 2 if length < 2 * reach else int(at))
@@ -144,14 +155,13 @@ def _span(middle: int, reach: int, side: int) -> slice:
 
 
 def _fill(
-    key: Any,
+    key: PRNGKeyArray,
     layers: list[np.ndarray],
     hole: np.ndarray,
     part: np.ndarray,
-    progress: Progress | None,
-    *,
-    refine: Callable[..., Collage] | None,
     depth: int,
+    refine: Callable[..., NearestNeighbourField] | None,
+    progress: Progress | None,
 ) -> None:
     """Fill `part` of the hole in each layer, and take it out of `hole`, all in place."""
     usable = opaque(layers[0]) & ~hole
@@ -161,20 +171,21 @@ def _fill(
     if plan := plan_for(usable, depth):
         height, width = hole.shape
         shape = hole.shape if refine else (round_up(height, 512), round_up(width, 512))
-        masks = {"usable": usable, "kept": usable, "gap": hole}
         # The closest match is often a smooth one, so a fill that is too soft is made again.
         around = ndimage.maximum_filter(part, 49) & usable
         tries = []
-        for luck in jax.random.split(key, _TRIES if depth > _THIN and around.any() else 1):
-            collage = refill(luck, plan, filled[0], shape, None, **masks)
-            start = colour_of(graft(filled[0], collage.draw(), hole, plan))
-            tries.append((_softness(start, part, around), collage, start))
+        for key_try in jax.random.split(key, _TRIES if depth > _THIN and around.any() else 1):
+            field = fill_gap(
+                key_try, plan, filled[0], shape, None, usable=usable, kept=usable, gap=hole
+            )
+            start = colour_of(blend(filled[0], field.draw(), hole, plan))
+            tries.append((_softness(start, part, around), field, start))
             if tries[-1][0] < _SOFT:
                 break
-        _, collage, start = min(tries, key=lambda one: one[0])
+        _, field, start = min(tries, key=lambda one: one[0])
         if refine:
-            collage = refine(key, collage, jnp.asarray(start), usable, hole, progress)
-        filled = _grafted(collage, filled, hole, plan)
+            field = refine(key, field, jnp.asarray(start), usable, hole, progress)
+        filled = _blended(field, filled, hole, plan)
     for layer, fill in zip(layers, filled, strict=True):
         layer[part] = fill[part]
     hole &= ~part

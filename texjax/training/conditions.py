@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import check_counts
+from texjax.inputs.numbers import check_counts
 from texjax.losses.cooccurrence import cooccurrence_matrix
 from texjax.ops.pyramid import resize
 from texjax.training.generator import Generator

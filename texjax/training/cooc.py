@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError
+from texjax.inputs.pictures import in_channels_of
 from texjax.losses.cooccurrence import (
     Palette,
     cooccurrence_matrix,
@@ -22,7 +23,6 @@ from texjax.networks.layers import Verdict
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pooling import pool
 from texjax.ops.pyramid import local_mean, resize
-from texjax.synthesis.pictures import like
 from texjax.training.fields import random_corner, wander
 from texjax.training.model import Example, Model, State, Terms, Tree, mean_of
 from texjax.training.sketched import Sketched
@@ -59,7 +59,7 @@ class Conditioned(Model):
             return jnp.asarray(given)
         if shape[2:] == (bins,) and 0 < max(shape[:2]) < STRIDE:
             return jnp.asarray(given)  # too small to be a picture with alpha
-        picture = like(given, constants["exemplar"], "the input")
+        picture = in_channels_of(given, constants["exemplar"], "the input")
         if min(picture.shape[:2]) < 2 * STRIDE:
             return cooccurrence_matrix(picture, palette_of(constants)).reshape(1, 1, bins)
         return _tensor(picture, palette_of(constants), stride=STRIDE)

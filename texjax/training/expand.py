@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from texjax.guides.orientation import edges
+from texjax.inputs.pictures import in_channels_of
 from texjax.losses.gram import gram_loss
 from texjax.networks import expand
+from texjax.neural.objective import features_at
+from texjax.ops.blocks import space_to_depth
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pyramid import local_mean
-from texjax.ops.unpadded import to_depth
-from texjax.synthesis.guides.orientation import edges
-from texjax.synthesis.objective import features_at
-from texjax.synthesis.pictures import like
 from texjax.training.fields import random_corner, wander
 from texjax.training.model import Example, Model, State, Terms, Weights
 from texjax.training.sketched import Sketched
@@ -60,7 +60,9 @@ class Fast(_Expanding, Sketched):
         return read(guides[0], places), places
 
     def read_guide(self, constants: dict[str, Any], guide: Any, shape: tuple[int, int]) -> Any:
-        return _form(constants, jnp.asarray(like(guide, constants["exemplar"], "the input", 8)))
+        return _form(
+            constants, jnp.asarray(in_channels_of(guide, constants["exemplar"], "the input", 8))
+        )
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Paper(_Expanding):
         target = read_patches(pixels, random_corner(outer, pixels.shape, self.crop), self.crop)
         side = self.crop // 2
         source = read_patches(target, random_corner(inner, target.shape, side), side)
-        return Example(to_depth(source, expand.FOLD), target)
+        return Example(space_to_depth(source, expand.FOLD), target)
 
     def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
         def style(*pair: Array) -> Array:
@@ -107,7 +109,7 @@ class Paper(_Expanding):
 
     def draw(self, noise: Any, weights: Weights, shape: Any, guide: Any) -> Float[Array, "h w c"]:
         """The middle of the input, doubled as often as it takes."""
-        picture = like(guide, weights.constants["exemplar"], "the input", 8)
+        picture = in_channels_of(guide, weights.constants["exemplar"], "the input", 8)
         height, width = (math.ceil(side / 2) for side in shape)
         if height > len(picture) or width > picture.shape[1]:
             picture = self.sample(jax.random.key(0), weights, (height, width), picture)
@@ -121,7 +123,7 @@ class Paper(_Expanding):
         return jnp.pad(2 * guide - 1, [*padding, (0, 0)], "reflect")
 
     def inputs(self, constants: dict[str, Any], noise: Array, guide: Any, shape: Any) -> Array:
-        return to_depth(guide, expand.FOLD)
+        return space_to_depth(guide, expand.FOLD)
 
 
 @jax.jit

@@ -15,17 +15,18 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from texjax.errors import DivergedError, InputError
+from texjax.images.resizing import at_sizes
+from texjax.inputs.numbers import check_counts
+from texjax.inputs.pictures import check_visible
 from texjax.io import runs
 from texjax.io.files import PathLike
 from texjax.io.images import Picture
-from texjax.losses.checks import check_counts
+from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
-from texjax.synthesis.api import checked_backbone, checked_key
-from texjax.synthesis.exemplars import at_sizes
-from texjax.synthesis.pictures import check_visible
-from texjax.synthesis.progress import Progress
+from texjax.runtime.devices import make_mesh, replicated, share_of
+from texjax.runtime.keys import checked_key
+from texjax.runtime.progress import Progress
 from texjax.training import records
-from texjax.training.devices import make_mesh, replicated, share_of
 from texjax.training.generator import Generator
 from texjax.training.model import Model, State, Terms
 from texjax.training.models import make_model, settings_of

@@ -15,16 +15,18 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import check_counts
+from texjax.inputs.materials import Material
+from texjax.inputs.numbers import check_counts
+from texjax.inputs.pictures import check_visible
+from texjax.inputs.sizes import checked_shape
+from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
 from texjax.networks.layers import Training, Verdict
 from texjax.ops.pyramid import resize
-from texjax.synthesis.api import checked_backbone, checked_key, solid
-from texjax.synthesis.materials import Material
-from texjax.synthesis.methods import checked_shape
-from texjax.synthesis.pictures import check_visible
+from texjax.runtime.devices import share_of
+from texjax.runtime.keys import checked_key
+from texjax.synthesis.exemplars import without_alpha
 from texjax.training import blocks
-from texjax.training.devices import share_of
 
 _LARGEST_RESULT = 8192  # the side of its area
 
@@ -106,7 +108,7 @@ class Model(ABC):
             constants: Those of an earlier state, which then aren't measured again.
         """
         self.check_exemplar(exemplar, progression)
-        exemplar = solid(Material(exemplar, {})).colour.astype(jnp.float32)
+        exemplar = without_alpha(Material(exemplar, {})).colour.astype(jnp.float32)
         surveying, cutting, drawing = jax.random.split(checked_key(key), 3)
         if constants is None:
             constants = {"exemplar": jnp.round(255 * exemplar.clip(0, 1)).astype(jnp.uint8)}

@@ -18,17 +18,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from texjax.images.lattice import Sinusoids, fit_lattice
 from texjax.losses.grain import grain_spectrum, measure_grain
 from texjax.losses.gram import gram_loss
 from texjax.networks import sketcher
 from texjax.networks.layers import Verdict
 from texjax.networks.painter import GRAIN, TRIM, Critic, Painter
 from texjax.networks.sketcher import CELL, CHANNELS
+from texjax.ops.blocks import space_to_depth
 from texjax.ops.grids import around, grid, read, read_patches
 from texjax.ops.padding import pad
 from texjax.ops.pooling import pool
-from texjax.ops.unpadded import to_depth, trim
-from texjax.synthesis.repeats import Waves, fit_repeats
+from texjax.ops.unpadded import trim
 from texjax.training.fields import random_corner, smooth_noise, wander
 from texjax.training.model import Example, Model, State, Terms, Tree, occasionally
 
@@ -146,7 +147,9 @@ class Sketched(Model):
         there = read(
             guides[copy], around((top - TRIM + 2) // (CELL // 2), 2 * grid(WINDOW, WINDOW))
         )
-        own = jnp.concatenate([to_depth(window, CELL) @ state.constants["basis"], there], axis=-1)
+        own = jnp.concatenate(
+            [space_to_depth(window, CELL) @ state.constants["basis"], there], axis=-1
+        )
 
         aligned = self.aligned(state.step, number)
         noise = jax.random.normal(shaking, (WINDOW, WINDOW, own.shape[-1] + GRAIN))
@@ -172,7 +175,7 @@ class Sketched(Model):
         spectra = jax.vmap(partial(grain_spectrum, grain=state.lessons["grain"]))
         ours, theirs = (spectra(trim(x, CROP // 4)) for x in (made, batch.real))
         # A drawn picture has no original. It keeps to its sketch, and adds no grain of its own.
-        cells = to_depth(trim(made, -TRIM % CELL), CELL) @ state.constants["basis"]
+        cells = space_to_depth(trim(made, -TRIM % CELL), CELL) @ state.constants["basis"]
         asked = trim(batch.inputs, self.halo)[..., :CHANNELS]
         strays = _mean_size(whitened(state.constants, cells) - asked)
         strays += 2 * _mean_size(nn.relu(ours - nn.relu(theirs) - 0.3))
@@ -223,7 +226,7 @@ def _describe(copies: Array, guides: Array) -> dict[str, Array]:
     pixels = (copies - mean[None]) / deviation
     basis = sketcher.fit_basis(pixels)
     # Over so large a result, no stretch is needed for a pattern's repeats to fit.
-    _, (phases, waves) = fit_repeats(copies[0], jnp.ones(copies.shape[1:3], bool), (1 << 16,) * 2)
+    _, (phases, waves) = fit_lattice(copies[0], jnp.ones(copies.shape[1:3], bool), (1 << 16,) * 2)
     thin = jax.vmap(partial(pool, pooling="average", size=CELL, stride=CELL // 2))
     regular = len(copies) == 1
 
@@ -238,7 +241,7 @@ def _describe(copies: Array, guides: Array) -> dict[str, Array]:
         "guides": thin(guides),
         "phases": jax.vmap(middles)(phases[None] if regular else copies[..., :0]),
         "frequencies": waves.frequencies[: 2 * regular],
-        "heights": waves.heights[: 2 * regular],
+        "heights": waves.amplitudes[: 2 * regular],
     }
 
 
@@ -259,8 +262,10 @@ def _prices(constants: dict[str, Any]) -> list[Any]:
 def _sketch(
     model: Sketched, constants: dict[str, Any], noise: Array, guide: Array, *market: Any
 ) -> tuple[Array, list[Array]]:
-    """The sketch beside its guide, and the demand. Waves keep a regular pattern in step."""
-    phases = Waves(constants["frequencies"], constants["heights"]).at(CELL * grid(*noise.shape[:2]))
+    """The sketch beside its guide, and the demand. Sinusoids keep a regular pattern in step."""
+    phases = Sinusoids(constants["frequencies"], constants["heights"]).at(
+        CELL * grid(*noise.shape[:2])
+    )
     steering = _steering(model.pull(constants), guide, phases)
     drawn, demands = sketcher.sketch(noise, steering, model.detail, *market)
     return jnp.concatenate([constants["gains"] * drawn, guide], axis=-1), demands

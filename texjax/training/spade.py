@@ -15,18 +15,19 @@ import optax
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError, check_choice
+from texjax.guides import orientation
+from texjax.guides.progression import estimate_progression, stretch
+from texjax.images.augmentation import HALF_TURN, augment
+from texjax.inputs.guides import check_guides
+from texjax.inputs.pictures import as_grey, values_of
 from texjax.networks import spade
 from texjax.networks.layers import Verdict
+from texjax.neural.correspondence import PUBLISHED
+from texjax.ops.blocks import space_to_depth
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pyramid import resize
-from texjax.ops.unpadded import to_depth
-from texjax.synthesis.guides import orientation
-from texjax.synthesis.guides.guidance import HALF_TURN, Guidance
-from texjax.synthesis.guides.progression import estimate_progression, stretch
-from texjax.synthesis.guides.request import as_grey, check_guides
-from texjax.synthesis.pictures import values_of
 from texjax.training import texturenet
-from texjax.training.correspondence import PUBLISHED, correspondence, sources
+from texjax.training.correspondence import correspondence, sources
 from texjax.training.fields import random_corner, random_field, wander
 from texjax.training.model import Example, Model, State, Terms, mean_of
 
@@ -49,7 +50,7 @@ class _Guided(Model):
 
     def copies(self, exemplar: Array) -> Float[Array, "copies h w c"]:
         turned = self.guide == "orientation"
-        return Guidance({}, HALF_TURN).copies(exemplar) if turned else exemplar[None]
+        return augment(exemplar, HALF_TURN) if turned else exemplar[None]
 
     def maps(self, exemplar: Array, progression: Any) -> Float[Array, "copies h w g"]:
         if self.guide == "orientation":
@@ -152,7 +153,7 @@ class Paper(_Guided):
         aligned = self.reconstructing(state.step)
         guide = jnp.where(aligned, own, resize(made_up, own.shape[:2]))
         noise = jax.random.normal(drawing, (cells, cells, spade.NOISE))
-        inputs = jnp.concatenate([noise, to_depth(guide, self.cell)], axis=-1)
+        inputs = jnp.concatenate([noise, space_to_depth(guide, self.cell)], axis=-1)
         return Example(inputs, real, guide, own, aligned.astype(np.float32))
 
     def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
@@ -177,7 +178,7 @@ class Paper(_Guided):
         }
 
     def inputs(self, constants: dict[str, Any], noise: Array, guide: Any, shape: Any) -> Array:
-        folded = to_depth(self.spread(guide, shape, self.cell), self.cell)
+        folded = space_to_depth(self.spread(guide, shape, self.cell), self.cell)
         return jnp.concatenate([noise, folded], axis=-1)
 
 

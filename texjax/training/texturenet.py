@@ -10,7 +10,8 @@ import optax
 from jaxtyping import Array
 
 from texjax.networks import texturenet
-from texjax.training.correspondence import PUBLISHED, SMALL, correspondence, sources
+from texjax.neural.correspondence import PUBLISHED
+from texjax.training.correspondence import SMALL, correspondence, sources
 from texjax.training.model import Example, Model, State, Terms, occasionally
 from texjax.training.sketched import Sketched
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_image, check_counts
+from texjax.inputs.numbers import check_counts
+from texjax.inputs.pictures import in_channels_of
+from texjax.losses.checks import as_image
 from texjax.ops.grids import grid, read, read_patches
-from texjax.synthesis.pictures import like
 from texjax.training.fields import random_corner
 
 
@@ -60,7 +61,7 @@ def recolour(image: ArrayLike, exemplar: ArrayLike) -> Float[Array, "h w c"]:
     [0.25, 0.0]
     """
     exemplar = as_image(exemplar, "the exemplar")
-    grey = like(as_image(image, "the picture"), exemplar, "the picture").mean(-1)
+    grey = in_channels_of(as_image(image, "the picture"), exemplar, "the picture").mean(-1)
     colours = exemplar.reshape(-1, exemplar.shape[-1])
     bands = min(len(colours), 32)
     ranked = colours[jnp.argsort(colours.mean(-1))][: len(colours) // bands * bands]

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import texjax
-from texjax.cli.job import check_seed
 from texjax.errors import InputError
+from texjax.inputs.numbers import check_seed
 from texjax.training.conditions import SPOT, at_spot, extreme_spots
 from texjax.training.cooc import STRIDE
 from texjax.ui import pad

@@ -5,10 +5,10 @@ from typing import Any
 
 import gradio as gr
 
-from texjax.cli.options import parse_size
 from texjax.cli.retouch import inpaint
 from texjax.cli.synth import synth
 from texjax.errors import InputError
+from texjax.inputs.sizes import parse_size
 from texjax.io.images import read_picture, write_image
 from texjax.ui import pad
 from texjax.ui.pad import Strokes

@@ -13,7 +13,7 @@ import gradio as gr
 
 from texjax.cli import terminal
 from texjax.errors import InputError
-from texjax.synthesis.progress import viewer
+from texjax.runtime.progress import viewer
 from texjax.ui.shelf import Shelf
 
 _log = logging.getLogger(__name__)

@@ -1,0 +1,11 @@
+"""Checking types and shapes at run time, wherever a function trusts its caller."""
+
+from beartype import beartype
+
+import texjax
+
+
+def checked(function):
+    """A public function says what is wrong with its input itself, and is left to."""
+    public = function.__qualname__.partition(".")[0] in (*texjax.__all__, "Optimiser")
+    return function if public else beartype(function)

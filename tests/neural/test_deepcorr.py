@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+
+import texjax
+from texjax.neural import deepcorr
+from texjax.neural.objective import Objective, activation_scales
+
+KEY = jax.random.key(0)
+Y, X = np.indices((96, 96, 1))[:2]
+MORTAR = (Y % 16 < 4) | ((X + Y // 16 * 16) % 32 < 4)
+GRAIN = np.random.default_rng(0).normal(0, 0.03, (96, 96, 1))
+BRICKS = np.float32(np.where(MORTAR, 0.85, [0.6, 0.25, 0.2]) + GRAIN)
+
+
+def in_rows(image):
+    """How periodic the rows are, right across the picture. It is 1 in the exemplar."""
+    found, wanted = (abs(np.fft.rfft(x[..., 1].mean(1))[96 // 16]) for x in (image, BRICKS))
+    return found / wanted
+
+
+@pytest.mark.long
+def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_term(vgg, monkeypatch):
+    def make():
+        return texjax.synthesize(KEY, BRICKS, (96, 96), method="deepcorr", backbone=vgg, steps=25)
+
+    kept = in_rows(make())
+    monkeypatch.setattr(deepcorr, "_WEIGHT", 0.0)
+    assert kept > 0.7
+    assert in_rows(make()) < kept - 0.25
+
+
+@pytest.mark.parametrize("terms", [deepcorr.fast_terms, deepcorr.paper_terms])
+def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vgg):
+    exemplar, image = (
+        jax.numpy.asarray(BRICKS[:32, :32]),
+        jax.numpy.asarray(BRICKS[32:64, :32].swapaxes(0, 1)),
+    )
+
+    def values(backbone):
+        found = terms(backbone, exemplar, (32, 32), 0)
+        return [Objective(backbone, [term], "zeros")(image).item() for term in found]
+
+    wanted = values(vgg)
+    assert all(wanted)
+    np.testing.assert_allclose(values(rescaled_vgg), wanted, rtol=1e-3)
+
+
+def test_the_published_weights_apply_unchanged_to_oxfords_network(vgg):
+    for layer, strength in activation_scales(vgg, deepcorr._OXFORD).items():
+        assert strength.item() == pytest.approx(deepcorr._OXFORD[layer], rel=0.02)
+
+
+@pytest.mark.long
+def test_the_paper_preset_grows_contrast_from_faint_noise_with_a_resnet(resnet18):
+    options = {"method": "deepcorr", "preset": "paper", "backbone": resnet18, "steps": 40}
+    result = texjax.synthesize(KEY, BRICKS[:32, :32], (40, 44), **options)
+    assert result.shape == (40, 44, 3)
+    assert result[..., 1].std() > 0.3 * BRICKS[..., 1].std()

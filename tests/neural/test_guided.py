@@ -1,0 +1,87 @@
+"""Guided synthesis, transfer and editing, at sizes that share their compiled programs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import texjax
+from texjax.neural.objective import features_at
+
+KEY = jax.random.key(0)
+SHAPE = 72, 72
+STONES = texjax.read_image(texjax.examples.path("leaves"))[:144:2, :144:2]
+Y, X = np.indices((*SHAPE, 1))[:2]
+LEFT, RIGHT = (np.hypot(Y - 36, X - centre) < 14 for centre in (22, 50))
+BALL = np.float32(np.where(LEFT, STONES + 0.3, STONES * [0.1, 0.2, 0.5])).clip(0, 1)
+
+
+def guided(backbone, exemplar=STONES, **options):
+    return texjax.synthesize(KEY, exemplar, SHAPE, method="guided", backbone=backbone, **options)
+
+
+def loss(vgg, image):
+    found, wanted = (
+        features_at(vgg, jnp.asarray(x), ("relu2_1",), "reflect") for x in (image, STONES)
+    )
+    return texjax.guided_correspondence_loss(found["relu2_1"], wanted["relu2_1"])
+
+
+def contrast(image, region):
+    inside = region[..., 0]
+    return np.mean(image[inside]) - np.mean(image[~inside])
+
+
+def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
+    shares = []
+    result = guided(vgg, progress=lambda done, total: shares.append(done / total))
+    assert loss(vgg, result) < 0.9 * loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
+    assert np.diff(result, axis=0).std() == pytest.approx(np.diff(STONES, axis=0).std(), rel=0.1)
+    assert (shares, shares[-1]) == (sorted(shares), 1)
+
+
+def test_the_result_does_not_depend_on_the_scale_of_the_activations(vgg, rescaled_vgg):
+    np.testing.assert_allclose(guided(rescaled_vgg, steps=3), guided(vgg, steps=3), atol=1e-3)
+
+
+def test_a_map_is_carried_to_the_pixel(vgg):
+    colour, maps = guided(vgg, texjax.Material(STONES, {"red": STONES[..., :1]}), steps=3)
+    assert np.corrcoef(colour[..., 0].ravel(), maps["red"].ravel())[0, 1] > 0.95
+
+
+def test_a_flat_colour_stays_flat(vgg):
+    flat = np.full_like(STONES, 0.4)
+    np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.002)
+
+
+@pytest.mark.long
+def test_the_paper_preset_follows_labels_from_noise(vgg):
+    options = {"method": "guided", "preset": "paper", "backbone": vgg, "labels": (LEFT, RIGHT)}
+    start, end = (
+        texjax.synthesize(KEY, BALL[::2, ::2], (36, 36), steps=n, **options) for n in (1, 40)
+    )
+    assert contrast(end, RIGHT[::2, ::2]) > 0.7 * contrast(BALL, LEFT)
+    assert abs(end - start).mean() > 0.02
+
+
+@pytest.mark.long
+def test_a_transfer_has_the_light_of_its_content_and_the_colours_of_its_texture(vgg):
+    content = np.float32(np.where(RIGHT, [0.7, 0.9, 1], [0, 0, 0.4]))
+    result = texjax.transfer(KEY, STONES, content, backbone=vgg, steps=10)
+    assert contrast(result, RIGHT) > STONES.mean(-1).std()
+    assert result[..., 0].mean() > 1.3 * result[..., 2].mean()
+
+
+@pytest.mark.long
+def test_an_edit_moves_its_object_and_differs_with_the_key(resnet18):
+    first, second = (
+        texjax.edit(key, BALL, labels=(LEFT, RIGHT), backbone=resnet18, steps=3)
+        for key in jax.random.split(KEY)
+    )
+    assert min(contrast(first, RIGHT), contrast(second, RIGHT)) > 0.7 * contrast(BALL, LEFT)
+    assert abs(first - second).mean() > 0.01
+
+
+def test_an_edit_needs_a_classifier_with_classes(vgg):
+    with pytest.raises(texjax.InputError, match="ResNet"):
+        texjax.edit(KEY, BALL, backbone=vgg, classifier=vgg)

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import texjax
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.patch.fast import find_field
+
+KEY = jax.random.key(0)
+GRAVEL = texjax.read_image(texjax.examples.path("leaves"))[:160, :160]
+Y, X = np.indices((160, 160, 1))[:2]
+RADIUS = np.hypot(Y - 79.5, X - 79.5)
+
+
+def test_labels_are_followed_even_along_a_ring_far_thinner_than_a_block():
+    source, ring = X >= 80, abs(RADIUS - 50) < 7
+    exemplar = np.float32(GRAVEL / 2 + source / 2)
+    result = texjax.synthesize(KEY, exemplar, (160, 160), labels=(source, ring))
+    assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) < 4]) > 0.95
+    assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) > 11]) < 0.02
+
+
+@pytest.mark.long
+def test_an_estimated_progression_and_an_orientation_are_followed_together():
+    exemplar = np.float32((0.15 + 0.7 * X / 160) * (0.8 + 0.3 * np.sin(0.7 * Y + 3 * GRAVEL)))
+    vertical = np.full((4, 4, 2), [0.0, 1.0])
+    guides = {"progression": ("auto", X / 159), "orientation": vertical}
+    result = texjax.synthesize(KEY, exemplar, (160, 160), **guides)
+    assert np.corrcoef(texjax.estimate_progression(result).ravel(), X.ravel())[0, 1] > 0.8
+    assert np.degrees(np.arcsin(abs(texjax.estimate_orientation(result)[..., 0]))).mean() < 15
+
+
+def test_a_matched_field_redraws_a_picture_from_the_exemplar_and_leaves_out_what_it_lacks():
+    field, wanted = (
+        find_field(KEY, Exemplar(GRAVEL), Canvas((160, 160)), {}),
+        np.roll(GRAVEL, 37, 1),
+    )
+    stained = jnp.asarray(wanted).at[80:82, :, 2].add(0.5)
+    error = field.matched_to(KEY, stained).draw() - wanted
+    assert abs(error).mean() < 0.15 * abs(field.draw() - wanted).mean()
+    assert abs(error[80:82, :, 2].mean()) < 0.1
+
+
+def test_an_outline_that_the_exemplar_lacks_is_drawn_to_the_pixel_in_every_map():
+    source, disc = X >= 80, RADIUS < 50
+    material = texjax.Material(
+        np.float32(GRAVEL / 4 + source * 0.75), {"height": np.float32(source)}
+    )
+    result = texjax.synthesize(KEY, material, (160, 160), labels=(source, disc))
+    for picture in result.colour, result.maps["height"]:
+        assert np.sum((picture.mean(-1, keepdims=True) > 0.5) != disc) < 40  # of 314 on the outline

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import texjax
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(("count", "at_once", "calls"), [(5, 9, 5), (17, 9, 6), (17, 2, 9)])
+def test_many_goes_through_vmap_in_batches_and_gives_the_same_results(count, at_once, calls):
+    shares = []
+
+    def make(key, shape, *, progress):
+        progress(1.0, 1.0)
+        return {"noise": jax.random.uniform(key, shape)}
+
+    def report(done, total):
+        shares.append(done / total)
+
+    found = texjax.many(make, KEY, count, (2,), at_once=at_once, progress=report)
+    expected = [jax.random.uniform(jax.random.fold_in(KEY, i), (2,)) for i in range(count)]
+    np.testing.assert_array_equal([result["noise"] for result in found], expected)
+    assert (len(shares), shares[-1]) == (calls, 1)
+
+
+def test_many_reports_for_a_function_that_takes_no_progress():
+    seen, key = [], KEY
+    found = list(texjax.many(jax.random.uniform, key, 2, (3,), progress=lambda *a: seen.append(a)))
+    np.testing.assert_array_equal(found[1], jax.random.uniform(jax.random.fold_in(key, 1), (3,)))
+    assert seen == [(1, 2), (2, 2)]
+
+
+def test_many_gives_each_of_four_devices_its_share_and_its_own_copy_of_the_arguments():
+    program = """
+import jax, jax.numpy as jnp, texjax
+def where(key, weights, progress):
+    return [x.device.id for x in (key, weights, jnp.zeros(1))]
+print([set(ids) for ids in texjax.many(where, jax.random.key(0), 6, jnp.ones(3))])
+"""
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    line = [sys.executable, "-c", program]
+    done = subprocess.run(line, capture_output=True, text=True, env=variables)
+    assert done.stdout == "[{0}, {1}, {2}, {3}, {0}, {1}]\n", done.stderr

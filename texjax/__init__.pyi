@@ -1,0 +1,69 @@
+# The public names. `lazy_loader` makes `__all__` of these, and imports each on first use.
+from . import examples as examples
+from .errors import DivergedError as DivergedError, InputError as InputError
+from .guides.orientation import estimate_orientation as estimate_orientation
+from .guides.progression import estimate_progression as estimate_progression
+from .images.lighting import even_light as even_light
+from .inputs.materials import Material as Material
+from .io.animations import write_animation as write_animation
+from .io.clips import Clip as Clip, read_clip as read_clip, write_clip as write_clip
+from .io.images import (
+    read_image as read_image,
+    read_picture as read_picture,
+    write_image as write_image,
+)
+from .io.weights import load_backbone as load_backbone, load_vgg19 as load_vgg19
+from .losses.cooccurrence import (
+    Palette as Palette,
+    cooccurrence_loss as cooccurrence_loss,
+    cooccurrence_matrix as cooccurrence_matrix,
+    cooccurrence_tensor as cooccurrence_tensor,
+    fit_palette as fit_palette,
+)
+from .losses.deep_correlation import (
+    deep_correlation_loss as deep_correlation_loss,
+    deep_correlation_matrix as deep_correlation_matrix,
+)
+from .losses.gram import gram_loss as gram_loss, gram_matrix as gram_matrix
+from .losses.guide_distances import GuideMaps as GuideMaps
+from .losses.guided_correspondence import guided_correspondence_loss as guided_correspondence_loss
+from .losses.nearest_patch import nearest_patch_loss as nearest_patch_loss
+from .losses.pointwise import (
+    content_loss as content_loss,
+    diversity_loss as diversity_loss,
+    smoothness_loss as smoothness_loss,
+)
+from .losses.sliced_wasserstein import sliced_wasserstein_loss as sliced_wasserstein_loss
+from .losses.tqc import TQC as TQC, tqc as tqc, tqc_loss as tqc_loss, tqc_matrix as tqc_matrix
+from .networks.backbone import Backbone as Backbone
+from .neural.optimiser import LBFGS as LBFGS, Adam as Adam, Level as Level, optimise as optimise
+from .plots import plot_cooccurrence as plot_cooccurrence, plot_results as plot_results
+from .representation.comparison import Comparison as Comparison, compare as compare
+from .representation.decoding import decompress as decompress
+from .representation.encoding import Compressed as Compressed, compress as compress
+from .representation.inference import summarise as summarise
+from .representation.summary import Summary as Summary, regrow as regrow
+from .representation.video import animate as animate
+from .runtime.batches import batch_size as batch_size, many as many
+from .synthesis.redrawing import edit as edit, transfer as transfer
+from .synthesis.retouching import inpaint as inpaint, seamless as seamless
+from .synthesis.textures import synthesize as synthesize
+from .training.conditions import (
+    edit_bin as edit_bin,
+    lay_out as lay_out,
+    mix_conditions as mix_conditions,
+    mix_noise as mix_noise,
+    morph as morph,
+)
+from .training.generator import Generator as Generator, load_generator as load_generator
+from .training.loop import train as train
+from .training.model import Model as Model
+from .training.models import make_model as make_model
+from .training.variety import (
+    add_perlin as add_perlin,
+    random_crop as random_crop,
+    recolour as recolour,
+    shuffle_tiles as shuffle_tiles,
+)
+
+__version__: str

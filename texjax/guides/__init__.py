@@ -1,0 +1,1 @@
+"""Label, progression and orientation maps (Zhou et al., 2023), as the methods compare them."""

@@ -1,0 +1,73 @@
+"""Flipped, rotated and stretched copies of a picture, each of the original's shape.
+
+A transform is the 2x2 matrix that takes a copy's (row, column), from its middle, to the original's.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from texjax.inputs.guides import GuideOptions
+from texjax.inputs.pictures import Pixels
+from texjax.ops.grids import grid, read
+from texjax.ops.sampling import mirrored, sample
+
+
+def _rotations(angles: np.ndarray) -> np.ndarray:
+    cosines, sines = np.cos(angles), np.sin(angles)
+    return np.array([[cosines, sines], [-sines, cosines]], np.float32).transpose(2, 0, 1)
+
+
+IDENTITY = np.eye(2, dtype=np.float32)[None]
+FLIPS = np.array([np.diag(signs) for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1))], np.float32)
+# A half turn holds every orientation, and keeps the light as nearly on top as it can be.
+HALF_TURN = _rotations(np.pi / 8 * np.array([0, 1, -1, 2, -2, 3, -3, 4]))
+
+
+def choose_transforms(options: GuideOptions, *, paper: bool) -> np.ndarray:
+    """Those that were asked for, or else the preset's for these guides. The identity is first."""
+    oriented = options.orientation is not None
+    if options.rotations is None and oriented and not paper:
+        rotations = HALF_TURN
+    else:
+        count = options.rotations or (8 if oriented else 1)
+        rotations = _rotations(np.linspace(0, 2 * np.pi, count, endpoint=False))
+    flips = FLIPS if options.flips or (paper and options.kinds and not oriented) else IDENTITY
+    transforms = np.array([flip @ rotation for flip in flips for rotation in rotations])
+    _, first = np.unique(transforms.round(5) + 0.0, axis=0, return_index=True)
+    return transforms[np.sort(first)].astype(np.float32)
+
+
+def augment(
+    image: Pixels, transforms: np.ndarray, *, interpolate: bool = True
+) -> Float[Array, "copies h w c"]:
+    """The image under each of `transforms`, of which the first is the identity."""
+    image = jnp.asarray(image)
+    return image[None] if len(transforms) == 1 else _warp_each(image, transforms, interpolate)
+
+
+@partial(jax.jit, static_argnames="interpolate")
+def warp(image: Pixels, transform: Array, interpolate: bool = True) -> Float[Array, "h w c"]:
+    """The image under one transform. Beyond its edges it is mirrored."""
+    image, positions = jnp.asarray(image), affine_positions(transform, image.shape)
+    if interpolate:
+        return jnp.clip(sample(image, positions), 0, 1)
+    return read(image, jnp.round(mirrored(positions, image.shape)).astype(jnp.int32))
+
+
+def affine_positions(transform: Array, shape: tuple[int, ...]) -> Float[Array, "h w 2"]:
+    """Where a copy's pixels lie in the original."""
+    centre = (np.array([[shape[:2]]], np.float32) - 1) / 2
+    return jnp.matmul(grid(*shape[:2]) - centre, transform.T, precision="highest") + centre
+
+
+def within(positions: Float[Array, "*shape 2"], shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
+    return (abs(mirrored(positions, shape) - positions) < 0.02).all(-1)
+
+
+@partial(jax.jit, static_argnames="interpolate")
+def _warp_each(image: Array, transforms: Array, interpolate: bool) -> Float[Array, "copies h w c"]:
+    return jax.lax.map(lambda transform: warp(image, transform, interpolate), transforms)

@@ -1,0 +1,161 @@
+"""Lattice detection from spectral peaks, to fit a whole number of periods into a tile.
+
+The sharp peaks of the exemplar's spectrum sum to its autocorrelation at any distance. So they tell
+which step, near each side of the result, brings the pattern back onto itself. The exemplar is
+stretched and sheared until those two steps are the sides.
+
+`patch/periodicity.py` differs, as it needs no lattice: it tabulates the autocorrelation at short
+offsets, where a pattern that is too loose to have a peak still shows.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from texjax.images.augmentation import affine_positions
+from texjax.inputs.pictures import colour_of
+from texjax.ops.grids import grid, read
+from texjax.ops.pooling import pool
+from texjax.ops.pyramid import local_mean, resize
+from texjax.ops.sampling import sample
+
+_SIDE = 256  # an exemplar is measured at no more than this
+_PEAKS = 12
+_PROMINENCE = 40.0  # of a peak's power over that around it; chance reaches about 20
+_LEAST_SHARE = 0.004  # of the exemplar's detail, for a peak
+_FINEST = 26  # cycles over the exemplar; a finer sinusoid is too fine to steer blocks by
+_MOST_STRETCH = 0.3
+_NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
+
+
+class Sinusoids(NamedTuple):
+    frequencies: Float[Array, "n 2"]  # in cycles a pixel, down and across
+    amplitudes: Float[Array, " n"]  # 0 for a sinusoid that isn't there
+
+    def at(self, places: Array) -> Array:
+        """The cosine and the sine of each sinusoid."""
+        cycles = jnp.matmul(places.astype(jnp.float32), self.frequencies.T, precision="highest")
+        amplitudes = jnp.broadcast_to(self.amplitudes, cycles.shape)
+        angles = 2 * np.pi * (cycles % 1)
+        return jnp.concatenate(
+            [amplitudes * jnp.cos(angles), amplitudes * jnp.sin(angles)], axis=-1
+        )
+
+
+class Lattice(NamedTuple):
+    """The pattern's two main sinusoids: as the stretched exemplar has them, and as a tile must."""
+
+    phases: Float[Array, "h w 4"]
+    sinusoids: Sinusoids
+
+
+@partial(jax.jit, static_argnames="shape")
+def fit_lattice(
+    exemplar: Float[Array, "h w c"], usable: Bool[Array, "h w"], shape: tuple[int, int]
+) -> tuple[Float[Array, "2 2"], Lattice]:
+    """The matrix that takes the stretched exemplar's pixels back to its own, and the sinusoids."""
+    size = np.array(usable.shape, np.float32)
+    small = min(usable.shape[0], _SIDE), min(usable.shape[1], _SIDE)
+    grey = jnp.mean(colour_of(exemplar), axis=-1, keepdims=True)
+    grey = resize(
+        jnp.where(usable[..., None], grey, jnp.mean(grey, where=usable[..., None])), small
+    )
+    detail = (grey - local_mean(grey, math.sqrt(math.prod(small)) / 8))[..., 0]
+    cycles, shares = _peaks(detail)
+    found = Sinusoids(cycles / size[None], shares)
+
+    sides = np.diag(shape).astype(np.float32)
+    steps = jnp.stack([_closing_step(found, side, float(size.min())) for side in sides], axis=1)
+    stretch = steps / np.array([shape], np.float32)
+    stretch = jnp.where(jnp.max(abs(stretch - np.eye(2))) < _NEGLIGIBLE, np.eye(2), stretch)
+
+    # The strongest sinusoid, and the strongest that runs another way.
+    lengths = jnp.linalg.norm(cycles, axis=1) + 1e-9
+    broad, directions = shares * (lengths < _FINEST), cycles / lengths[:, None]
+    crossing = broad * (abs(directions @ directions[jnp.argmax(broad)]) < 0.95)
+    main = jnp.argmax(jnp.stack([broad, crossing]), axis=1)
+    periods = jnp.matmul(found.frequencies[main], steps, precision="highest")
+    there = jnp.array([broad.any(), crossing.any()]) & (abs(periods - periods.round()) < 0.3).all(1)
+    own = Sinusoids(found.frequencies[main], there.astype(jnp.float32))
+    phases = _phases(detail, own, usable.shape, stretch)
+    return stretch, Lattice(
+        phases, own._replace(frequencies=periods.round() @ np.linalg.inv(sides))
+    )
+
+
+def _peaks(detail: Float[Array, "h w"]) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
+    """The strongest sharp peaks, in cycles over the exemplar, and their shares of its power."""
+    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in detail.shape)).astype(np.float32)
+    side = 2 * _SIDE
+    power = jnp.fft.fftshift(abs(jnp.fft.fft2(detail * window, (side, side))) ** 2)
+    bins = np.array(detail.shape, np.float32) / side  # in cycles
+    cycles = (grid(side, side) - _SIDE) * bins[None, None]
+    power = power / (jnp.sum(power) + 1e-6) + 1e-12
+    logs = jnp.log(power)[..., None]
+    around = local_mean(logs, float(4 / bins.min()))[..., 0]
+    highest = pool(jnp.pad(logs, ((2, 2), (2, 2), (0, 0)), "wrap"), "max", size=5, stride=1)
+
+    shares = power * 2 * 2.25 / bins.prod()  # both signs, and the window's spread
+    peaks = (logs >= highest)[..., 0] & (logs[..., 0] - around > math.log(_PROMINENCE))
+    peaks &= (jnp.linalg.norm(cycles, axis=-1) > 1.8) & (shares > _LEAST_SHARE)
+    peaks &= jnp.arange(side * side).reshape(side, side) > _SIDE * side + _SIDE  # one of each pair
+    shares, numbers = jax.lax.top_k(jnp.where(peaks, shares, 0).ravel(), _PEAKS)
+    places = jnp.stack(jnp.divmod(numbers, side), axis=-1)
+
+    # The top of a parabola through three logarithms gives a fiftieth of a cycle.
+    moves = np.eye(2, dtype=np.int32)[None]
+    before, here, after = (read(logs[..., 0], places[:, None] + n * moves) for n in (-1, 0, 1))
+    nudges = jnp.clip((after - before) / (2 * (2 * here - before - after) + 1e-9), -0.5, 0.5)
+    return (places - _SIDE + nudges) * bins[None], shares
+
+
+def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Float[Array, "2"]:
+    """The step nearest to `side` after which the sinusoids are back in phase.
+
+    A shear would tilt level rows, so a stretch is preferred, even a larger one.
+    """
+    weights = jnp.sqrt(sinusoids.amplitudes)
+    weights /= jnp.sum(weights) + 1e-9
+    reach = min(_MOST_STRETCH * side.max(), exemplar / 3)
+    best = jnp.zeros(2)
+    for spacing in reach / 96, reach / 96**2:
+        tries = best[None] + spacing * (grid(193, 193).reshape(-1, 2) - 96)
+        cosines = sinusoids._replace(amplitudes=weights).at(tries + side[None])[:, :_PEAKS]
+        costs = 0.5 * jnp.sum((tries / reach) ** 2, axis=1) - jnp.sum(cosines, axis=1)
+        shears = tries @ side[::-1] / side.max() ** 2
+        best = tries[jnp.argmin(costs - 0.4 * jnp.exp(-((shears / 0.02) ** 2)))]
+    return best + side
+
+
+def _phases(
+    detail: Float[Array, "n m"], sinusoids: Sinusoids, shape: tuple[int, ...], stretch: Array
+) -> Float[Array, "h w 4"]:
+    """Each sinusoid as the exemplar has it, which follows any bend or perspective in the photo.
+
+    Its phase is zero where the pattern is plainest, so a tile's edge runs through the bricks and
+    not along the mortar.
+    """
+    scale = np.array([[shape]], np.float32) / np.array([[detail.shape]], np.float32)
+    carriers = sinusoids.at((grid(*detail.shape) + 0.5) * scale - 0.5)
+    edges = jnp.hypot(*jnp.gradient(detail))
+    slow, busy = (
+        _complex(local_mean(signal[..., None] * carriers, math.sqrt(detail.size) / 8))
+        for signal in (detail, edges - jnp.mean(edges))
+    )
+    slow *= -jnp.sum(busy * slow.conj(), axis=(0, 1), keepdims=True)
+    places = affine_positions(stretch, shape)
+    shifts = _complex(sample(_real(slow), (places + 0.5) / scale - 0.5))
+    return _real(_complex(sinusoids.at(places)) * jnp.exp(-1j * jnp.angle(shifts)))
+
+
+def _complex(parts: Array) -> Array:
+    return jax.lax.complex(*jnp.split(parts, 2, axis=-1))
+
+
+def _real(numbers: Array) -> Array:
+    return jnp.concatenate([numbers.real, numbers.imag], axis=-1)

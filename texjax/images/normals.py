@@ -1,0 +1,45 @@
+"""Normal maps, whose first three channels are a unit vector from −1..1 packed into 0..1."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from texjax.ops.nearest import squared_length
+
+_SLIGHT = 0.05  # about three degrees
+
+
+@jax.jit
+def normalised(normals: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
+    vectors = (2 * normals[..., :3] - 1).at[..., 2].add(1e-6)
+    unit = vectors * jax.lax.rsqrt(squared_length(vectors))[..., None]
+    return normals.at[..., :3].set(unit / 2 + 0.5)
+
+
+def points_down(normals: Float[Array, "h w c"]) -> Array:
+    """Whether green is DirectX's y, which points down, and not OpenGL's, which points up.
+
+    Slopes of a surface have no curl: x changes down the picture as y, read downward, does across.
+    """
+    x, y = normals[..., 0], normals[..., 1]
+    down, across = jnp.diff(x[:, 1:] + x[:, :-1], axis=0), jnp.diff(y[1:] + y[:-1], axis=1)
+    return jnp.sum(down * across) > 0.05 * jnp.sqrt(jnp.sum(down**2) * jnp.sum(across**2))
+
+
+@jax.jit
+def transformed(
+    copies: Float[Array, "n h w c"], transforms: np.ndarray | Array, original: Float[Array, "h w c"]
+) -> Float[Array, "n h w c"]:
+    """The vectors as they are in copies that read `original` at `transform @ (row, column)`.
+
+    A slight lean of the whole map is an error of its making. Turned, it would show each piece.
+    """
+    lean = jnp.mean(original[..., :2], axis=(0, 1)) - 0.5
+    level = (0.5 + lean * (jnp.linalg.norm(2 * lean) < _SLIGHT))[None, None, None]
+    sign = jnp.where(points_down(original), 1, -1)
+    right, up = jnp.unstack(copies[..., :2] - level, axis=-1)
+    moved = jnp.einsum(
+        "anhw,nab->bnhw", jnp.stack([sign * up, right]), transforms, precision="highest"
+    )
+    return copies.at[..., :2].set(jnp.stack([moved[1], sign * moved[0]], axis=-1) + level)

@@ -1,0 +1,139 @@
+"""Checks on a picture that a caller gives, and its channels."""
+
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
+
+import numpy as np
+
+from texjax.errors import InputError
+
+if TYPE_CHECKING:
+    from jax import Array
+else:
+    Array = object  # which spares importing JAX
+
+Pixels: TypeAlias = np.ndarray | Array
+_Pixels = TypeVar("_Pixels", bound=Pixels)
+
+
+def values_of(picture: object) -> np.ndarray | None:
+    """None if it is traced, and has no values yet."""
+    try:
+        return np.asarray(picture)
+    except TypeError:
+        return None
+
+
+def concrete(array: object, name: str) -> np.ndarray:
+    if (values := values_of(array)) is None:
+        raise InputError(
+            f"{name} is traced. This works on its values, so call it outside jit and vmap."
+        )
+    return values
+
+
+def has_alpha(image: Pixels) -> bool:
+    return image.shape[-1] in (2, 4)
+
+
+def opaque(image: _Pixels) -> _Pixels:
+    """Which pixels are at least half opaque."""
+    shown = image[..., -1] >= 0.5 if has_alpha(image) else np.ones(image.shape[:-1], bool)
+    return cast(_Pixels, shown)
+
+
+def colour_of(image: _Pixels) -> _Pixels:
+    return cast(_Pixels, image[..., : 1 if image.shape[-1] < 3 else 3])
+
+
+def check_picture(given: object, name: str) -> Pixels:
+    """It comes back unchanged. The values of one that is traced can't be checked."""
+    picture, shape = cast(Pixels, given), getattr(given, "shape", None)
+    if shape is None or len(shape) != 3 or not 1 <= shape[2] <= 4 or 0 in shape:
+        raise InputError(
+            f"{name} must be an array of (height, width, 1 to 4 channels), not "
+            f"{type(picture).__name__ if shape is None else shape}. read_image gives one."
+        )
+    if "float" not in picture.dtype.name:
+        raise InputError(
+            f"{name} must hold floats in 0..1, not {picture.dtype}. Divide an 8-bit image by 255."
+        )
+    if (pixels := values_of(picture)) is None:
+        return picture
+    low, high = pixels.min(initial=0), pixels.max(initial=0)
+    if not np.isfinite([low, high]).all():
+        raise InputError(f"{name} has NaN or infinite pixels. Replace them, as nan_to_num does.")
+    if low < -0.5 or high > 1.5:
+        raise InputError(f"{name} runs from {low:g} to {high:g}. Scale it to 0..1.")
+    return picture
+
+
+def check_visible(given: object, name: str) -> Pixels:
+    picture = check_picture(given, name)
+    pixels = values_of(picture)
+    if pixels is not None and has_alpha(pixels) and not opaque(pixels).any():
+        raise InputError(f"{name} is transparent everywhere, so there is nothing to copy.")
+    return picture
+
+
+def in_channels_of(given: object, other: Pixels, name: str, side: int = 1) -> Pixels:
+    """A checked picture of at least `side` pixels each way, in the other's colour channels."""
+    picture = check_picture(given, name)
+    if min(picture.shape[:2]) < side:
+        raise InputError(
+            f"{name} is {picture.shape[1]}x{len(picture)}, and needs {side} pixels a side."
+        )
+    colour = colour_of(picture).astype(np.float32)
+    if other.shape[-1] == 1:
+        return colour.mean(-1, keepdims=True)
+    return colour.repeat(3 // colour.shape[-1], axis=-1)
+
+
+def check_proportions(picture: Pixels, name: str, other: Pixels, others_name: str) -> None:
+    """The two must cover the same ground, give or take a fiftieth, or a pixel of the smaller."""
+    (height, width), (rows, columns) = picture.shape[:2], other.shape[:2]
+    slack = max(0.02, 1 / max(min(height, width, rows, columns), 10))
+    if abs(np.log(width * rows / (height * columns))) > slack:
+        raise InputError(
+            f"{name} is {width}x{height} and {others_name} is {columns}x{rows}, so they don't "
+            "line up. Crop them alike: only their proportions must match."
+        )
+
+
+def as_array(picture: object, name: str) -> np.ndarray:
+    """A map or a mask as floats, (height, width, channels). Whole numbers are scaled to 0..1."""
+    if not hasattr(picture, "shape"):
+        raise InputError(f"{name} must be an array, not {picture!r:.60}. read_image gives one.")
+    try:
+        array = np.asarray(picture)
+    except TypeError:
+        raise InputError(f"{name} is traced. Close over it, as guides are read ahead.") from None
+    array = array[..., None] if array.ndim == 2 else array
+    if array.ndim != 3 or not array.size or array.shape[2] > 4:
+        raise InputError(f"{name} must be (height, width, 1 to 4 channels), not {array.shape}.")
+    if array.dtype.kind in "iu":
+        array = array / (255 if array.max() <= 255 else 65535)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has NaN or infinite pixels. Replace them, as nan_to_num does.")
+    return array.astype(np.float32, copy=False)
+
+
+def as_rgba(picture: object, name: str) -> np.ndarray:
+    array = as_array(picture, name)
+    if array.min() < -0.01 or array.max() > 1.01:
+        raise InputError(f"{name} runs from {array.min():g} to {array.max():g}. Scale it to 0..1.")
+    channels = array.shape[2]
+    rgba = np.ones((*array.shape[:2], 4), np.float32)
+    rgba[..., :3] = array[..., : 1 if channels < 3 else 3]
+    if channels in (2, 4):
+        rgba[..., 3] = array[..., -1]
+    return rgba.clip(0, 1, out=rgba)
+
+
+def as_rgb(picture: object, name: str) -> np.ndarray:
+    """A checked picture, as it looks on white paper."""
+    rgba = as_rgba(picture, name)
+    return 1 + (rgba[..., :3] - 1) * rgba[..., 3:]
+
+
+def as_grey(picture: object, name: str) -> np.ndarray:
+    return as_rgb(picture, name).mean(-1, keepdims=True)

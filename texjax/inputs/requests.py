@@ -1,0 +1,196 @@
+"""Checking a request for a synthesis, a transfer or an edit, and choosing its default size."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from texjax.errors import InputError, check_choice
+from texjax.inputs.guides import GuideOptions
+from texjax.inputs.limits import LIMITS, MEMORY, PRESETS, Limits
+from texjax.inputs.materials import Material, check_maps, unpack
+from texjax.inputs.numbers import check_counts, check_scale
+from texjax.inputs.pictures import Pixels, check_visible
+from texjax.inputs.sizes import Shape, checked_shape, with_proportions
+
+_MOST_EXEMPLARS = 16
+_LARGEST_ATLAS = 8192  # the side of a square with the area of several exemplars
+_LARGEST_NEURAL = 1536  # and with that of a neural method's
+_LARGEST_EDIT = 1024
+_LARGEST_AUGMENTED = 1024  # the side of a square exemplar that is flipped or rotated
+_LARGEST_GUIDED = 4096  # and of a result that follows maps
+_LARGEST_CONTENT = 768  # and of a transfer whose size is not given
+
+
+class Options(NamedTuple):
+    """How a result is to be made, as the caller asked. `synthesize` says what each means."""
+
+    method: str = "patch"
+    preset: str = "fast"
+    scale: float | None = None
+    steps: int | None = None
+    guides: GuideOptions = GuideOptions()
+    tile: bool = False
+    memory: float = MEMORY
+
+
+class Request(NamedTuple):
+    """Checked options, the result's shape, and those that the exemplars are resized to first."""
+
+    options: Options
+    shape: Shape
+    exemplar_shapes: list[Shape]
+
+    @property
+    def limits(self) -> Limits:
+        return LIMITS[self.options.method]
+
+
+def check_request(
+    exemplar: object,
+    shape: Shape | None,
+    options: Options,
+    *,
+    backbone: object = None,
+    names: Sequence[str] = (),
+) -> Request:
+    """Refuse all that can be before the work starts. Messages call the exemplars by `names`."""
+    method, preset, guides = options.method, options.preset, options.guides
+    check_choice("method", method, LIMITS)
+    check_choice("preset", preset, PRESETS)
+    check_neural_options(method, options.steps, backbone)
+    if not (isinstance(options.memory, int | float) and 0 < options.memory < math.inf):
+        raise InputError(
+            f"the memory must be a number of gigabytes above 0, not {options.memory!r}."
+        )
+    limits, (pictures, maps) = LIMITS[method], listed(exemplar)
+    if not 1 <= len(pictures) <= _MOST_EXEMPLARS:
+        raise InputError(f"there are {len(pictures)} exemplars. Give 1 to {_MOST_EXEMPLARS}.")
+    several = len(pictures) > 1
+    names = names or [f"exemplar {i}" if several else "the exemplar" for i in range(len(pictures))]
+    for picture, name in zip(pictures, names, strict=True):
+        if isinstance(picture, Material):
+            raise InputError("a material goes alone. With several exemplars, leave out the maps.")
+        check_visible(picture, name)
+    check_maps(maps, pictures[0], names[0])
+    if maps and preset not in limits.carrying_presets:
+        raise InputError(
+            f"the {method} method's {preset} preset can't carry maps, as it keeps no record of "
+            "where each pixel is from. Choose patch or guided, with the fast preset."
+        )
+    if several and guides.kinds:
+        raise InputError(f"{guides.kinds[0]} can guide only one exemplar. Leave out the others.")
+
+    shapes = _exemplar_shapes(pictures, options, names)
+    shape = _default_shape(shapes, options) if shape is None else shape
+    maker = f"the {method} method's {preset} preset"
+    request = Request(options, checked_shape(shape, limits.largest_result[preset], maker), shapes)
+    _check_guided(request, " and ".join(names))
+    return request
+
+
+def check_transfer(
+    exemplar: object,
+    content: np.ndarray,
+    shape: Shape | None,
+    strength: float,
+    options: Options,
+    *,
+    names: Sequence[str] = (),
+) -> Request:
+    if not (isinstance(strength, int | float) and 0 < strength <= 100):
+        raise InputError(f"the strength must be above 0 and at most 100, not {strength!r}.")
+    if isinstance(exemplar, Material):
+        raise InputError("a transfer paints new pixels, so it can't carry maps. Give the colour.")
+    if shape is None:
+        height, width, _ = content.shape
+        shrink = min(1, _LARGEST_CONTENT / math.sqrt(height * width))
+        shape = math.ceil(height * shrink), math.ceil(width * shrink)
+    return check_request(exemplar, shape, options._replace(method="guided"), names=names)
+
+
+def check_edit(
+    image: object, shape: Shape | None, options: Options, *, name: str = "the image"
+) -> Request:
+    check_visible(image, name)
+    # The classifier must see the whole result, so it is never split into blocks.
+    options = options._replace(method="guided", memory=1e6)
+    if shape is None:
+        (shape,) = check_request(image, (1, 1), options, names=[name]).exemplar_shapes
+    request = check_request(image, shape, options, names=[name])
+    if math.prod(request.shape) > _LARGEST_EDIT**2:
+        raise InputError(
+            f"an edit has at most the area of {_LARGEST_EDIT}x{_LARGEST_EDIT}. "
+            "Choose a smaller size."
+        )
+    return request
+
+
+def listed(exemplar: object) -> tuple[list[Pixels], Mapping[str, Pixels]]:
+    """The pictures in an image, a list of them or a material, and the maps."""
+    if isinstance(exemplar, list | tuple) and not isinstance(exemplar, Material):
+        return list(exemplar), {}
+    colour, maps = unpack(exemplar)
+    return [colour], maps
+
+
+def check_neural_options(method: str, steps: int | None, backbone: object) -> None:
+    if not LIMITS[method].neural and (steps is not None or backbone is not None):
+        raise InputError(
+            f"the {method} method takes no steps, backbone or weights. "
+            "Leave them out, or choose gram, deepcorr or guided."
+        )
+    check_counts(steps=1 if steps is None else steps)
+
+
+def _exemplar_shapes(pictures: list[Pixels], options: Options, names: Sequence[str]) -> list[Shape]:
+    """All are resized by one factor, so that their elements keep their relative sizes."""
+    limits, scale = LIMITS[options.method], options.scale
+    side = math.sqrt(sum(len(picture) * picture.shape[1] for picture in pictures))
+    check_scale(scale)
+    if scale is None:
+        scale = min(1, limits.largest_exemplar / side) if limits.largest_exemplar else 1
+    most = _LARGEST_ATLAS if len(pictures) > 1 else limits.largest_result["fast"]
+    most = min(most, _LARGEST_NEURAL) if limits.neural else most
+    if scale * side > most:
+        raise InputError(
+            f"a scale of {scale:g} leaves {' and '.join(names)} with more than {most}x{most} "
+            "pixels. Use a smaller one."
+        )
+    shapes = [(round(float(scale) * len(p)), round(float(scale) * p.shape[1])) for p in pictures]
+    for picture, (height, width), name in zip(pictures, shapes, names, strict=True):
+        if min(height, width) < limits.smallest_exemplar:
+            scaled = "" if (height, width) == picture.shape[:2] else " once scaled"
+            raise InputError(
+                f"{name} is {width}x{height}{scaled}, and the {options.method} method needs "
+                f"{limits.smallest_exemplar} pixels a side. Use a larger picture or a larger scale."
+            )
+    return shapes
+
+
+def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
+    side = 512
+    if (options.method, options.preset) == ("patch", "fast"):
+        side = min(512 * math.ceil(min(map(min, exemplar_shapes)) / 384), 4096)
+    return with_proportions(side, options.guides.proportions)
+
+
+def _check_guided(request: Request, name: str) -> None:
+    method, preset, guides = request.options.method, request.options.preset, request.options.guides
+    if (guides.kinds or guides.augmented) and preset not in request.limits.guided_presets:
+        raise InputError(
+            f"the {method} method's {preset} preset takes no "
+            f"{' or '.join(guides.kinds) or 'flips or rotations'}. "
+            "Choose the guided method, or patch with the fast preset."
+        )
+    if guides.augmented and sum(map(math.prod, request.exemplar_shapes)) > _LARGEST_AUGMENTED**2:
+        raise InputError(
+            f"{name} is too large to flip or rotate: the most is the area of "
+            f"{_LARGEST_AUGMENTED}x{_LARGEST_AUGMENTED}. Give a smaller scale."
+        )
+    if guides.kinds and math.prod(request.shape) > _LARGEST_GUIDED**2:
+        raise InputError(
+            f"a result that follows a map has at most the area of {_LARGEST_GUIDED}x"
+            f"{_LARGEST_GUIDED}. Choose a smaller size."
+        )

@@ -1,0 +1,61 @@
+"""The sizes of pictures: reading, checking and rounding them."""
+
+import operator
+import re
+from collections.abc import Iterable
+
+from texjax.errors import InputError
+
+Shape = tuple[int, int]  # (height, width)
+
+LONGEST_SIDE = 32768
+
+
+def checked_shape(shape: Iterable[int], side: int, maker: str) -> Shape:
+    """(height, width), with at most the area of a square of `side`."""
+    try:
+        height, width = map(operator.index, shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"shape must be two whole numbers, (height, width), not {shape!r}."
+            + (" Under jit, make it static." if "Tracer" in repr(shape) else "")
+        ) from None
+    if min(height, width) < 1:
+        raise InputError(f"a size of {width}x{height} is empty. Each side must be 1 or more.")
+    if max(height, 64) * max(width, 64) > side**2 or max(height, width) > LONGEST_SIDE:
+        raise InputError(
+            f"a size of {width}x{height} is more than {maker} makes: "
+            f"the area of {side}x{side}, and {LONGEST_SIDE} a side. Choose a smaller size."
+        )
+    return height, width
+
+
+def parse_size(text: str | None) -> Shape | None:
+    """From "WxH" or "N" to (height, width).
+
+    >>> parse_size("640x480"), parse_size("512")
+    ((480, 640), (512, 512))
+    """
+    if text is None:
+        return None
+    match = re.fullmatch(r"\s*([0-9]{1,9})(?:\s*[xX×]\s*([0-9]{1,9}))?\s*", text)
+    if not match or not (width := int(match[1])) or not (height := int(match[2] or width)):
+        raise InputError(f"--size {text} is not a size. Give pixels, as in 512 or 1024x768.")
+    return height, width
+
+
+def with_proportions(side: int, proportions: float) -> Shape:
+    """The shape with the area of a square of `side`, and this width over its height.
+
+    >>> with_proportions(512, 4)
+    (256, 1024)
+    """
+    return max(int(side / proportions**0.5), 1), max(int(side * proportions**0.5), 1)
+
+
+def scaled(shape: tuple[int, ...], factor: float | int) -> Shape:
+    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
+
+
+def round_up(size: int, step: int) -> int:
+    return -(-size // step) * step

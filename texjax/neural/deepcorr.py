@@ -1,0 +1,131 @@
+"""Deep correlations (Sendik and Cohen-Or, 2017), which keep a Gram synthesis's pattern in step."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from texjax.losses.checks import relative_to
+from texjax.losses.deep_correlation import correlation_error, deep_correlation_matrix
+from texjax.losses.gram import gram_loss, gram_matrix
+from texjax.losses.pointwise import diversity_loss, smoothness_loss
+from texjax.networks.backbone import Backbone
+from texjax.neural import gram
+from texjax.neural.objective import PIXELS, Term, activation_scales, features_at, layer_stride
+from texjax.ops.pyramid import resize
+
+# `activation_scales` of Oxford's VGG-19, which the published weights assume.
+_OXFORD = {"conv1_1": 62.9, "pool1": 162.1, "pool2": 179.4, "pool3": 370.2, "pool4": 23.8}
+_WEIGHT = 1.0  # of the correlation term
+
+_correlations = jax.jit(deep_correlation_matrix, static_argnames="shape")
+_published_correlation = partial(correlation_error, relative=False)
+_published_gram = partial(gram_loss, relative=False)
+
+
+def fast_terms(
+    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], halvings: int
+) -> list[Term]:
+    """The Gram method's terms and the paper's other three, each relative to its target."""
+    layer = "pool1" if halvings else "pool2"
+    features = features_at(backbone, exemplar, ("relu1_1", layer), "reflect")
+    variance = jnp.var(features["relu1_1"]) + 1e-12
+    return [
+        *gram.fast_terms(backbone, exemplar, shape, halvings),
+        Term(
+            layer,
+            _WEIGHT,
+            _correlation_loss(gram.interior(features[layer]), shape, layer_stride(layer)),
+        ),
+        Term(layer, 0.002, Partial(_diversity, target=features[layer])),
+        Term("relu1_1", 0.002 / variance, Partial(smoothness_loss, sigma=1 / variance)),
+    ]
+
+
+def _warm_up_terms(
+    _: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], halvings: int
+) -> list[Term]:
+    """The correlation term on the pixels alone.
+
+    Rows start in several places at once, and take hundreds of steps to fall into step. Without
+    the network those steps cost almost nothing.
+    """
+    correlation = Term(PIXELS, _WEIGHT, _correlation_loss(exemplar, shape, 1))
+    return [correlation, gram.grain_term(exemplar), gram.colour_term(exemplar)]
+
+
+def _correlation_loss(target: Float[Array, "h w c"], shape: tuple[int, int], step: int) -> Partial:
+    """The correlation term about the mean, out to offsets of half the target's size."""
+    offsets = tuple(
+        min(side // step, own) for side, own in zip(shape, target.shape[:2], strict=True)
+    )
+    mean = jnp.mean(target, axis=(0, 1), keepdims=True)
+    return Partial(_centred_correlation, mean, _correlations(target - mean, shape=offsets))
+
+
+def _centred_correlation(mean: Array, wanted: Array, features: Array) -> Float[Array, ""]:
+    """Correlations can be made to fall with distance by fading the edges, so that is penalised."""
+    centred, floor = features - mean, (1e-4 * jnp.mean(mean**2)) ** 2
+    error = correlation_error(centred, wanted, relative=False) / wanted.size
+    energies = resize(jnp.mean(centred**2, axis=-1, keepdims=True), (4, 4))
+    energy = jnp.mean(wanted[len(wanted) // 2, wanted.shape[1] // 2])
+    uneven = relative_to(jnp.var(energies), energy**2 + floor)
+    return relative_to(error, jnp.mean(wanted**2) + floor) + 3 * uneven
+
+
+def paper_terms(
+    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], _: int
+) -> list[Term]:
+    """The released code's weights, converted from Oxford's scale to this backbone's.
+
+    A loss of degree n in the features is multiplied by the nth power of the layer's gain.
+    """
+    gains = {
+        name: _OXFORD[name] / own for name, own in activation_scales(backbone, _OXFORD).items()
+    }
+    features = features_at(backbone, exemplar, tuple(_OXFORD), "zeros")
+    theirs, gain, fine = features["pool2"], gains["pool2"], gains["conv1_1"]
+    wanted = _correlations(theirs, shape=(shape[0] // 4, shape[1] // 4))
+    values = shape[0] * shape[1] * features["conv1_1"].shape[-1]
+    terms = [
+        Term(
+            name,
+            0.5 * 0.25 * gains[name] ** 4,
+            Partial(_published_gram, target=gram_matrix(features[name])),
+        )
+        for name in gram.POOLS
+    ] + [
+        Term("pool2", 0.5e-4 * gain**4, Partial(_published_correlation, wanted=wanted)),
+        Term("pool2", 1e-6 * gain**2, Partial(_published_diversity, target=theirs)),
+        Term("conv1_1", 0.75e-5 * fine**2 * values, Partial(smoothness_loss, sigma=1e-4 * fine**2)),
+    ]
+    # One factor over them all brings the loss to order 1, beside the penalty on the range.
+    blank = sum(t.weight * t.loss(jnp.zeros_like(features[t.layer])) for t in terms[:4]) + 1e-9
+    return [term.replace(weight=term.weight / blank) for term in terms]
+
+
+def _diversity(features: Array, target: Array, relative: bool = True) -> Float[Array, ""]:
+    """The term is defined at equal sizes, so it compares the middle that both maps have."""
+    rows, columns = map(min, features.shape[:2], target.shape[:2])
+    ours, theirs = (
+        x[(len(x) - rows) // 2 :, (x.shape[1] - columns) // 2 :][:rows, :columns]
+        for x in (features, target)
+    )
+    return diversity_loss(ours, theirs, relative=relative)
+
+
+_published_diversity = partial(_diversity, relative=False)
+
+FAST = replace(
+    gram.FAST,
+    terms=fast_terms,
+    steps=60,
+    halvings=1,
+    padding="reflect",
+    margin=0.1,
+    warm_up=_warm_up_terms,
+)
+PAPER = replace(gram.PAPER, terms=paper_terms, steps=300, margin=0.1, noise=1e-3)

@@ -1,0 +1,1 @@
+"""Synthesis by copying from the exemplar: a nearest-neighbour field, and drawing from it."""

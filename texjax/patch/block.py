@@ -1,0 +1,266 @@
+"""One step of image quilting (Efros and Freeman, 2001): choosing a block, and cutting it in.
+
+The quilt is a grid of cells, each a few pixels wide. It holds no colours: only the offset from each
+cell to the place in the exemplar that it shows. A block is joined along the minimum-error cut down
+each of its four sides. Unlike in the paper, blocks are ranked by what that cut will cost, and a cut
+is credited with the old seams that it covers up (Kwatra et al., 2003).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from texjax.ops.grids import (
+    CROSS,
+    SQUARE,
+    around,
+    grid,
+    read,
+    read_lattices,
+    read_patches,
+    shifted,
+    write_patches,
+)
+from texjax.ops.nearest import best_of, index_patches, squared_distances, squared_length
+from texjax.ops.seams import cheapest_seam, seam_cost
+from texjax.patch.candidates import Candidates, describe
+from texjax.patch.features import Features
+from texjax.patch.guide_channels import GuideChannels
+from texjax.patch.plan import Blocks
+from texjax.patch.torus import Torus, read_offsets
+
+_FORBIDDEN = 1e3
+# What to add to the mismatch of the blocks at some corners.
+Penalty = Callable[[Int[Array, "k 2"]], Float[Array, " k"]]
+
+
+class GuideIndex(NamedTuple):
+    """Guide channels, with the source's indexed under each candidate."""
+
+    guide: GuideChannels
+    margin: Int[Array, ""]  # how many pixels into the quilt the result begins
+    descriptors: Float[Array, "n _"]  # as `Candidates.descriptors`
+
+
+class BlockSearch(NamedTuple):
+    """What blocks are chosen from, and what they are compared by."""
+
+    features: Features
+    candidates: Candidates
+    blocks: Blocks
+    torus: Torus | None = None
+    guide_index: GuideIndex | None = None
+
+    def guided(self, guide: GuideChannels | None, margin: Int[Array, ""]) -> "BlockSearch":
+        if guide is None:
+            return self
+        maps = read(guide.source, around(self.candidates.corners, self.cells))
+        return self._replace(
+            guide_index=GuideIndex(guide, margin, index_patches(jax.vmap(describe)(maps)))
+        )
+
+    def fits(self, corners: Int[Array, "k 2"]) -> Bool[Array, " k"]:
+        """Whether a block may be copied from each of these corners."""
+        return read(self.candidates.fits, corners + self.blocks.overhang * self.features.cell)
+
+    def places(self, index: GuideIndex, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
+        """Where in the result the cells of a window lie."""
+        places = around(origin - index.margin, self.cells)
+        return places if self.torus is None else places % self.torus.period[None, None]
+
+    @property
+    def cells(self) -> Int[Array, "b b 2"]:
+        """From a block's corner to each of its cells, in pixels."""
+        return self.features.cell * grid(self.blocks.size, self.blocks.size)
+
+
+class Window(NamedTuple):
+    """A part of the quilt, whose first cell lies at the pixel `origin` of the result."""
+
+    origin: Int[Array, "2"]
+    offsets: Int[Array, "n m 2"]
+    filled: Bool[Array, "n m"]
+
+
+def open_window(
+    search: BlockSearch,
+    offsets: Int[Array, "n m 2"],
+    filled: Bool[Array, "n m"],
+    corner: Int[Array, "2"],
+) -> Window:
+    """The cells that a block would cover, from the cell `corner` on."""
+    origin, size = search.features.cell * corner, search.blocks.size
+    if search.torus is None:
+        return Window(origin, *(read_patches(part, corner, size) for part in (offsets, filled)))
+    cells = around(corner, grid(size, size))
+    return Window(
+        origin,
+        read_offsets(offsets, cells, search.torus),
+        read(filled, search.torus.wrap(cells)[0]),
+    )
+
+
+def put_back(
+    search: BlockSearch,
+    array: Array,
+    corners: Int[Array, "k 2"],
+    windows: Array,
+    real: Bool[Array, " k"],
+) -> Array:
+    """Write the `real` windows, of offsets or flags, into the quilt that they were opened on."""
+    size, torus = search.blocks.size, search.torus
+    if torus is None:
+        return write_patches(array, jnp.where(real[:, None], corners, len(array)), windows)
+    cells = grid(size, size)
+    wrapped, back = torus.wrap(around(corners, cells))
+    # A window that is wider than the torus meets itself, and only its middle is kept.
+    lap = cells - (size // 2 - torus.counts // 2)[None, None]
+    once = ((lap >= 0) & (lap < torus.counts[None, None])).all(-1)
+    kept = once[None] & real[:, None, None]
+    rows, columns = jnp.unstack(jnp.where(kept[..., None], wrapped, len(array)), axis=-1)
+    return array.at[rows, columns].set(windows + back if array.ndim == 3 else windows, mode="drop")
+
+
+def seam_errors(search: BlockSearch, window: Window) -> Float[Array, "n m"]:
+    """How far each cell is from what its neighbours, and any guide channels, expect there."""
+    features, index = search.features, search.guide_index
+    places = around(window.origin, search.cells)
+    expected = jnp.stack([shifted(window.offsets, move) for move in CROSS])
+    both = window.filled[None] & jnp.stack([shifted(window.filled, move) for move in CROSS])
+    seen = read(features.soft, places[None] + expected)
+    first, *rest = jnp.unstack(both * squared_length(seen - seen[:1]))
+    if index is not None:
+        shown = search.places(index, window.origin)
+        first = window.filled * index.guide.error(shown, places + window.offsets)
+    return sum(rest, first)
+
+
+def shortlist(
+    search: BlockSearch, window: Window, penalty: Float[Array, " n"] | float = 0.0
+) -> Int[Array, " k"]:
+    """From each region of the exemplar, the candidate that looks most like the overlap."""
+    query = describe(_seen(search.features.soft, search, window))
+    weights = describe(_overlap(search, window)[..., None])
+    distances = (
+        squared_distances(query[None], search.candidates.descriptors, weights.T)[0] + penalty
+    )
+    if (index := search.guide_index) is not None:
+        places = search.places(index, window.origin)
+        wanted = describe(index.guide.wanted(places))
+        weights = describe(index.guide.weights(places)[..., None])
+        distances += squared_distances(wanted[None], index.descriptors, weights.T)[0] / len(wanted)
+    best = jnp.argmin(distances.reshape(-1, search.blocks.members), axis=1)
+    return best + search.blocks.members * jnp.arange(len(best))
+
+
+def costs(
+    search: BlockSearch, window: Window, corners: Int[Array, "k 2"], *, overlap_weight: float
+) -> Float[Array, " k"]:
+    """How badly each of the blocks at `corners` would sit in the window.
+
+    This is the mean mismatch along its best cut, which keeps lines and outlines whole, plus
+    `overlap_weight` times that over the whole overlap, which keeps rows in step.
+    """
+    mismatch, cuts = _cut_costs(search, window, corners)
+    length = 2 * jnp.sum(_sides(window.filled, 1)) + 1
+    along_cut = jnp.sum(seam_cost(cuts), axis=0) / length
+    return along_cut + overlap_weight * jnp.tensordot(_overlap(search, window), mismatch, 2)
+
+
+def guide_errors(
+    search: BlockSearch, window: Window, corners: Int[Array, "k 2"]
+) -> Float[Array, "b b k"]:
+    """How badly each cell of each of these blocks would follow the guide."""
+    if search.guide_index is None:
+        return jnp.zeros((*window.filled.shape, len(corners)))
+    places = search.places(search.guide_index, window.origin)
+    return search.guide_index.guide.error(places[:, :, None], around(search.cells, corners))
+
+
+def paste(
+    search: BlockSearch, window: Window, corner: Int[Array, "2"], penalty: Penalty | None = None
+) -> Window:
+    """The window with the block at `corner` cut into it."""
+    corner = _align(search, window, corner, penalty)
+    _, cuts = _cut_costs(search, window, corner[None])
+    present = read(search.features.inside, around(corner, search.cells))
+    replaced = present & (_within(cheapest_seam(cuts[..., 0])) | ~window.filled)
+    offsets = jnp.where(replaced[..., None], (corner - window.origin)[None, None], window.offsets)
+    return Window(window.origin, offsets, window.filled | present)
+
+
+def _align(
+    search: BlockSearch, window: Window, corner: Int[Array, "2"], penalty: Penalty | None
+) -> Int[Array, "2"]:
+    """Nudge a block into register to the pixel, or rows would jog at every seam."""
+    image, overlap = search.features.sharp, _overlap(search, window)
+    # Each cell is read at another place within it, or a slip could fall between the samples.
+    cell, numbers = search.features.cell, grid(*overlap.shape)
+    samples = search.cells + numbers[..., ::-1] % cell - cell // 2
+    seen = read(image, around(window.origin, samples) + window.offsets)
+
+    def nudge(corner: Int[Array, "2"], step: Int[Array, ""]) -> tuple[Int[Array, "2"], None]:
+        corners = around(corner, step * SQUARE)
+        differences = read(image, around(corners, samples)) - seen[None]
+        errors = jnp.tensordot(squared_length(differences), overlap, 2) + (
+            penalty(corners) if penalty else 0
+        )
+        return best_of(corners, errors, search.fits(corners)), None
+
+    return jax.lax.scan(nudge, corner, jnp.array([(search.features.cell + 1) // 2, 1]))[0]
+
+
+def _cut_costs(
+    search: BlockSearch, window: Window, corners: Int[Array, "k 2"]
+) -> tuple[Float[Array, "b b k"], Float[Array, "b overlap 4 k"]]:
+    """Each block's mismatch, and the cost of starting it at each depth along each side."""
+    features, depth, filled = search.features, search.blocks.overlap, window.filled[..., None]
+    offered, inside = read_lattices(
+        (features.soft, features.inside), corners, search.cells[:, 0, 0]
+    )
+    mismatch = filled * squared_length(offered - _seen(features.soft, search, window)[:, :, None])
+    missing = filled & ~inside if search.blocks.overhang else False
+    inner = _sides(mismatch + _FORBIDDEN * missing, depth)
+    outer = jnp.concatenate([inner[:, :1], inner[:, :-1]], axis=1)
+
+    # A cut also pays for the seam errors and holes that it leaves outside itself.
+    errors = _sides(seam_errors(search, window) + _FORBIDDEN * ~window.filled, depth - 1)
+    unseen = _FORBIDDEN * _sides(window.filled, 1)  # at depth 0 it borders on cells out of view
+    left_over = jnp.concatenate([unseen, jnp.cumsum(errors, axis=1)], axis=1)
+    cuts = inner + outer + left_over[..., None]
+    if search.guide_index is not None:
+        # And for the guide error that it lets in.
+        cuts += jax.lax.cumsum(
+            _sides(filled * guide_errors(search, window, corners), depth), 1, reverse=True
+        )
+    return mismatch, cuts
+
+
+def _seen(
+    image: Float[Array, "h w c"], search: BlockSearch, window: Window
+) -> Float[Array, "b b c"]:
+    return read(image, around(window.origin, search.cells) + window.offsets)
+
+
+def _overlap(search: BlockSearch, window: Window) -> Float[Array, "b b"]:
+    """Equal weights, which sum to 1, on the filled cells that a seam may cross."""
+    core = slice(search.blocks.overlap, -search.blocks.overlap)
+    overlap = window.filled.at[core, core].set(False)
+    return overlap / jnp.maximum(jnp.sum(overlap), 1)
+
+
+def _sides(square: Array, depth: int) -> Array:
+    """The left, right, top and bottom bands as (along, inward, side, ...)."""
+    turned = square.swapaxes(0, 1)
+    views = square, square[:, ::-1], turned, turned[:, ::-1]
+    return jnp.stack([view[:, :depth] for view in views], axis=2)
+
+
+def _within(depths: Int[Array, "b 4"]) -> Bool[Array, "b b"]:
+    """The cells that lie within all four cuts."""
+    inward = jnp.arange(len(depths))[None, :, None] >= depths[:, None]
+    left, right, top, bottom = jnp.unstack(inward, axis=2)
+    return left & right[:, ::-1] & (top & bottom[:, ::-1]).T

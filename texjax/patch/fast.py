@@ -1,0 +1,266 @@
+"""Our patch synthesis: quilt large blocks, re-quilt their seams, then optimise small patches.
+
+It joins image quilting (Efros and Freeman, 2001) to texture optimisation (Kwatra et al., 2005). Up
+to the last stage the result is only a nearest-neighbour field, so any further channels come along,
+aligned to the pixel.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from texjax.errors import InputError
+from texjax.guides.maps import Guides, augment_guide
+from texjax.images.atlas import as_atlas, equal_weights
+from texjax.images.augmentation import augment
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.inputs.pictures import Pixels, has_alpha, opaque
+from texjax.inputs.sizes import Shape
+from texjax.ops.grids import grid, read
+from texjax.patch.candidates import Candidates, make_candidates
+from texjax.patch.features import Features, make_features
+from texjax.patch.field import NearestNeighbourField, Result
+from texjax.patch.guide_channels import GuideChannels, random_labels, stack_guides
+from texjax.patch.matches import Matches, enlarge, unroll
+from texjax.patch.plan import (
+    LARGE,
+    OUTLINE,
+    SEAM,
+    Blocks,
+    Plan,
+    field_shape,
+    integers,
+    make_plan,
+    period,
+    reach,
+)
+from texjax.patch.poisson import FADE, solve_biases
+from texjax.patch.quilting import Quilt, empty_quilt, open_edges, quilt_gaps, quilt_rows, to_patches
+from texjax.patch.requilting import SHIFTS, requilt_seams
+from texjax.patch.source import Source, framed, shrink
+from texjax.patch.texture_optimisation import optimise_offsets
+from texjax.runtime.progress import Meter, Progress, preview
+
+_ROUNDS = 3  # of texture optimisation at each scale
+_GUIDED_ROUNDS = 10
+_CELLS_A_PART = 1 << 17  # between two reports of progress
+
+
+class PreparedExemplar(NamedTuple):
+    """An exemplar's pyramid and features, with the plan for a result of `shape`."""
+
+    plan: Plan
+    shape: Shape
+    sources: list[Source]  # at each scale, from its own down to the quilt's
+    features: Features
+    weights: Float[Array, "h w"] | None  # each pixel's share of the candidates, if not the same
+    meter: Meter
+
+    def candidates(self, blocks: Blocks) -> Candidates:
+        return make_candidates(
+            self.features, self.weights, blocks=blocks, stride=self.plan.clearance
+        )
+
+
+def synthesize(
+    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, progress: Progress | None
+) -> Result:
+    field = find_field(key, exemplar, canvas, guides, progress)
+    if labels := guides.get("labels"):
+        source = as_atlas(augment_guide(labels.source, "labels", exemplar.transforms))
+        field = field._replace(labels=GuideChannels(source, jnp.asarray(labels.target)))
+    return Result(field.draw(), field)
+
+
+def find_field(
+    key: PRNGKeyArray,
+    exemplar: Exemplar,
+    canvas: Canvas,
+    guides: Guides,
+    progress: Progress | None = None,
+    typical: Shape | None = None,
+) -> NearestNeighbourField:
+    """If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit."""
+    (pixels, usable, weights), alpha = _all_copies(exemplar), has_alpha(exemplar.pixels)
+    # A block that is wider than the tile would have to match itself.
+    block = min(canvas.shape) * 2 // 3 if canvas.tile else None
+    typical = typical or _typical(exemplar)
+    plan = make_plan(
+        typical, usable.shape, canvas.shape, alpha=alpha, tile=canvas.tile, block=block
+    )
+    prepared = prepare(plan, pixels, usable, canvas.shape, progress, weights)
+
+    coarse, fine = jax.lax.stop_gradient(stack_guides(guides, exemplar.transforms, canvas.lattice))
+    coarse = coarse and coarse.halved(plan.halvings)
+    if len(exemplar.boxes) > 1:
+        key_labels = jax.random.fold_in(key, 2)
+        coarse = random_labels(key_labels, exemplar, canvas, typical[0] // 3, plan.halvings)
+    quilt = _quilt(key, prepared, coarse, alpha=alpha)
+    quilt_period = period(canvas.shape, plan.halvings) if plan.tile else None
+    if quilt_period is not None:
+        quilt = _close_edges(jax.random.fold_in(key, 1), prepared, quilt, coarse, quilt_period)
+    offsets = requilt(prepared, quilt, coarse, quilt_period, outlines=bool(guides))
+    return optimise(key if fine else None, prepared, offsets, fine)
+
+
+def prepare(
+    plan: Plan,
+    pixels: Pixels,
+    usable: Pixels,
+    shape: Shape,
+    progress: Progress | None,
+    weights: Array | None = None,
+) -> PreparedExemplar:
+    sources = [Source(framed(pixels), framed(usable))]
+    for _ in range(plan.halvings):
+        sources.append(shrink(sources[-1]))
+    features = make_features(
+        jax.lax.stop_gradient(sources[-1]),
+        integers(plan.cell),
+        integers(plan.least_cell),
+        frame=plan.frame,
+        blocks=plan.blocks,
+        stride=plan.clearance,
+    )
+    if weights is not None:
+        step, (rows, columns) = 1 << plan.halvings, plan.frame
+        weights = jnp.pad(weights[::step, ::step], ((0, rows), (0, columns)))[:rows, :columns]
+    # The unit of work is optimising at the quilt's scale. Each finer scale has four times as much.
+    meter = Meter(progress, 8 + sum(4**level for level in range(plan.halvings + 1)))
+    return PreparedExemplar(plan, shape, sources, features, weights, meter)
+
+
+def requilt(
+    prepared: PreparedExemplar,
+    quilt: Quilt,
+    guide: GuideChannels | None,
+    quilt_period: Int[Array, "2"] | None,
+    *,
+    outlines: bool,
+) -> Int[Array, "n m 2"]:
+    """The offsets of the patches at the quilt's scale. `outlines` adds a pass of smaller blocks."""
+    plan, features, (offsets, filled, _) = prepared.plan, prepared.features, quilt
+    margin = plan.blocks.margin if quilt_period is None else 0
+    start = np.array(prepared.shape) // (2 * plan.cell << plan.halvings) * plan.tile
+    kinds = [] if plan.blocks != LARGE else [SEAM, OUTLINE] if outlines else [SEAM]
+    for kind in kinds:
+        one_pass = partial(requilt_seams, features, prepared.candidates(kind), margin=margin)
+        for shift in SHIFTS:
+            corner = integers(start + shift * kind.size // 4)
+            offsets = one_pass(offsets, filled, corner, guide, quilt_period, blocks=kind)
+            prepared.meter.add(offsets, 4 / len(SHIFTS) / len(kinds))
+    return to_patches(
+        offsets,
+        features.cell,
+        reach(prepared.shape, plan.halvings, plan.stride),
+        quilt_period,
+        margin=margin,
+        stride=plan.stride,
+        shape=field_shape(prepared.shape, plan.halvings, plan.stride),
+    )
+
+
+def optimise(
+    key: PRNGKeyArray | None,
+    prepared: PreparedExemplar,
+    offsets: Int[Array, "n m 2"],
+    guide: GuideChannels | None,
+) -> NearestNeighbourField:
+    """Texture optimisation and Poisson blending, from coarse to fine. A key adds random search."""
+    plan, shape, sources, features, _, meter = prepared
+    biases = np.zeros((*offsets.shape[:2], features.sharp.shape[-1]), np.float32)
+    matches, stride = Matches(offsets, jax.device_put(biases)), plan.stride
+    rounds, deviation = _ROUNDS if key is None else _GUIDED_ROUNDS, features.deviation
+    for level in reversed(range(plan.halvings + 1)):
+        source, area = jax.lax.stop_gradient(sources[level]), 4 ** (plan.halvings - level)
+        if area > 1:
+            matches = enlarge(matches, shape=field_shape(shape, level, stride))
+        extent, torus = reach(shape, level, stride), period(shape, level) if plan.tile else None
+        offsets = matches.offsets
+        preview(partial(_thumbnail, stride), source.pixels, offsets, extent)
+        here = guide and guide.halved(level)
+        scaled = here and (here if here.confidence is not None else here.scaled(deviation))
+        for number in range(rounds):
+            key_round = None if key is None else jax.random.fold_in(key, level * rounds + number)
+            offsets = optimise_offsets(
+                source, offsets, extent, torus, scaled, key_round, stride=stride
+            )
+            meter.add(offsets, area / (rounds + 1))
+        matches, fade = matches._replace(offsets=offsets), jax.device_put(np.float32(FADE / area))
+        regions = here.target if here and here.confidence is None else None
+        matches = matches._replace(
+            biases=solve_biases(source, matches, deviation, fade, torus, regions, stride=stride)
+        )
+        matches = matches if torus is None else unroll(matches, torus, stride=stride)
+        meter.add(matches, area / (rounds + 1))
+    return NearestNeighbourField(sources[0], meter.finish(matches), deviation, stride, shape, torus)
+
+
+def _all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:
+    """An atlas of the exemplar's copies, which of its pixels are usable, and their weights."""
+    pixels, mask, boxes, transforms = exemplar
+    usable, weights = opaque(pixels) if mask is None else opaque(pixels) & mask, None
+    if len(transforms) > 1:
+        copies = augment(pixels, transforms)
+        masks = opaque(copies) & exemplar.usable(exemplar.shape)
+        pixels, usable = as_atlas(copies), as_atlas(masks[..., None])[..., 0]
+    if len(boxes) > 1:
+        copies = augment(equal_weights(boxes)[..., None], transforms, interpolate=False)
+        weights = as_atlas(copies)[..., 0]
+    return pixels, usable, weights
+
+
+def _typical(exemplar: Exemplar) -> Shape:
+    """One size for several pictures, such that its blocks fit in the smallest."""
+    if len(exemplar.boxes) < 2:
+        return exemplar.shape
+    mean = np.exp(np.mean([np.log(box.height * box.width) for box in exemplar.boxes]) / 2)
+    side = math.floor(min(mean, 1.25 * min(min(box[2:]) for box in exemplar.boxes)))
+    return side, side
+
+
+def _quilt(
+    key: PRNGKeyArray, prepared: PreparedExemplar, guide: GuideChannels | None, *, alpha: bool
+) -> Quilt:
+    plan, candidates = prepared.plan, prepared.candidates(prepared.plan.blocks)
+    if alpha and not isinstance(candidates.fits, jax.core.Tracer) and not candidates.fits.any():
+        raise InputError(
+            "the exemplar is too transparent: patch synthesis needs an opaque square of about "
+            f"{plan.room} pixels. Crop it to the texture, or flatten it."
+        )
+    quilt = empty_quilt(plan.quilt, plan.blocks)
+    extent = reach(prepared.shape, plan.halvings, plan.stride)
+    parts = 1 + quilt.filled.size // _CELLS_A_PART
+    for number in range(parts):
+        part = integers([number, parts])
+        quilt = quilt_rows(
+            key, prepared.features, candidates, quilt, extent, part, guide, blocks=plan.blocks
+        )
+        prepared.meter.add(quilt, 4 / parts)
+    return quilt
+
+
+def _close_edges(
+    key: PRNGKeyArray,
+    prepared: PreparedExemplar,
+    quilt: Quilt,
+    guide: GuideChannels | None,
+    quilt_period: Int[Array, "2"],
+) -> Quilt:
+    features, blocks, origin = prepared.features, prepared.plan.blocks, integers([0, 0])
+    quilt = open_edges(quilt, features.cell, quilt_period, blocks=blocks)
+    candidates = prepared.candidates(blocks)
+    return quilt_gaps(
+        key, features, candidates, quilt, None, quilt_period, origin, guide, blocks=blocks
+    )
+
+
+def _thumbnail(stride: int, pixels: Array, offsets: Array, extent: Array) -> Array:
+    """One pixel of each patch."""
+    rows, columns = np.asarray(extent) // stride
+    return read(pixels, stride * grid(*offsets.shape[:2]) + offsets)[:rows, :columns]

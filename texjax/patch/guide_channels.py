@@ -1,0 +1,128 @@
+"""Guide channels (Hertzmann et al., 2001): which parts of the exemplar suit each of the result's.
+
+All the guide maps, and any lattice's phases, are stacked into one pair of images, whose squared
+difference is added to the distance between patches.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from texjax.guides.maps import Guides, augment_guide
+from texjax.images.atlas import as_atlas, extent
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.images.lattice import Lattice, Sinusoids
+from texjax.ops.grids import read
+from texjax.ops.nearest import squared_length
+from texjax.ops.pyramid import halve, resize
+
+_WEIGHTS = {"labels": 8.0, "progression": 20.0, "orientation": 1.0, "tone": 1.0, "place": 6.0}
+_LATTICE_WEIGHT = 0.5
+_RANDOM_LABELS_WEIGHT = 2.0
+# Small patches that chased a smooth map would break up the blocks, and gain nothing.
+_FINE = ("labels", "tone")
+
+
+class GuideChannels(NamedTuple):
+    """A pixel's error is the squared distance between the two maps, where it is from and to.
+
+    An error of 1 weighs as much as a colour that is off by the exemplar's standard deviation.
+    """
+
+    source: Float[Array, "h w g"]
+    target: Float[Array, "H W _"] | None
+    confidence: Float[Array, "H W 1"] | None = (
+        None  # multiplies the error at each place in the target
+    )
+    sinusoids: Sinusoids | None = (
+        None  # the target's last channels, which are worked out and not stored
+    )
+
+    def wanted(self, places: Int[Array, "... 2"]) -> Array:
+        stored = [] if self.target is None else [read(self.target, places)]
+        return jnp.concatenate(
+            stored + ([self.sinusoids.at(places)] if self.sinusoids else []), axis=-1
+        )
+
+    def weights(self, places: Int[Array, "... 2"]) -> Array:
+        if self.confidence is None:
+            return jnp.ones(places.shape[:-1])
+        return read(self.confidence, places)[..., 0]
+
+    def error(self, places: Int[Array, "... 2"], sources: Int[Array, "... 2"]) -> Array:
+        squares = squared_length(read(self.source, sources) - self.wanted(places))
+        return squares if self.confidence is None else squares * self.weights(places)
+
+    def halved(self, times: int) -> "GuideChannels":
+        if not times:
+            return self
+        target, confidence = (
+            None if m is None else _halved(m) for m in (self.target, self.confidence)
+        )
+        sinusoids = self.sinusoids and self.sinusoids._replace(
+            frequencies=2 * self.sinusoids.frequencies
+        )
+        return GuideChannels(_halved(self.source), target, confidence, sinusoids).halved(times - 1)
+
+    def scaled(self, factor: Float[Array, ""] | float) -> "GuideChannels":
+        return self._replace(
+            source=factor * self.source,
+            target=None if self.target is None else factor * self.target,
+            sinusoids=self.sinusoids
+            and self.sinusoids._replace(amplitudes=factor * self.sinusoids.amplitudes),
+        )
+
+
+def stack_guides(
+    guides: Guides, transforms: np.ndarray, lattice: Lattice | None
+) -> tuple[GuideChannels | None, GuideChannels | None]:
+    """The channels that blocks follow, and those that small patches follow too."""
+    parts = {
+        kind: GuideChannels(
+            as_atlas(augment_guide(source, kind, transforms)), jnp.asarray(target)
+        ).scaled(math.sqrt(_WEIGHTS[kind]))
+        for kind, (source, target, _) in guides.items()
+    }
+    coarse = list(parts.values())
+    if lattice is not None and len(transforms) == 1:
+        phases = GuideChannels(lattice.phases, None, sinusoids=lattice.sinusoids)
+        coarse.append(phases.scaled(math.sqrt(_LATTICE_WEIGHT)))
+    return _stacked(coarse), _stacked([parts[kind] for kind in _FINE if kind in parts])
+
+
+def random_labels(
+    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, side: int, halvings: int
+) -> GuideChannels:
+    """Equal shares of the result for an atlas's pictures, in random blobs about `side` across.
+
+    Without them, a picture that is unlike the first block's would never match, and never show.
+    """
+    count = len(exemplar.boxes)
+    labels = np.zeros((*extent(exemplar.boxes), count), np.float32)
+    for number, box in enumerate(exemplar.boxes):
+        labels[(*box.slices, number)] = 1
+    copies = augment_guide(labels, "labels", exemplar.transforms)
+    source = GuideChannels(as_atlas(copies), None).halved(halvings)
+    rows, columns = (max(round(n / side), math.ceil(math.sqrt(count))) for n in canvas.shape)
+    wanted = jax.random.permutation(key, rows * columns).reshape(rows, columns) % count
+    height, width = (-(-length >> halvings) for length in canvas.shape)
+    target = resize(jax.nn.one_hot(wanted, count), (height, width), wraps=canvas.tile)
+    return source._replace(target=target).scaled(math.sqrt(_RANDOM_LABELS_WEIGHT))
+
+
+def _stacked(parts: list[GuideChannels]) -> GuideChannels | None:
+    if not parts:
+        return None
+    targets = [part.target for part in parts if part.target is not None]
+    return parts[-1]._replace(
+        source=jnp.concatenate([part.source for part in parts], axis=-1),
+        target=jnp.concatenate(targets, axis=-1) if targets else None,
+    )
+
+
+def _halved(image: Float[Array, "h w c"]) -> Float[Array, "_ _ c"]:
+    return halve(jnp.pad(image, ((0, len(image) % 2), (0, image.shape[1] % 2), (0, 0)), "edge"))

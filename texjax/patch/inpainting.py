@@ -1,0 +1,117 @@
+"""Exemplar-based inpainting: replacing part of a picture with copies from elsewhere in it.
+
+The picture is its own exemplar, and starts as a nearest-neighbour field whose offsets are all zero.
+Its kept pixels are guide channels for the blocks that cover the gap, so lines that run up to the
+gap go on through it.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from scipy import ndimage
+
+from texjax.inputs.pictures import Pixels
+from texjax.patch import fast
+from texjax.patch.field import NearestNeighbourField
+from texjax.patch.guide_channels import GuideChannels
+from texjax.patch.plan import Plan, integers, make_plan, period
+from texjax.patch.quilting import empty_quilt, quilt_gaps
+from texjax.patch.source import framed
+from texjax.runtime.progress import Progress
+
+_BLOCK_WEIGHT = 1.5  # of the kept pixels, as guide channels
+_PATCH_WEIGHT = 2.5
+_NEAR = 2.0  # cells; kept pixels within about this of the rest count most
+_FAR = 0.15  # and the others for this much
+_SPREADS = (1, 3, 9)  # in pixels of the quilt
+_SMALLEST_BLOCK = 52  # pixels, where there is room for it
+
+
+def plan_for(usable: np.ndarray, depth: int) -> Plan | None:
+    """Blocks that span the hole, or else the largest that have enough places to come from."""
+    if not usable.any():
+        return None
+    clear = ndimage.distance_transform_cdt(np.pad(usable, 1), "chessboard")
+    room = 2 * np.quantile(clear[clear > 0], 0.8) - 1
+    block = max(4 * depth, _SMALLEST_BLOCK)
+    while (plan := make_plan(usable.shape, usable.shape, usable.shape, block=block)).room > room:
+        if block < 4:
+            return plan if plan.room < 2 * clear.max() - (2 << plan.halvings) else None
+        block = block * 4 // 5
+    return plan
+
+
+def fill_gap(
+    key: PRNGKeyArray,
+    plan: Plan,
+    picture: np.ndarray,
+    shape: tuple[int, int],
+    progress: Progress | None,
+    *,
+    usable: np.ndarray,
+    kept: np.ndarray,
+    gap: np.ndarray,
+    tone: np.ndarray | None = None,
+) -> NearestNeighbourField:
+    """Blocks cover `gap`, and may spread past it where they agree with the `kept` pixels.
+
+    `tone` is a blur of what the whole picture should be. Blocks then come from where it is alike.
+    """
+    prepared = fast.prepare(plan, picture, usable, shape, progress)
+    colour = prepared.sources[0].colour
+    pitch, margin = plan.cell << plan.halvings, plan.clearance + plan.cell << plan.halvings
+    nearness = np.exp(-ndimage.distance_transform_cdt(kept, "chessboard") / (_NEAR * pitch))
+    confidence = (kept * (_FAR + nearness)).astype(np.float32)
+    guide = GuideChannels(colour, colour, framed(confidence[..., None]))
+    gaps = ndimage.maximum_filter(gap, 2 * margin + 1)[::pitch, ::pitch]
+    room = [(0, side - used) for side, used in zip(plan.quilt, gaps.shape, strict=True)]
+    filled = np.pad(usable[::pitch, ::pitch] & ~gaps, room)
+    quilt = empty_quilt(plan.quilt, plan.blocks)._replace(filled=jax.device_put(filled))
+    if plan.tile:
+        quilt_period, anchor = period(shape, plan.halvings), integers([0, 0])
+    else:  # a torus too, with an empty band between the picture's edges
+        quilt_period = integers(np.multiply(plan.quilt, plan.cell))
+        anchor = integers(np.argwhere(gaps).mean(axis=0))
+
+    coarse = guide if tone is None else GuideChannels(framed(tone), framed(tone))
+    coarse = coarse.halved(plan.halvings).scaled(_BLOCK_WEIGHT / prepared.features.deviation)
+    depths = abs(ndimage.distance_transform_cdt(gaps, "taxicab"))
+    candidates, depths = prepared.candidates(plan.blocks), integers(np.pad(depths, room))
+    quilt = quilt_gaps(
+        key,
+        prepared.features,
+        candidates,
+        quilt,
+        depths,
+        quilt_period,
+        anchor,
+        coarse,
+        blocks=plan.blocks,
+    )
+    offsets = fast.requilt(prepared, quilt, coarse, quilt_period, outlines=bool(gap.mean() < 0.5))
+    return fast.optimise(key, prepared, offsets, guide.scaled(_PATCH_WEIGHT))
+
+
+def blend(picture: np.ndarray, drawn: Pixels, hole: np.ndarray, plan: Plan) -> np.ndarray:
+    """`picture` outside the hole and `drawn` inside, shaded so that the two meet without a step.
+
+    Their difference just outside is carried inward, and fades. A large one is two things meeting
+    and not a change of light, so it counts for less.
+    """
+    drawn = np.asarray(drawn)[: len(picture), : picture.shape[1]]
+    ring = ndimage.binary_dilation(hole, iterations=1 + plan.halvings) & ~hole
+    steps = (picture - drawn)[ring]
+    usual = 0.25 * picture[~hole].var(axis=0).sum() + 1e-9 if ring.any() else 1
+    confidence = 1 / (1 + np.sum(steps**2, axis=-1, keepdims=True) / usual)
+    known = np.zeros((*hole.shape, picture.shape[-1] + 1), np.float32)
+    known[ring] = np.concatenate([confidence * steps, np.ones_like(confidence)], axis=-1)
+
+    sums, mode = np.zeros_like(known[hole]), "wrap" if plan.tile else "constant"
+    for spread in _SPREADS:
+        size, spread_out = (2 * spread + 1 << plan.halvings,) * 2 + (1,), known
+        for _ in range(2):
+            spread_out = ndimage.uniform_filter(spread_out, size, mode=mode)
+        sums += spread_out[hole] / spread
+    result = picture.copy()
+    result[hole] = np.clip(drawn[hole] + sums[:, :-1] / (sums[:, -1:] + 0.004), 0, 1)
+    return result

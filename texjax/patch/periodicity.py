@@ -1,0 +1,58 @@
+"""The exemplar's autocorrelation, as a table of how well it repeats at each offset.
+
+Quilting favours blocks whose offsets differ by a period. That carries a pattern across plain
+stretches, where the overlap shows nothing to match.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from texjax.ops.correlation import autocorrelation
+from texjax.ops.grids import around, grid, read
+from texjax.ops.pyramid import blur, resize
+
+_CELLS = 96  # measured, each way
+_FINENESS = 3  # entries for each cell; odd, so that one is centred on it
+_CHANCE = 0.12
+
+
+def measure_periodicity(
+    soft: Float[Array, "h w d"], usable: Bool[Array, "h w"], cell: Int[Array, ""]
+) -> Float[Array, "n n"]:
+    """How far the autocorrelation stands above chance. Zero for a texture with no pattern."""
+    places = around(_fullest(usable, cell * _CELLS), cell * grid(_CELLS, _CELLS))
+    known = read(jnp.pad(usable, (0, 1)), places)[..., None].astype(jnp.float32)
+    cells = known * read(soft, places)
+    # Slow changes of light correlate at any offset, and say nothing of a pattern.
+    light = blur(jnp.concatenate([cells, known], axis=-1), 6.0, radius=10)
+    detail = known * (cells - light[..., :-1] / (light[..., -1:] + 1e-6))
+    sums = autocorrelation(jnp.concatenate([detail, known], axis=-1))
+    products, overlaps = jnp.sum(sums[..., :-1], axis=-1), sums[..., -1]
+    # Far offsets overlap in few cells, and are believed less.
+    share = 0.9 * overlaps / jnp.maximum(overlaps[_CELLS, _CELLS], 1) + 0.1
+    correlation = products / (products[_CELLS, _CELLS] + 1e-6) / share
+
+    # Every texture matches itself in place, which earns no more than its best true repeat.
+    near = slice(_CELLS - 6, _CELLS + 7)
+    best = jnp.max(correlation.at[near, near].set(0))
+    fine = resize(correlation[..., None], (2 * _CELLS * _FINENESS,) * 2)[..., 0]
+    return jnp.maximum(jnp.minimum(fine, 1.1 * best) - _CHANCE, 0)
+
+
+def _fullest(usable: Bool[Array, "h w"], side: Int[Array, ""]) -> Int[Array, "2"]:
+    """The corner of the square that holds most usable pixels, to within eight."""
+    sums = jnp.pad(usable[::8, ::8].astype(jnp.int32), (1, 0)).cumsum(0).cumsum(1)
+    corners = grid(*sums.shape).reshape(-1, 2)
+    counts = read(sums, around(corners, side // 8 * grid(2, 2).reshape(4, 2)))
+    return 8 * corners[jnp.argmax(counts @ jnp.array([1, -1, -1, 1]))]
+
+
+def periodicity_at(
+    periodicity: Float[Array, "n n"],
+    cell: Int[Array, ""],
+    dy: Int[Array, "j k"],
+    dx: Int[Array, "j k"],
+) -> Float[Array, "j k"]:
+    """The table's entries for these offsets, which are in pixels."""
+    entries = (2 * _FINENESS * jnp.stack([dy, dx], axis=-1) + cell) // (2 * cell)
+    return read(periodicity, entries + _CELLS * _FINENESS + _FINENESS // 2)

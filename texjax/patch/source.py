@@ -1,0 +1,49 @@
+"""The exemplar as patch synthesis sees it: its pixels, and which of them may be copied."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from texjax.inputs.pictures import Pixels, colour_of
+from texjax.inputs.sizes import round_up
+from texjax.ops.pyramid import halve
+from texjax.ops.staging import stage
+
+
+class Source(NamedTuple):
+    """An exemplar in the top-left corner of a larger frame.
+
+    Frames come in a few sizes, so one compiled program serves many exemplars. Padding and
+    transparency are the same thing to the search: pixels that are not usable.
+    """
+
+    pixels: Float[Array, "h w c"]
+    usable: Bool[Array, "h w"]
+
+    @property
+    def colour(self) -> Float[Array, "h w _"]:
+        """The channels that are matched. Any others are carried along."""
+        return colour_of(self.pixels)
+
+
+@stage
+def shrink(source: Source) -> Source:
+    """The same at half the size."""
+    return Source(*map(framed, halve_source(source)))
+
+
+def halve_source(source: Source) -> Source:
+    whole = halve(source.usable[..., None].astype(jnp.float32))[..., 0] == 1
+    return Source(halve(source.pixels), whole)
+
+
+def framed(array: Pixels) -> Array:
+    padding = [(0, max(round_up(size, 512), 1024) - size) for size in array.shape[:2]]
+    padding += [(0, 0)] * (array.ndim - 2)
+    # NumPy has nothing to compile for a new shape.
+    if isinstance(array, np.ndarray):
+        return jax.device_put(np.pad(array, padding))
+    return jnp.pad(array, padding)

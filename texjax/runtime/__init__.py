@@ -1,0 +1,1 @@
+"""Running the work: keys, batches, devices and progress."""

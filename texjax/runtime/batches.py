@@ -1,0 +1,132 @@
+"""Many results from one call, spread over the devices."""
+
+import contextvars
+import inspect
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from texjax.errors import check_choice
+from texjax.inputs.limits import LIMITS, PRESETS
+from texjax.inputs.numbers import check_counts
+from texjax.runtime.keys import checked_key
+from texjax.runtime.progress import Progress
+
+T = TypeVar("T")
+
+_FEWEST_BATCHES = 8  # one for each device of a large machine
+_BATCH_BYTES = 400_000_000
+
+
+class _AbandonedError(Exception):
+    """Nobody is waiting for this batch any more."""
+
+
+def batch_size(
+    shape: tuple[int, int], *, method: str = "patch", preset: str = "fast", maps: int = 0
+) -> int:
+    """How many results of `shape` are worth making at once, each with so many `maps`.
+
+    It is what `--count` gives `many` as `at_once`. Transfers and edits count as "guided".
+
+    >>> batch_size((512, 512)), batch_size((512, 512), method="gram")
+    (12, 1)
+    """
+    check_choice("method", method, LIMITS)
+    check_choice("preset", preset, PRESETS)
+    each = LIMITS[method].bytes_per_pixel[preset] * (1 + maps) * max(math.prod(shape), 256**2)
+    return max(_BATCH_BYTES // each, 1)
+
+
+def many(
+    function: Callable[..., T],
+    key: PRNGKeyArray,
+    count: int,
+    *arguments: object,
+    at_once: int = 1,
+    progress: Progress | None = None,
+    **options: object,
+) -> Iterator[T]:
+    """Yield `function(fold_in(key, i), *arguments, **options)` for each i below `count`, in NumPy.
+
+    The work is shared between this process's devices. Batches don't depend on how many there are,
+    so neither do the results.
+
+    Args:
+        function: `synthesize`, or any other that takes a key first.
+        at_once: The most that one device makes in one `vmap`. Leave it at 1 for a function that
+            doesn't run under `vmap`. `batch_size` gives it for one that does.
+
+    >>> import texjax
+    >>> grey = np.full((16, 16, 1), 0.5)
+    >>> [image.shape for image in many(texjax.synthesize, jax.random.key(0), 2, grey, (30, 50))]
+    [(30, 50, 1), (30, 50, 1)]
+    """
+    check_counts(count=count, at_once=at_once)
+    size = min(at_once, math.ceil(count / _FEWEST_BATCHES))
+    batches, key = math.ceil(count / size), checked_key(key)
+    devices = jax.local_devices()[:batches]
+    shares, lock, abandoned = np.zeros(batches), threading.Lock(), threading.Event()
+
+    parameters = inspect.signature(function).parameters.values()
+    reports = any(each.name == "progress" or each.kind == each.VAR_KEYWORD for each in parameters)
+
+    def make(batch: int, key: PRNGKeyArray, arguments: tuple, options: dict) -> list[T]:
+        def report(done: float, total: float) -> None:
+            if abandoned.is_set():
+                raise _AbandonedError
+            with lock:
+                shares[batch] = done / total
+                if progress is not None:
+                    progress(float(shares.sum()), batches)
+
+        def make_one(number: ArrayLike) -> T:
+            hook = {"progress": report} if reports else {}
+            return function(jax.random.fold_in(key, number), *arguments, **hook, **options)
+
+        numbers = batch * size + np.arange(size)
+        made = jax.device_get(make_one(batch) if size == 1 else jax.vmap(make_one)(numbers))
+        if not reports:
+            report(1.0, 1.0)
+        if size == 1:
+            return [made]
+        kept = range(min(size, count - batch * size))
+        return [jax.tree.map(lambda x, i=i: x[i], made) for i in kept]
+
+    def on_each_device() -> Iterator[list[T]]:
+        inputs = [_moved((key, arguments, options), device) for device in devices]
+
+        def make_there(batch: int) -> list[T]:
+            with jax.default_device(devices[batch % len(devices)]):
+                return make(batch, *inputs[batch % len(devices)])
+
+        pool = ThreadPoolExecutor(len(devices))
+        running: deque[Future[list[T]]] = deque()
+        try:
+            for batch in range(batches + len(devices)):
+                finished = running.popleft().result() if batch >= len(devices) else []
+                if batch < batches:
+                    running.append(pool.submit(contextvars.copy_context().run, make_there, batch))
+                yield finished
+        finally:
+            abandoned.set()
+            pool.shutdown(wait=False)
+
+    in_turn = (make(batch, key, arguments, options) for batch in range(batches))
+    return (one for batch in (on_each_device() if len(devices) > 1 else in_turn) for one in batch)
+
+
+def _moved(tree: T, device: jax.Device) -> T:
+    """Its JAX arrays go to the device once, or a backbone would be sent there at every step."""
+
+    def move(leaf: object) -> object:
+        return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(move, tree)

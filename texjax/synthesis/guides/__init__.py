@@ -1,1 +1,0 @@
-"""Guide maps: from files as people save them to what the methods compare."""

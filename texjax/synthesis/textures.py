@@ -1,0 +1,79 @@
+"""One call from an exemplar to a texture, by any method."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from texjax.inputs.guides import check_guides
+from texjax.inputs.limits import MEMORY
+from texjax.inputs.materials import Material
+from texjax.inputs.requests import Options, check_request
+from texjax.runtime.progress import Progress
+from texjax.synthesis.exemplars import run_method
+from texjax.synthesis.methods import find_method
+
+if TYPE_CHECKING:
+    from texjax.networks.backbone import Backbone
+
+
+def synthesize(
+    key: PRNGKeyArray,
+    exemplar: ArrayLike | Sequence[ArrayLike] | Material,
+    shape: tuple[int, int] | None = None,
+    *,
+    method: str = "patch",
+    preset: str = "fast",
+    tile: bool = False,
+    scale: float | None = None,
+    steps: int | None = None,
+    backbone: "Backbone | None" = None,
+    labels: Sequence[ArrayLike] | None = None,
+    progression: tuple[ArrayLike | Literal["auto"], ArrayLike] | None = None,
+    orientation: ArrayLike | None = None,
+    flips: bool = False,
+    rotations: int | None = None,
+    memory: float = MEMORY,
+    progress: Progress | None = None,
+) -> Array | Material:
+    """Make a texture of `shape`, (height, width), that looks like `exemplar`.
+
+    Args:
+        key: A JAX PRNG key. The same key gives the same texture.
+        exemplar: Floats in 0..1, (height, width, channels). The result has the same channels.
+            With two or four the last is alpha, and transparent pixels are never copied.
+            A list of images, of any sizes, is blended. A `Material` gives a `Material`.
+        shape: The result's height and width. The default has the area of 512², in a target map's
+            proportions. For patch, it has 512 for every 384 of the exemplar's shorter side.
+        method: "patch" copies pieces of the exemplar, and runs under `jit` and `vmap`. "gram",
+            "deepcorr" and "guided" optimise an image against a network's features, and run under
+            `vmap`.
+        preset: "fast", or "paper" for the method as it was published.
+        tile: Make the opposite edges meet. A regular pattern is stretched to fit a whole number
+            of times.
+        scale: Resizes the exemplar first. Without it, a neural method shrinks a large one, and
+            logs that.
+        steps: How many steps a neural method takes at full size.
+        backbone: The network for a neural method. The default is `load_vgg19()`.
+        labels: (source, target): pictures of any size whose colours mark regions of the exemplar,
+            and where each is wanted. This and the four below are for "patch" and "guided".
+        progression: (source, target): grey maps of a gradual change. The source may be "auto".
+        orientation: Which way the texture's lines are to run: a drawing of strokes, a map of
+            angles, or (height, width, 2) vectors as `estimate_orientation` gives.
+        flips: Use the exemplar's mirror images too.
+        rotations: Use this many copies of it, evenly spaced around the circle.
+        memory: About how many gigabytes a neural method may work in. Past that it goes in blocks.
+        progress: Called with (done, total) as the work goes on.
+
+    Raises:
+        InputError: for anything that can't be used, before the work starts.
+
+    >>> import jax, jax.numpy as jnp, texjax
+    >>> stripes = jnp.indices((20, 20, 1))[1] % 4 / 3
+    >>> texjax.synthesize(jax.random.key(0), stripes, (30, 50)).shape
+    (30, 50, 1)
+    """
+    guides = check_guides(labels, progression, orientation, flips, rotations)
+    options = Options(method, preset, scale, steps, guides, bool(tile), memory)
+    request = check_request(exemplar, shape, options, backbone=backbone)
+    return run_method(find_method(request, backbone), key, exemplar, request, progress)
