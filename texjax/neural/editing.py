@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
+from texjax.inputs.pictures import Pixels
 from texjax.losses.guide_distances import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.networks.backbone import Backbone

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from texjax import examples
 from texjax.errors import InputError, MissingFileError
+from texjax.inputs.sizes import with_proportions
 from texjax.io.files import PathLike
 from texjax.io.generators import read_generator, write_generator
 from texjax.io.runs import GENERATOR
@@ -47,7 +48,9 @@ class Generator(struct.PyTreeNode):
         given = self.exemplar if given is None else given
         return self._conditioned().condition(self.weights.constants, given)
 
-    def sample(self, key: Any, shape: Any = None, guide: Any = None) -> Float[Array, "h w c"]:
+    def sample(
+        self, key: Any, shape: Any = None, guide: Any = None, *, times: int = 1
+    ) -> Float[Array, "h w c"]:
         """A new picture. It runs under `jit` and `vmap`.
 
         Args:
@@ -55,12 +58,28 @@ class Generator(struct.PyTreeNode):
             guide: What to follow, stretched over the result. For cooc, a tensor, a matrix or a
                 picture; for expand, the picture to expand; for spade, a progression map or an
                 orientation field. The default is a random one, or for expand the exemplar.
+            times: For expand, how often to double: each result is the next one's input.
         """
-        if shape is None:
-            given: Any = getattr(self.exemplar if guide is None else guide, "shape", ())
-            doubles = self.model.name == "expand" and len(given) == 3
-            shape = (2 * given[0], 2 * given[1]) if doubles else (512, 512)
+        natural = self.shape_for(guide if self.model.name == "expand" else None, times=times)
+        shape = natural if shape is None else shape
+        self.model.canvas(shape)
+        for left in reversed(range(1, times)):
+            height, width = (-(-side >> left) for side in shape)
+            guide = self.sample(jax.random.fold_in(key, left), (height, width), guide)
         return self.model.sample(key, self.weights, shape, guide)
+
+    def shape_for(self, guide: Any = None, *, times: int = 1) -> tuple[int, int]:
+        """The size that `texjax sample` makes: 512² in a spade guide's proportions, or expand's."""
+        name = self.model.name
+        if times != 1 and name != "expand":
+            raise InputError(f"times is for expand generators, not {name}. Leave it out.")
+        if not (isinstance(times, int) and 1 <= times <= 8):
+            raise InputError(f"times must be from 1 to 8, not {times!r}.")
+        sides = getattr(self.exemplar if guide is None else guide, "shape", ())
+        if name == "expand" and len(sides) == 3:
+            return sides[0] << times, sides[1] << times
+        follows = name == "spade" and guide is not None and len(sides) >= 2 and 0 not in sides
+        return with_proportions(512, sides[1] / sides[0] if follows else 1)
 
     def noise(self, key: Any, shape: Any) -> Float[Array, "n m c"]:
         """What `draw` takes for a picture of `shape`."""
