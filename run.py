@@ -4,6 +4,7 @@ python3 run.py demo     make texture.png from a shipped example
 python3 run.py ui       serve the page
 python3 run.py test     run the tests; further arguments go to pytest
 python3 run.py oldest   run the core tests on the oldest version allowed of each dependency
+python3 run.py newest   run them on Python 3.13 or later, with the newest of each
 python3 run.py lint     run ruff, mypy and import-linter
 python3 run.py bench    measure against G'MIC and PyTorch; further arguments go to the benchmarks
 """
@@ -14,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import venv
+from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
@@ -23,15 +25,16 @@ TASKS = {
     "demo": ("", ["texjax synth leaves -o texture.png --size 1024"]),
     "ui": ("[ui]", ["texjax ui"]),
     "test": ("[test]", ["pytest --numprocesses 2 --dist loadfile"]),
-    "oldest": ("[test-core]", ["pytest --numprocesses 2 --dist loadfile @tests/core.txt"]),
+    "oldest": ("[test-core]", ["pytest @tests/core.txt"]),
+    "newest": ("[test-core]", ["pytest @tests/core.txt"]),
     "lint": ("[lint]", ["ruff check", "ruff format --check", "mypy", "lint-imports --no-cache"]),
     "bench": ("[experiments]", ["python -m experiments.benchmarks"]),
 }
 
 
 class Environment:
-    def __init__(self, name: str) -> None:
-        self.folder = ROOT / name
+    def __init__(self, name: str, create: Callable[[Path], None]) -> None:
+        self.folder, self.create = ROOT / name, create
         self.scripts = self.folder / ("Scripts" if os.name == "nt" else "bin")
 
     def run(self, program: str, *arguments: str) -> None:
@@ -48,10 +51,32 @@ class Environment:
         name = self.folder.name
         print(f"Installing texjax{extras} into {name}. This takes a few minutes, once.", flush=True)
         if not any(self.scripts.glob("pip*")):
-            venv.create(self.folder, with_pip=True, symlinks=os.name != "nt")
+            self.create(self.folder)
         pip = "python", "-m", "pip", "install", "--quiet", "--no-compile"
         self.run(*pip, "--editable", f".{extras}", *pins)
         done.touch()
+
+
+def create(folder: Path) -> None:
+    venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+
+
+def create_newest(folder: Path) -> None:
+    """The newest JAX needs a later Python than texjax does. conda-forge's serves if there is none."""
+    if sys.version_info >= (3, 13):
+        return create(folder)
+    conda = (
+        "create --yes --quiet --override-channels --channel conda-forge python=3.13 pip --prefix"
+    )
+    for line in "python3.13 -m venv", *(f"{tool} {conda}" for tool in ("micromamba", "conda")):
+        program, *arguments = line.split()
+        found = shutil.which(program)
+        if (
+            found
+            and not subprocess.run([found, *arguments, folder], capture_output=True).returncode
+        ):
+            return None
+    sys.exit("This task needs Python 3.13. Install it, or micromamba.")
 
 
 def lower_bounds() -> list[str]:
@@ -85,7 +110,10 @@ def main() -> None:
     # pip compiles nothing, so Python must keep what it imports, or each start takes twice as long.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     extras, commands = TASKS[task]
-    environment = Environment(".venv-oldest" if task == "oldest" else ".venv")
+    environment = Environment(
+        f".venv-{task}" if task in ("oldest", "newest") else ".venv",
+        create_newest if task == "newest" else create,
+    )
     environment.install(extras, lower_bounds() if task == "oldest" else [])
     if task == "test" and not find_chromium():
         install_chromium(environment)

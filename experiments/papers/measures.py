@@ -13,7 +13,7 @@ def likeness(exemplar: Any, result: Any) -> Row:
     found = texjax.compare(exemplar, result)
     return {
         "TQC": found.tqc,
-        "Rhythm error": found.correlation,
+        "Autocorrelation error": found.correlation,
         "Sharpness": found.sharpness,
     }
 

@@ -1,6 +1,6 @@
 """Make the comparison of `patch` and `guided`, each pair from the same seed.
 
-python experiments/mending.py docs/mending.jpg
+python experiments/seams.py docs/seams.jpg
 """
 
 import sys
