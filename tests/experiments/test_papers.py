@@ -59,7 +59,7 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
 
 def test_without_deep_correlations_the_rhythm_of_shingles_is_lost(run):
     table = run(deep_correlations, "shingles")["terms"]
-    errors = column(table, "Rhythm error", "Variant")
+    errors = column(table, "Autocorrelation error", "Variant")
     assert len(errors) == 6
     assert errors["all"] < 0.7 * errors["no correlation"]
 
