@@ -62,7 +62,7 @@ def create(folder: Path) -> None:
 
 
 def create_newest(folder: Path) -> None:
-    """The newest JAX needs a later Python than texjax does. conda-forge's serves if there is none."""
+    """The newest JAX needs a later Python than texjax does. Without one, conda-forge's serves."""
     if sys.version_info >= (3, 13):
         return create(folder)
     conda = (
