@@ -15,8 +15,8 @@ import texjax
 from run import TASKS
 from tests.cli.in_process import run
 from tests.pictures import example, swaying
-from texjax.cli import device
 from texjax.cli.options import spread_maps
+from texjax.runtime import devices
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -89,8 +89,8 @@ def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resne
         started.append(command)
         raise InterruptedError
 
-    monkeypatch.setattr(device, "announce", start)
-    monkeypatch.setattr("texjax.cli.job.Inputs.load", lambda *_, **__: vgg)
+    monkeypatch.setattr(devices, "announce_device", start)
+    monkeypatch.setattr("texjax.cli.files.load_backbone", lambda *_, **__: vgg)
     with suppress(InterruptedError):
         run(prepared(command) + " --port 0" * (command == "texjax ui"))
     assert started

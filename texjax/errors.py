@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -22,7 +22,7 @@ def check_choice(kind: str, choice: object, choices: Collection[str]) -> None:
         raise InputError(f"there is no {kind} {choice!r}. Choose from {', '.join(choices)}.")
 
 
-def require(module: str, extra: str, who_needs: str) -> Any:
+def require(module: str, extra: str, who_needs: str) -> ModuleType:
     """Import a module that comes with an extra."""
     try:
         return import_module(module)

@@ -1,20 +1,28 @@
 """Figures for notebooks. They need the plots extra, and leave pyplot's state alone."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from texjax.errors import InputError, require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from texjax.losses.cooccurrence import Palette
 
 _DPI = 100
 _GAP, _TITLE = 8, 24  # pixels
 _WIDEST = 1400
 
 
-def plot_results(exemplar: Any, results: Any) -> Any:
+def plot_results(
+    exemplar: ArrayLike | None, results: ArrayLike | Iterable[ArrayLike] | Mapping[str, ArrayLike]
+) -> "Figure":
     """A Matplotlib figure of the exemplar beside its results, all at one scale.
 
     It is pixel for pixel unless a picture is over 1400 wide, and wraps into rows.
@@ -23,10 +31,12 @@ def plot_results(exemplar: Any, results: Any) -> Any:
         exemplar: An image, or None to leave it out.
         results: An image, a batch or list of them, or a dict of them by title.
     """
-    if getattr(results, "ndim", None) == 3:
-        results = [results]
-    titled = list(results.items()) if isinstance(results, Mapping) else [("", r) for r in results]
-    titled = [("exemplar", exemplar)] * (exemplar is not None) + titled
+    titled = [] if exemplar is None else [("exemplar", exemplar)]
+    if isinstance(results, Mapping):
+        titled += results.items()
+    else:
+        batch = [results] if getattr(results, "ndim", None) == 3 else results
+        titled += [("", image) for image in cast(Iterable[ArrayLike], batch)]
     if not titled:
         raise InputError("there is nothing to plot. Give an exemplar, or a result.")
     images = [_rgba(image) for _, image in titled]
@@ -50,7 +60,7 @@ def plot_results(exemplar: Any, results: Any) -> Any:
     return figure
 
 
-def plot_cooccurrence(matrix: Any, palette: Any) -> Any:
+def plot_cooccurrence(matrix: ArrayLike, palette: "Palette") -> "Figure":
     """A Matplotlib figure of a matrix in percent, with the palette's colours along its axes.
 
     A generator's condition may be given too, and is averaged over its places.
@@ -73,7 +83,7 @@ def plot_cooccurrence(matrix: Any, palette: Any) -> Any:
     return figure
 
 
-def _rgba(image: Any) -> np.ndarray:
+def _rgba(image: ArrayLike) -> np.ndarray:
     pixels = np.asarray(image)
     if pixels.ndim != 3 or not pixels.size or pixels.shape[-1] > 4:
         raise InputError(f"an image is (height, width, 1 to 4 channels), not {pixels.shape}.")
@@ -83,7 +93,7 @@ def _rgba(image: Any) -> np.ndarray:
 
 
 @cache
-def _figure_type() -> type:
+def _figure_type() -> "type[Figure]":
     require("matplotlib", "plots", "plots need")
     from matplotlib.figure import Figure
 

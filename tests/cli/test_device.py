@@ -5,14 +5,14 @@ from types import SimpleNamespace
 import jax
 import pytest
 
-from texjax.cli import device
+from texjax.runtime import devices
 
 
 @pytest.fixture(autouse=True)
 def _a_machine_with_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
-    monkeypatch.setattr(device, "_CARDS", tmp_path)
+    monkeypatch.setattr(devices, "_CARDS", tmp_path)
     with_devices(monkeypatch, 1, "cpu", "cpu")
 
 
@@ -28,7 +28,7 @@ def with_card(folder, vendor, kind):
 
 
 def said(capsys):
-    device.announce()
+    devices.announce_device()
     return capsys.readouterr().err
 
 

@@ -121,6 +121,14 @@ def test_bad_input_gets_the_commands_message_and_the_page_goes_on(page, server):
     assert decoded(saved(page, "make-view")).shape == (320, 384, 3)
 
 
+def test_notes_and_the_device_are_shown_beside_a_result(page):
+    use(page, "make", np.tile(example("leaves"), (3, 3, 1)))
+    fill(page, Size=64)
+    press(page, "make")
+    expect(page.locator("#make-status")).to_contain_text("note: the exemplar is far larger")
+    expect(page.locator("#make-status")).to_contain_text("device: ")
+
+
 def test_long_work_shows_progress_and_a_preview_and_can_be_cancelled(page):
     page.get_by_label("Method").locator("visible=true").click()
     page.get_by_role("option", name="gram").click()

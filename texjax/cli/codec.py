@@ -1,14 +1,15 @@
-"""`texjax compress` and `texjax decompress`."""
+"""`texjax compress` and `texjax decompress`: to and from a `.texjax` file."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import device, options, terminal
-from texjax.cli.job import Inputs
+from texjax.cli import files, options, terminal
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_seed
+from texjax.io.files import check_writable, whole_stream
+from texjax.io.images import check_output, in_srgb, write_image
 
 
 def compress(
@@ -24,8 +25,6 @@ def compress(
 ) -> None:
     """Store a picture or a clip as its structure, and samples of its texture."""
     from texjax.io import clips, container
-    from texjax.io.files import check_writable, whole_stream
-    from texjax.io.images import in_srgb
     from texjax.representation.sources import check_ratio
 
     check_seed(seed)
@@ -35,11 +34,10 @@ def compress(
     check_writable(output)
     if ratio > 1:
         terminal.say(f"note: --ratio is a share. For {ratio:g}:1, give {1 / ratio:.3g}.")
-    inputs, subject = Inputs(None), None
+    inputs, clip = files.Inputs(source), None
     if clips.is_clip(source):
-        inputs.files.append(source)
-        subject = clips.read_clip(source)
-        container.check_size(subject.frames.shape, source)
+        clip = clips.read_clip(source)
+        container.check_size(clip.frames.shape, source)
     else:
         picture = in_srgb(inputs.picture(source))
         container.check_size((1, *picture.pixels.shape), source)
@@ -49,9 +47,11 @@ def compress(
 
     import jax
 
-    with device.working("compress") as report:
-        given: dict[str, Any] = {"ratio": ratio, "name": source, "progress": report}
-        made = texjax.compress(jax.random.key(seed), subject or picture.pixels, **given)
+    with terminal.working("compress") as report:
+        key = jax.random.key(seed)
+        made = texjax.compress(
+            key, clip or picture.pixels, ratio=ratio, name=source, progress=report
+        )
     with whole_stream(output) as file:
         file.write(made.data)
     print(
@@ -71,15 +71,12 @@ def decompress(
 ) -> None:
     """Make the picture or the clip again, synthesising its texture."""
     from texjax.io import clips, container
-    from texjax.io.images import check_output, write_image
 
     packed = container.unpack(data := container.read_bytes(file), file)
-    inputs = Inputs(None)
-    inputs.files.append(file)
-    inputs.check_spared(output)
+    files.Inputs(file).check_spared(output)
     (clips.check_clip_output if packed.rate else check_output)(output, packed.shape[1:])
 
-    with device.working("decompress") as report:
+    with terminal.working("decompress") as report:
         made = texjax.decompress(data, name=file, progress=report)
     if isinstance(made, clips.Clip):
         clips.write_clip(output, made.frames, rate=made.rate)

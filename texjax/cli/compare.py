@@ -1,4 +1,4 @@
-"""`texjax compare`."""
+"""`texjax compare`: measuring results against their exemplar."""
 
 import json
 from typing import Annotated
@@ -6,8 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import device
-from texjax.cli.job import Inputs
+from texjax.cli import files, terminal
+from texjax.inputs.pictures import in_channels_of
+from texjax.io.images import in_one_space
 
 
 def compare(
@@ -16,19 +17,16 @@ def compare(
     as_json: Annotated[bool, Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
     """Measure how unlike an exemplar some results are, and how much of it they copy."""
-    from texjax.inputs.pictures import in_channels_of
-    from texjax.io.images import in_one_space
-
-    inputs = Inputs(None)
+    inputs = files.Inputs()
     original = inputs.picture(exemplar)
     for name in exemplar, *results:
         in_channels_of(inputs.picture(name).pixels, original.pixels, name, 8)
 
     rows = []
-    with device.working("compare") as report:
+    with terminal.working("compare") as report:
         for name in results:
-            pair = in_one_space([original, inputs.picture(name)])
-            rows.append(texjax.compare(*(picture.pixels for picture in pair))._asdict())
+            first, second = in_one_space([original, inputs.picture(name)])
+            rows.append(texjax.compare(first.pixels, second.pixels)._asdict())
             report(len(rows), len(results))
     if as_json:
         named = [{"result": name} | row for name, row in zip(results, rows, strict=True)]

@@ -1,9 +1,13 @@
-"""The flags that several commands share."""
+"""The arguments and flags that several commands share."""
 
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
+from texjax import examples
+
+EXEMPLAR_HELP = f"A picture of the texture, or an example: {', '.join(examples.NAMES)}."
+Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=EXEMPLAR_HELP)]
 Output = Annotated[
     str, Option("-o", "--output", metavar="FILE", help="A .png, .jpg, .tif, .webp, .bmp or .tga.")
 ]

@@ -1,18 +1,19 @@
-"""`texjax transfer` and `texjax edit`."""
+"""`texjax transfer` and `texjax edit`: redrawing a picture by guided correspondence."""
 
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options
-from texjax.cli.job import Job
-from texjax.cli.synth import Exemplar
+from texjax.cli import files, options
+from texjax.inputs.requests import Options, check_edit, check_transfer
 from texjax.inputs.sizes import parse_size
+from texjax.io.output_files import OutputFiles
 
 
 def transfer(
-    exemplar: Exemplar,
+    exemplar: options.Exemplar,
     content: Annotated[str, Argument(metavar="CONTENT", help="The picture to redraw.")],
     output: options.Output,
     size: Annotated[
@@ -33,24 +34,27 @@ def transfer(
     weights: options.Weights = None,
 ) -> None:
     """Redraw a picture in a texture."""
-    from texjax.inputs.requests import Options, check_transfer
+    shape, inputs = parse_size(size), files.Inputs(weights)
+    files.check_result_flags(output, seed, count)
+    source, picture = inputs.exemplars([exemplar]), inputs.image(content)
+    asked = Options("guided", preset, scale, steps, inputs.guides(flips=flips, rotations=rotations))
+    request = check_transfer(source.subject, picture, shape, strength, asked, names=[exemplar])
+    outputs = OutputFiles(output, count, source, opaque=True)
+    outputs.check(request.shape, inputs)
 
-    shape = parse_size(size)
-    job = Job([exemplar], output, seed, count, weights)
-    picture, guides = job.read(content), job.read_guides(flips=flips, rotations=rotations)
-    given: dict[str, Any] = {"preset": preset, "scale": scale, "steps": steps, "strength": strength}
-    request = check_transfer(
-        job.subject,
-        picture,
-        shape,
-        strength,
-        Options("guided", preset, scale, steps, guides),
-        names=[exemplar],
+    network = files.load_backbone(backbone, weights)
+    make = partial(
+        texjax.transfer,
+        content=picture,
+        shape=shape,
+        preset=preset,
+        strength=strength,
+        scale=scale,
+        steps=steps,
+        flips=flips,
+        rotations=rotations,
     )
-    job.drop_alpha()
-    job.check_outputs(request.shape)
-    given |= {"backbone": job.load(backbone), "flips": flips, "rotations": rotations}
-    job.run("transfer", texjax.transfer, request, content=picture, shape=shape, **given)
+    files.write_results("transfer", make, seed, source.subject, outputs, request, backbone=network)
 
 
 def edit(
@@ -70,18 +74,19 @@ def edit(
     weights: options.Weights = None,
 ) -> None:
     """Make a variation on a photo, or move its object to where a label map puts it."""
-    from texjax.inputs.requests import Options, check_edit
+    shape, inputs = parse_size(size), files.Inputs(weights)
+    files.check_result_flags(output, seed, count)
+    source, guides = inputs.exemplars([image]), inputs.guides(labels)
+    asked = Options("guided", preset, scale, steps, guides)
+    request = check_edit(source.subject, shape, asked, name=image)
+    outputs = OutputFiles(output, count, source, opaque=True)
+    outputs.check(request.shape, inputs)
 
-    shape = parse_size(size)
-    job = Job([image], output, seed, count, weights)
-    guides = job.read_guides(labels)
-    given: dict[str, Any] = {"preset": preset, "scale": scale, "steps": steps}
-    request = check_edit(
-        job.subject, shape, Options("guided", preset, scale, steps, guides), name=image
+    network = files.load_backbone(backbone, weights)
+    resnet = None if "logits" in network.layers else files.load_backbone("resnet50")
+    make = partial(
+        texjax.edit, shape=shape, labels=guides.labels, preset=preset, scale=scale, steps=steps
     )
-    job.drop_alpha()
-    job.check_outputs(request.shape)
-    given |= {"backbone": job.load(backbone), "labels": guides.labels}
-    if given["backbone"].name == "vgg19":
-        given["classifier"] = job.load("resnet50", own=False)
-    job.run("edit", texjax.edit, request, shape=shape, **given)
+    files.write_results(
+        "edit", make, seed, source.subject, outputs, request, backbone=network, classifier=resnet
+    )

@@ -1,12 +1,16 @@
-"""`texjax inpaint` and `texjax seamless`."""
+"""`texjax inpaint` and `texjax seamless`: changing part of a photo, and keeping the rest."""
 
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, terminal
-from texjax.cli.job import Job
+from texjax.cli import files, options, terminal
+from texjax.inputs.limits import LIMITS
+from texjax.inputs.masks import check_inpaint, check_seamless
+from texjax.inputs.notes import note_large_hole
+from texjax.io.output_files import OutputFiles
 
 Photo = Annotated[str, Argument(metavar="IMAGE", help="The photo.")]
 _UNEVEN = 0.35  # the range of the light's logarithm that shows as a grid
@@ -32,23 +36,26 @@ def inpaint(
     weights: options.Weights = None,
 ) -> None:
     """Fill a hole in a photo from its surroundings."""
-    from texjax.inputs.masks import check_inpaint
+    files.check_result_flags(output, seed, count)
+    inputs = files.Inputs(weights)
+    photo, marks = inputs.exemplars([image], maps), None if mask is None else inputs.image(mask)
+    hole = check_inpaint(
+        photo.subject,
+        marks,
+        invert_mask=invert_mask,
+        method=method,
+        steps=steps,
+        backbone=backbone or weights,
+        names=(image, mask or ""),
+    )
+    outputs = OutputFiles(output, count, photo, opaque=mask is None)
+    if mask is not None:
+        note_large_hole(hole, image, mask, inverted=invert_mask)
+    outputs.check(hole.shape, inputs)
 
-    job = Job([image], output, seed, count, weights, maps)
-    marks = None if mask is None else job.read(mask)
-    given: dict[str, Any] = {"invert_mask": invert_mask, "method": method, "steps": steps}
-    names = image, mask or ""
-    hole = check_inpaint(job.subject, marks, backbone=backbone or weights, names=names, **given)
-    if mask is None:
-        job.drop_alpha()
-    elif hole.mean() > 0.5:
-        terminal.say(
-            f"note: {mask} makes {hole.mean():.0%} of {image} the hole. If that is the wrong way "
-            f"round, {'leave out' if invert_mask else 'give'} --invert-mask."
-        )
-    job.check_outputs(hole.shape)
-    given["backbone"] = job.load(backbone) if method == "guided" else None
-    job.run("inpaint", texjax.inpaint, mask=marks, **given)
+    network = files.load_backbone(backbone, weights) if LIMITS[method].neural else None
+    make = partial(texjax.inpaint, mask=marks, invert_mask=invert_mask, method=method, steps=steps)
+    files.write_results("inpaint", make, seed, photo.subject, outputs, backbone=network)
 
 
 def seamless(
@@ -65,16 +72,19 @@ def seamless(
 ) -> None:
     """Make a photo tile at its own size, changing only its border."""
     from texjax.images.lighting import measure_light
-    from texjax.inputs.masks import check_seamless
 
-    job = Job([image], output, seed, count, maps=maps)
-    check_seamless(job.subject, border, image)
-    job.check_outputs(job.pictures[0].shape[:2])
+    files.check_result_flags(output, seed, count)
+    inputs = files.Inputs()
+    photo = inputs.exemplars([image], maps)
+    check_seamless(photo.subject, border, image)
+    outputs = OutputFiles(output, count, photo)
+    outputs.check(photo.images[0].shape[:2], inputs)
     if even_light:
-        job.even_light()
-    elif (light := measure_light(job.pictures[0]).mean(-1)).max() - light.min() > _UNEVEN:
+        photo = photo.apply(texjax.even_light)
+    elif (light := measure_light(photo.images[0]).mean(-1)).max() - light.min() > _UNEVEN:
         terminal.say(
             f"note: the light in {image} looks uneven, which shows as a grid once it is tiled. "
             "--even-light takes that out."
         )
-    job.run("seamless", texjax.seamless, border=border)
+    make = partial(texjax.seamless, border=border)
+    files.write_results("seamless", make, seed, photo.subject, outputs)

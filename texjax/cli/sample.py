@@ -1,18 +1,26 @@
-"""`texjax sample` and `texjax morph`."""
+"""`texjax sample` and `texjax morph`: pictures and animations from a trained generator."""
 
 import math
 import re
-from collections.abc import Callable
-from typing import Annotated, Any
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
+import numpy as np
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import device, options
-from texjax.cli.job import Inputs, Job
+from texjax.cli import files, options, terminal
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_seed
+from texjax.inputs.pictures import Pixels, as_grey
 from texjax.inputs.sizes import parse_size
+from texjax.io.input_files import Exemplars
+from texjax.io.output_files import OutputFiles
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, PRNGKeyArray
+
+    from texjax.training.generator import Generator
 
 _RUN = f"A run, a generator's file, or a shipped one: {', '.join(texjax.examples.GENERATORS)}."
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
@@ -66,36 +74,38 @@ def sample(
     ] = False,
 ) -> None:
     """Make a texture with a trained generator."""
-    shape, job = parse_size(size), Job([], output, seed, count)
-    generator = _load(job, run)
+    shape, inputs = parse_size(size), files.Inputs()
+    files.check_result_flags(output, seed, count)
+    generator = _load(inputs, run)
     name = generator.model.name
-    own: dict[str, dict[str, Any]] = {
-        "cooc": {"towards": towards, "mix": mix, "edit": edit, "region": region},
-        "expand": {"times": times, "crop": crop, "shuffle": shuffle, "perlin": perlin},
-    }
-    own["expand"]["recolour"] = recolour or None
-    for owner, flags in own.items():
+    steering = _CoocFlags(towards, mix, edit, region)
+    expansion = _ExpandFlags(times, crop, shuffle, perlin, recolour or None)
+    for owner, flags in ("cooc", steering._asdict()), ("expand", expansion._asdict()):
         for flag in (flag for flag, value in flags.items() if value is not None and owner != name):
             raise InputError(f"--{flag} is for {owner} generators, not {name}. Leave it out.")
 
-    if name == "expand":
-        picture = generator.exemplar if given is None else job.read(given)
-        shape, make = _expander(generator, picture, shape, **own[name])
-    else:
-        guide = None if given is None else _guide(job, generator, given)
-        stretch = (
-            math.sqrt(guide.shape[1] / len(guide)) if name == "spade" and guide is not None else 1
-        )
-        shape = shape or (max(int(512 / stretch), 1), max(int(512 * stretch), 1))
-        guide = _condition(job, generator, guide, **own[name]) if name == "cooc" else guide
+    import jax
 
-        def make(key: Any, generator: Any, progress: Any) -> Any:
-            return generator.sample(key, shape, guide)
+    times = 1 if times is None else times
+    guide = None if given is None else _guide(inputs, generator, given)
+    if name == "expand":
+        picture = expansion.checked_input(generator, guide)
+        cropped = jax.eval_shape(partial(expansion.vary, image=picture), jax.random.key(0))
+        shape = shape or generator.shape_for(cropped, times=times)
+    else:
+        shape = shape or generator.shape_for(guide)
+        guide = steering.condition(inputs, generator, guide)
+
+    def make(key: "PRNGKeyArray", generator: "Generator", progress: object) -> "Array":
+        """It takes `progress` so that `many` reports nothing for it."""
+        varied = expansion.vary(jax.random.fold_in(key, 0), picture) if name == "expand" else guide
+        return generator.sample(key, shape, varied, times=times)
 
     generator.model.canvas(shape)
-    job.expect([generator], generator.exemplar.shape[-1], generator.bits, generator.profile)
-    job.check_outputs(shape)
-    job.run(name, make)
+    like = Exemplars([np.asarray(generator.exemplar)], generator.bits, generator.profile)
+    outputs = OutputFiles(output, count, like)
+    outputs.check(shape, inputs)
+    files.write_results(name, make, seed, generator, outputs)
 
 
 def morph(
@@ -116,7 +126,7 @@ def morph(
     check_seed(seed)
     if frames < 2:
         raise InputError(f"--frames {frames} is too few. Give 2 or more.")
-    shape, inputs = parse_size(size) or (256, 256), Inputs(None)
+    shape, inputs = parse_size(size) or (256, 256), files.Inputs()
     check_animation(output, 2 * frames - 2, shape)
     generator = _load(inputs, run)
 
@@ -130,7 +140,7 @@ def morph(
     )
     inputs.check_spared(output)
     pictures = []
-    with device.working("morph") as report:
+    with terminal.working("morph") as report:
         for picture in texjax.morph(
             jax.random.key(seed), generator, first, second, shape, frames=frames
         ):
@@ -140,88 +150,88 @@ def morph(
     print(output)
 
 
-def _load(inputs: Inputs, run: str) -> Any:
+def _load(inputs: files.Inputs, run: str) -> "Generator":
     from texjax.training.generator import locate_generator
 
-    inputs.files.append(locate_generator(run))
+    inputs.paths.append(locate_generator(run))
     return texjax.load_generator(run)
 
 
-def _guide(inputs: Inputs, generator: Any, name: str) -> Any:
+def _guide(inputs: files.Inputs, generator: "Generator", name: str) -> Pixels:
     """A picture; for cooc, its condition, or that of a spot on the exemplar."""
     from texjax.training.conditions import at_spot
 
     if generator.model.name != "cooc":
-        return inputs.read(name)
+        return inputs.image(name)
     if not (spot := re.fullmatch(r"([0-9]{1,9}),([0-9]{1,9})", name)):
-        return generator.condition(inputs.read(name))
+        return generator.condition(inputs.image(name))
     return at_spot(generator, int(spot[1]), int(spot[2]))
 
 
-def _condition(
-    inputs: Inputs, generator: Any, first: Any, towards: Any, mix: Any, edit: Any, region: Any
-) -> Any:
-    import numpy as np
+class _CoocFlags(NamedTuple):
+    """How a cooc generator's condition is to be changed. None is a flag that was left out."""
 
-    from texjax.inputs.pictures import as_grey
+    towards: str | None
+    mix: float | None
+    edit: tuple[int, int, float] | None
+    region: str | None
 
-    if mix is not None and not towards:
-        raise InputError("--mix needs --towards.")
-    if mix is not None and not math.isfinite(mix):
-        raise InputError(f"--mix {mix} is out of range. Give about 0 to 1.")
-    if region and not edit:
-        raise InputError("--region needs --edit.")
-    if first is None and (towards or edit):
-        first = generator.condition().mean((0, 1), keepdims=True)
-    if towards:
-        amount = np.linspace(0, 1, 64)[None] if mix is None else mix
-        first = texjax.mix_conditions(first, _guide(inputs, generator, towards), amount)
-    if edit:
-        mask = region and as_grey(inputs.read(region), region)
-        step = 1 if mask is None else max(min(mask.shape[:2]) // 128, 1)
-        first = texjax.edit_bin(first, *edit, region=None if mask is None else mask[::step, ::step])
-    return first
+    def condition(
+        self, inputs: files.Inputs, generator: "Generator", guide: Pixels | None
+    ) -> Pixels | None:
+        """`guide` with those changes, if there are any."""
+        towards, mix, edit, region = self
+        if mix is not None and not towards:
+            raise InputError("--mix needs --towards.")
+        if mix is not None and not math.isfinite(mix):
+            raise InputError(f"--mix {mix} is out of range. Give about 0 to 1.")
+        if region and not edit:
+            raise InputError("--region needs --edit.")
+        if not (towards or edit):
+            return guide
+        guide = generator.condition().mean((0, 1), keepdims=True) if guide is None else guide
+        if towards:
+            amount = np.linspace(0, 1, 64)[None] if mix is None else mix
+            guide = texjax.mix_conditions(guide, _guide(inputs, generator, towards), amount)
+        if edit:
+            mask = as_grey(inputs.image(region), region) if region else None
+            if mask is not None:
+                step = max(min(mask.shape[:2]) // 128, 1)
+                mask = mask[::step, ::step]
+            guide = texjax.edit_bin(guide, *edit, region=mask)
+        return guide
 
 
-def _expander(
-    generator: Any,
-    picture: Any,
-    shape: Any,
-    times: Any,
-    crop: Any,
-    shuffle: Any,
-    perlin: Any,
-    recolour: Any,
-) -> tuple[tuple[int, int], Callable[..., Any]]:
-    import jax
+class _ExpandFlags(NamedTuple):
+    """How an expand generator's input is to be changed. None is a flag that was left out."""
 
-    if not 1 <= (times := 1 if times is None else times) <= 8:
-        raise InputError(f"--times {times} is out of range. Give 1 to 8.")
-    side = min(picture.shape[:2])
-    for flag, amount, most in ("crop", crop, side), ("shuffle", shuffle, crop or side):
-        if amount is not None and not 1 <= amount <= most:
-            raise InputError(f"--{flag} {amount} is out of range for this input. Give 1 to {most}.")
-    picture = texjax.recolour(picture, generator.exemplar) if recolour else picture
+    times: int | None
+    crop: int | None
+    shuffle: int | None
+    perlin: float | None
+    recolour: bool | None
 
-    def varied(key: Any) -> Any:
-        image = picture
-        changes: Any = (
-            (texjax.random_crop, crop),
-            (texjax.shuffle_tiles, shuffle),
-            (texjax.add_perlin, perlin),
-        )
-        for luck, (change, amount) in zip(jax.random.split(key, 3), changes, strict=True):
-            image = image if amount is None else change(luck, image, amount)
-        return image
+    def checked_input(self, generator: "Generator", picture: Pixels | None) -> Pixels:
+        """What every result starts from. The default is the exemplar."""
+        picture = generator.exemplar if picture is None else picture
+        side = min(picture.shape[:2])
+        if self.times is not None and not 1 <= self.times <= 8:
+            raise InputError(f"--times {self.times} is out of range. Give 1 to 8.")
+        for flag, n, most in (
+            ("crop", self.crop, side),
+            ("shuffle", self.shuffle, self.crop or side),
+        ):
+            if n is not None and not 1 <= n <= most:
+                raise InputError(f"--{flag} {n} is out of range for this input. Give 1 to {most}.")
+        return texjax.recolour(picture, generator.exemplar) if self.recolour else picture
 
-    height, width, _ = jax.eval_shape(varied, jax.random.key(0)).shape
-    shape = shape or (height << times, width << times)
+    def vary(self, key: "PRNGKeyArray", image: Pixels) -> Pixels:
+        """The changes that differ from one result to the next."""
+        import jax
 
-    def make(key: Any, generator: Any, progress: Any) -> Any:
-        image = varied(jax.random.fold_in(key, 0))
-        for left in reversed(range(1, times)):
-            sides = [-(-side >> left) for side in shape]
-            image = generator.sample(jax.random.fold_in(key, left), sides, image)
-        return generator.sample(key, shape, image)
-
-    return shape, make
+        key_crop, key_shuffle, key_perlin = jax.random.split(key, 3)
+        if self.crop is not None:
+            image = texjax.random_crop(key_crop, image, self.crop)
+        if self.shuffle is not None:
+            image = texjax.shuffle_tiles(key_shuffle, image, self.shuffle)
+        return image if self.perlin is None else texjax.add_perlin(key_perlin, image, self.perlin)

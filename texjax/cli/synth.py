@@ -1,22 +1,22 @@
-"""`texjax synth`."""
+"""`texjax synth`: more of a texture, by any method."""
 
-import math
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, terminal
-from texjax.cli.job import Job
+from texjax.cli import files, options
+from texjax.inputs.notes import note_large_exemplar
+from texjax.inputs.requests import Options, check_request
 from texjax.inputs.sizes import parse_size
-
-_EXEMPLAR = f"A picture of the texture, or an example: {', '.join(texjax.examples.NAMES)}."
-Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=_EXEMPLAR)]
+from texjax.io.output_files import OutputFiles
 
 
 def synth(
     exemplars: Annotated[
-        list[str], Argument(metavar="EXEMPLAR", help=f"{_EXEMPLAR} Several are blended.")
+        list[str],
+        Argument(metavar="EXEMPLAR", help=f"{options.EXEMPLAR_HELP} Several are blended."),
     ],
     output: options.Output,
     size: Annotated[
@@ -62,28 +62,33 @@ def synth(
     memory: options.Memory = 4.0,
 ) -> None:
     """Make a texture of any size from an example of it."""
-    from texjax.inputs.requests import Options, check_request
-
-    shape = parse_size(size)
-    job = Job(exemplars, output, seed, count, weights, maps)
-    guides = job.read_guides(labels, progression, orientation, flips, rotations)
-    given: dict[str, Any] = {"method": method, "preset": preset, "scale": scale, "steps": steps}
+    shape, inputs = parse_size(size), files.Inputs(weights)
+    files.check_result_flags(output, seed, count)
+    source = inputs.exemplars(exemplars, maps)
+    guides = inputs.guides(labels, progression, orientation, flips, rotations)
     asked = Options(method, preset, scale, steps, guides, tile, memory)
     request = check_request(
-        job.subject, shape, asked, backbone=backbone or weights, names=exemplars
+        source.subject, shape, asked, backbone=backbone or weights, names=exemplars
     )
-    if request.limits.neural:
-        job.drop_alpha()
-    job.check_outputs(request.shape)
-    area = max(math.prod(request.shape), 256**2)
-    if method == "patch" and max(map(math.prod, request.exemplar_shapes)) > 8 * area:
-        terminal.say(
-            "note: the exemplar is far larger than the result, which will show only a small part "
-            "of it. Try a larger --size, or --scale 0.25."
-        )
+    outputs = OutputFiles(output, count, source, opaque=request.limits.neural)
+    outputs.check(request.shape, inputs)
+    note_large_exemplar(request)
 
-    if even_light:
-        job.even_light()
-    given |= {"shape": request.shape, "tile": tile, "memory": memory}
-    given |= guides._asdict() | {"backbone": job.load(backbone) if request.limits.neural else None}
-    job.run(method, texjax.synthesize, request, **given)
+    source = source.apply(texjax.even_light) if even_light else source
+    network = files.load_backbone(backbone, weights) if request.limits.neural else None
+    make = partial(
+        texjax.synthesize,
+        shape=request.shape,
+        method=method,
+        preset=preset,
+        tile=tile,
+        scale=scale,
+        steps=steps,
+        labels=guides.labels,
+        progression=guides.progression,
+        orientation=guides.orientation,
+        flips=flips,
+        rotations=rotations,
+        memory=memory,
+    )
+    files.write_results(method, make, seed, source.subject, outputs, request, backbone=network)

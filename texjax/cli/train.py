@@ -1,12 +1,10 @@
-"""`texjax train`."""
+"""`texjax train`: a generator for one texture, in a folder that can be resumed."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from texjax.cli import device, options
-from texjax.cli.job import Inputs
-from texjax.cli.synth import Exemplar
+from texjax.cli import files, options, terminal
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_seed
 
@@ -20,7 +18,7 @@ def train(
             "needs nothing but noise, and spade follows a map.",
         ),
     ],
-    exemplar: Exemplar,
+    exemplar: options.Exemplar,
     output: Annotated[
         str, Option("-o", "--output", metavar="RUN", help="A folder. A run that is there goes on.")
     ],
@@ -61,9 +59,9 @@ def train(
         raise InputError("spade follows --progression or --orientation. Choose one.")
     if coordinator is None and (processes, process) != (None, None):
         raise InputError("--processes and --process need --coordinator.")
-    inputs = Inputs(weights)
+    inputs = files.Inputs()
     picture = inputs.picture(exemplar)
-    source = None if progression in (None, "auto") else inputs.read(str(progression))
+    source = None if progression in (None, "auto") else inputs.image(str(progression))
 
     import jax
 
@@ -78,10 +76,20 @@ def train(
     if (backbone or weights) and not chosen.needs_backbone:
         raise InputError(f"{model}'s {preset} preset takes no --backbone or --weights.")
     loop.at_training_size(chosen, picture.pixels, scale, source, exemplar)
-    given: dict[str, Any] = {"steps": steps, "checkpoint_every": checkpoint_every, "scale": scale}
-    given |= {"devices": devices, "progression": source, "folder": output}
-    given["backbone"] = inputs.load(backbone) if chosen.needs_backbone else None
-    with device.working(model) as report:
-        loop.train(jax.random.key(seed), chosen, picture, progress=report, **given)
+    network = files.load_backbone(backbone, weights) if chosen.needs_backbone else None
+    with terminal.working(model) as report:
+        loop.train(
+            jax.random.key(seed),
+            chosen,
+            picture,
+            folder=output,
+            steps=steps,
+            checkpoint_every=checkpoint_every,
+            devices=devices,
+            scale=scale,
+            progression=source,
+            backbone=network,
+            progress=report,
+        )
     if jax.process_index() == 0:
         print(output)

@@ -1,4 +1,4 @@
-"""`texjax ui`."""
+"""`texjax ui`: starting the page, on the loopback address."""
 
 import os
 import socket
@@ -35,7 +35,7 @@ def ui(
 
         from texjax.ui.server import serve
 
-        serve(listener, run, {"backbone": backbone, "weights": weights})
+        serve(listener, run, backbone or "vgg19", weights)
 
 
 def _listen(port: int | None) -> socket.socket:

@@ -1,16 +1,17 @@
-"""`texjax video`."""
+"""`texjax video`: more of a moving texture."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
+import numpy as np
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import device, options, terminal
-from texjax.cli.job import Inputs
+from texjax.cli import files, options, terminal
 from texjax.errors import InputError, check_choice
+from texjax.inputs.limits import LIMITS, PRESETS
 from texjax.inputs.numbers import check_seed
-from texjax.inputs.sizes import parse_size
+from texjax.inputs.sizes import checked_shape, parse_size
 
 _MOST_READ = 300  # frames
 _PIXELS_READ = 1 << 27
@@ -37,8 +38,6 @@ def video(
     seed: options.Seed = 0,
 ) -> None:
     """Make more of a moving texture, at any size and length."""
-    from texjax.inputs.limits import LIMITS, PRESETS
-    from texjax.inputs.sizes import checked_shape
     from texjax.io import clips
     from texjax.representation.sources import as_frames
 
@@ -46,16 +45,14 @@ def video(
     check_choice("preset", preset, PRESETS)
     if frames < 1:
         raise InputError(f"--frames {frames} is too few. Give 1 or more.")
-    reading: dict[str, Any] = {"start": start, "scale": 1 if scale is None else scale}
-    height, width = clips.read_clip(clip, count=1, **reading).frames.shape[1:3]
+    scale = 1 if scale is None else scale
+    height, width = clips.read_clip(clip, count=1, start=start, scale=scale).frames.shape[1:3]
     shape = parse_size(size) or (height + height % 2, width + width % 2)
     checked_shape(shape, LIMITS["patch"].largest_result[preset] // 2, "a clip")
-    inputs = Inputs(None)
-    inputs.files.append(clip)
-    inputs.check_spared(output)
+    files.Inputs(clip).check_spared(output)
     clips.check_clip_output(output, shape)
     count = max(min(_MOST_READ, _PIXELS_READ // (height * width)), 3)
-    source = clips.read_clip(clip, count=count, **reading)
+    source = clips.read_clip(clip, count=count, start=start, scale=scale)
     speed = clips.checked_rate(source.rate if rate is None else rate)
     if len(as_frames(source, clip, 32)) < 3:
         raise InputError(f"{clip} needs three frames to move. For a picture, use texjax synth.")
@@ -64,11 +61,11 @@ def video(
 
     import jax
 
-    with device.working("video") as report:
-        choices: dict[str, Any] = {"loop": loop, "preset": preset, "whole": whole}
-        made = texjax.animate(jax.random.key(seed), source, shape, frames, **choices)
+    with terminal.working("video") as report:
+        key = jax.random.key(seed)
+        made = texjax.animate(key, source, shape, frames, loop=loop, preset=preset, whole=whole)
 
-        def counted() -> Iterator[Any]:
+        def counted() -> Iterator[np.ndarray]:
             for number, frame in enumerate(made):
                 yield frame
                 report(number + 1, frames)

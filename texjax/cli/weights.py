@@ -1,4 +1,4 @@
-"""`texjax weights`."""
+"""`texjax weights`: fetching, converting and listing the backbones' weights."""
 
 from typing import Annotated
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-from PIL import Image
+from numpy.typing import ArrayLike
 
 from texjax.errors import InputError
-from texjax.io.clips import eight_bits, playable_rate
+from texjax.io.clips import as_pillow, eight_bits, playable_rate
 from texjax.io.files import PathLike, check_writable, whole_stream
 from texjax.io.image_profiles import to_srgb
 
@@ -28,18 +27,19 @@ def check_animation(path: PathLike, frames: int, shape: tuple[int, int]) -> None
 
 
 def write_animation(
-    path: PathLike, frames: Iterable[Any], *, rate: float = 12.5, profile: bytes | None = None
+    path: PathLike, frames: Iterable[ArrayLike], *, rate: float = 12.5, profile: bytes | None = None
 ) -> None:
-    """Write a GIF, WebP or PNG that loops, at `rate` frames a second, in sRGB."""
-    pictures, duration = [], round(1000 / playable_rate(path, rate))
-    for frame in frames:
-        samples = to_srgb(eight_bits(frame), profile)
-        pictures.append(Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples))
+    """Write a GIF, WebP or PNG that loops, at `rate` frames a second, in sRGB.
+
+    Frames are (h, w, c), in 8 bits or in 0..1. `profile` is the ICC profile of their colours.
+    """
+    duration = round(1000 / playable_rate(path, rate))
+    pictures = [as_pillow(to_srgb(eight_bits(frame), profile)) for frame in frames]
     if not pictures:
         raise InputError(f"can't write {path} from no frames.")
     check_animation(path, len(pictures), (pictures[0].height, pictures[0].width))
+    (first, *rest), kind = pictures, _FORMATS[Path(path).suffix.lower()]
     with whole_stream(path) as file:
-        options = {"append_images": pictures[1:], "duration": duration, "loop": 0}
-        pictures[0].save(
-            file, _FORMATS[Path(path).suffix.lower()], save_all=True, quality=90, **options
+        first.save(
+            file, kind, save_all=True, append_images=rest, duration=duration, loop=0, quality=90
         )

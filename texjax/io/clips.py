@@ -6,17 +6,23 @@ import math
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax.errors import InputError, MissingFileError, require
 from texjax.io.files import PathLike, check_writable, whole_file
 from texjax.io.images import read_image, write_image
+
+if TYPE_CHECKING:
+    from av import VideoFrame
 
 MOST_PIXELS = 1 << 28  # over all the frames that are held at once
 DEFAULT_RATE = Fraction(25)
@@ -47,13 +53,15 @@ _FORMATS = {
 
 
 class Clip(NamedTuple):
+    """A moving picture, as `read_clip` gives it."""
+
     frames: np.ndarray
     """uint8, (frames, h, w, 3), or 1 channel from a folder of grey pictures."""
     rate: Fraction
     """Frames a second."""
 
 
-def video_library(name: str) -> Any:
+def video_library(name: str) -> ModuleType:
     return require(name, "video", "clips need")
 
 
@@ -62,7 +70,9 @@ def is_clip(path: PathLike) -> bool:
     return Path(path).is_dir() or Path(path).suffix.lower() in (*_FORMATS, ".mov", ".mkv", ".m4v")
 
 
-def read_clip(path: PathLike, *, start: int = 0, count: int | None = None, scale: Any = 1) -> Clip:
+def read_clip(
+    path: PathLike, *, start: int = 0, count: int | None = None, scale: float = 1
+) -> Clip:
     """Read an MP4, MOV, AVI, WebM, MKV or GIF file, or a folder of pictures in order of name.
 
     At most `count` frames are read, from number `start` on, and resized by `scale`. They stay in
@@ -70,26 +80,21 @@ def read_clip(path: PathLike, *, start: int = 0, count: int | None = None, scale
     """
     if start < 0 or (count is not None and count < 1) or not 0 < scale <= 4:
         raise InputError("the start must be 0 or more, the count 1 or more, the scale 0 to 4.")
-    rate, frames = open_clip(path)
+    if not Path(path).exists():
+        raise MissingFileError(f"there is no file or folder {path}.")
     kept: list[np.ndarray] = []
-    for frame in itertools.islice(frames, start, None if count is None else start + count):
-        kept.append(frame if scale == 1 else _resized(frame, scale))
-        if len(kept) * math.prod(kept[0].shape[:2]) > MOST_PIXELS:
-            raise InputError(
-                f"{path} is too long to hold: at its size, {len(kept) - 1} frames fit. "
-                "Cut it shorter, or make it smaller."
-            )
+    with _open_folder(Path(path)) if Path(path).is_dir() else _open_file(path) as (frames, rate):
+        stop = None if count is None else start + count
+        for frame in itertools.islice(_of_one_shape(frames, path), start, stop):
+            kept.append(frame if scale == 1 else _resized(frame, scale))
+            if len(kept) * math.prod(kept[0].shape[:2]) > MOST_PIXELS:
+                raise InputError(
+                    f"{path} is too long to hold: at its size, {len(kept) - 1} frames fit. "
+                    "Cut it shorter, or make it smaller."
+                )
     if not kept:
         raise InputError(f"{path} has no frames{f' from number {start} on' if start else ''}.")
     return Clip(np.stack(kept), rate)
-
-
-def open_clip(path: PathLike) -> tuple[Fraction, Iterator[np.ndarray]]:
-    """The rate, and the frames as they are asked for."""
-    if not Path(path).exists():
-        raise MissingFileError(f"there is no file or folder {path}.")
-    frames = _from_folder(Path(path)) if Path(path).is_dir() else _from_file(path)
-    return next(frames), _of_one_shape(frames, path)
 
 
 def check_clip_output(path: PathLike, shape: tuple[int, ...]) -> None:
@@ -114,14 +119,16 @@ def check_clip_output(path: PathLike, shape: tuple[int, ...]) -> None:
         raise InputError(f"can't write {path} with over {_LONGEST_SIDE} pixels a side.")
 
 
-def write_clip(path: PathLike, frames: Iterable[Any], *, rate: Any = None) -> None:
+def write_clip(
+    path: PathLike, frames: Clip | Iterable[ArrayLike], *, rate: float | Fraction | None = None
+) -> None:
     """Write frames, in 8 bits or in 0..1, as they come: to MP4, AVI, WebM, GIF or a folder.
 
     `frames` may be a `Clip`. The default rate is then its own, and otherwise 25 frames a second.
     """
-    frames, usual = frames if isinstance(frames, Clip) else (frames, DEFAULT_RATE)
+    images, usual = frames if isinstance(frames, Clip) else (frames, DEFAULT_RATE)
     rate = playable_rate(path, usual if rate is None else rate)
-    stream = _of_one_shape(map(eight_bits, frames), path)
+    stream = _of_one_shape(map(eight_bits, images), path)
     if (first := next(stream, None)) is None:
         raise InputError(f"can't write {path} from no frames.")
     check_clip_output(path, first.shape)
@@ -132,7 +139,7 @@ def write_clip(path: PathLike, frames: Iterable[Any], *, rate: Any = None) -> No
         _to_file(target, stream, first.shape, rate)
 
 
-def checked_rate(rate: Any) -> Fraction:
+def checked_rate(rate: float | Fraction) -> Fraction:
     """
     >>> checked_rate(Fraction(1000000, 66667)), checked_rate(30000 / 1001)
     (Fraction(15, 1), Fraction(30000, 1001))
@@ -142,7 +149,7 @@ def checked_rate(rate: Any) -> Fraction:
     return Fraction(rate).limit_denominator(1001)
 
 
-def playable_rate(path: PathLike, rate: Any) -> Fraction:
+def playable_rate(path: PathLike, rate: float | Fraction) -> Fraction:
     """The checked rate, or the most that the file's format plays at."""
     if (rate := checked_rate(rate)) <= _FASTEST_GIF or Path(path).suffix.lower() != ".gif":
         return rate
@@ -151,18 +158,22 @@ def playable_rate(path: PathLike, rate: Any) -> Fraction:
     return _FASTEST_GIF
 
 
-def eight_bits(pixels: Any) -> np.ndarray:
+def eight_bits(pixels: ArrayLike) -> np.ndarray:
     pixels = np.asarray(pixels)
     return pixels if pixels.dtype == np.uint8 else np.rint(255 * pixels.clip(0, 1)).astype(np.uint8)
 
 
-def video_frame(pixels: np.ndarray) -> Any:
+def as_pillow(samples: np.ndarray) -> Image.Image:
+    return Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+
+
+def video_frame(pixels: np.ndarray) -> "VideoFrame":
     rgb = np.repeat(pixels[..., :1], 3, -1) if pixels.shape[-1] < 3 else pixels[..., :3]
     return video_library("av").VideoFrame.from_ndarray(np.ascontiguousarray(rgb), format="rgb24")
 
 
 def _resized(frame: np.ndarray, scale: float) -> np.ndarray:
-    picture = Image.fromarray(frame[..., 0] if frame.shape[-1] == 1 else frame)
+    picture = as_pillow(frame)
     width, height = (max(round(scale * side), 1) for side in picture.size)
     return np.atleast_3d(np.asarray(picture.resize((width, height), Image.Resampling.LANCZOS)))
 
@@ -178,20 +189,31 @@ def _of_one_shape(frames: Iterator[np.ndarray], path: PathLike) -> Iterator[np.n
         yield frame
 
 
-def _from_folder(folder: Path) -> Iterator[Any]:
-    """The rate, and then the frames. Numbers in names count by their value."""
+@contextmanager
+def _open_folder(folder: Path) -> Iterator[tuple[Iterator[np.ndarray], Fraction]]:
+    """The frames as they are asked for, and the rate. Numbers in names count by their value."""
 
     def order(path: Path) -> str:
         return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), path.name)
 
-    yield DEFAULT_RATE
-    for path in sorted(folder.iterdir(), key=order):
-        if path.suffix.lower() in _PICTURES and not path.name.startswith("."):
-            pixels = eight_bits(read_image(path))
-            yield pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
+    def frames() -> Iterator[np.ndarray]:
+        for path in sorted(folder.iterdir(), key=order):
+            if path.suffix.lower() in _PICTURES and not path.name.startswith("."):
+                pixels = eight_bits(read_image(path))
+                yield pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
+
+    yield frames(), DEFAULT_RATE
 
 
-def _from_file(path: PathLike) -> Iterator[Any]:
+@contextmanager
+def _open_file(path: PathLike) -> Iterator[tuple[Iterator[np.ndarray], Fraction]]:
+    def frames() -> Iterator[np.ndarray]:
+        for packet in container.demux(stream):
+            if packet.is_corrupt:
+                raise InputError(f"{path} is damaged or cut short. Copy it again.")
+            for frame in packet.decode():
+                yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+
     av = video_library("av")
     try:
         with (
@@ -202,12 +224,7 @@ def _from_file(path: PathLike) -> Iterator[Any]:
                 raise InputError(f"{path} has no pictures in it that can be read.")
             stream = container.streams.video[0]
             stream.codec_context.options = {"max_pixels": str(_LONGEST_SIDE**2)}
-            yield checked_rate(stream.average_rate or stream.guessed_rate or DEFAULT_RATE)
-            for packet in container.demux(stream):
-                if packet.is_corrupt:
-                    raise InputError(f"{path} is damaged or cut short. Copy it again.")
-                for frame in packet.decode():
-                    yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+            yield frames(), checked_rate(stream.average_rate or stream.guessed_rate or DEFAULT_RATE)
     except av.FFmpegError as error:
         raise InputError(
             f"{path} is not a whole MP4, MOV, AVI, WebM, MKV or GIF clip. "
@@ -232,7 +249,9 @@ def _to_folder(folder: Path, frames: Iterator[np.ndarray]) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _to_file(path: Path, frames: Iterator[np.ndarray], shape: Any, rate: Fraction) -> None:
+def _to_file(
+    path: Path, frames: Iterator[np.ndarray], shape: tuple[int, ...], rate: Fraction
+) -> None:
     av, kind = video_library("av"), _FORMATS[path.suffix.lower()]
     options = {"movflags": "faststart"} if kind is _H264 else {}
     with whole_file(path) as scratch:
@@ -249,11 +268,11 @@ def _to_file(path: Path, frames: Iterator[np.ndarray], shape: Any, rate: Fractio
             raise InputError(f"can't write {path}: {error.strerror}.") from error
 
 
-def _one_palette() -> Any:
+def _one_palette() -> Callable[[np.ndarray], "VideoFrame"]:
     """A converter that keeps the first frame's colours, as a palette for each would flicker."""
     palettes: list[Image.Image] = []
 
-    def convert(pixels: np.ndarray) -> Any:
+    def convert(pixels: np.ndarray) -> "VideoFrame":
         picture = video_frame(pixels).to_image()
         if not palettes:
             palettes.append(picture.quantize(256))

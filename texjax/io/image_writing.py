@@ -2,9 +2,9 @@
 
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from texjax.io.image_profiles import describes, to_srgb
 
 class _Format(NamedTuple):
     name: str
-    options: dict[str, Any]  # for Pillow
+    options: Mapping[str, int]  # for Pillow
     max_side: int
     bits: int = 8
     grey: bool = True

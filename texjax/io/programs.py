@@ -7,12 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.export
 
 from texjax.errors import InputError
+from texjax.inputs.requests import Request
 from texjax.io.files import cache_folder, check_writable, whole_file
 from texjax.ops import staging
 from texjax.ops.staging import Flat
@@ -21,7 +21,7 @@ _DIGEST_BYTES = 32
 # XLA's older CPU code generator compiles many small kernels a third sooner, and they run as fast.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
-_rehearsing = ContextVar("rehearsing", default=False)
+_precompiling = ContextVar("precompiling", default=False)
 
 
 class ProgramStore:
@@ -32,7 +32,7 @@ class ProgramStore:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.programs: dict[tuple[str, Any], tuple[jax.export.Exported, Future[Flat]]] = {}
+        self.programs: dict[tuple[str, jax.Device], tuple[jax.export.Exported, Future[Flat]]] = {}
         self.compilers = ThreadPoolExecutor(3)
         self.lock = threading.Lock()
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -40,8 +40,10 @@ class ProgramStore:
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         self.setting = f"{code} {jax.__version__} {jax.default_backend()} {settings}"
 
-    def __call__(self, name: str, function: Flat, arrays: list[Any]) -> list[jax.Array] | None:
-        if not _rehearsing.get() and any(isinstance(array, jax.core.Tracer) for array in arrays):
+    def __call__(
+        self, name: str, function: Flat, arrays: list[jax.Array]
+    ) -> list[jax.Array] | None:
+        if not _precompiling.get() and any(isinstance(array, jax.core.Tracer) for array in arrays):
             return None
         shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         name += str(shapes)
@@ -52,9 +54,11 @@ class ProgramStore:
                 lowered = jax.jit(exported.call).lower(*shapes)
                 self.programs[name, device] = exported, self.compilers.submit(_compile, lowered)
         exported, compiled = self.programs[name, device]
-        return exported.call(*arrays) if _rehearsing.get() else compiled.result()(*arrays)
+        return exported.call(*arrays) if _precompiling.get() else compiled.result()(*arrays)
 
-    def _export(self, name: str, function: Flat, shapes: list[Any]) -> jax.export.Exported:
+    def _export(
+        self, name: str, function: Flat, shapes: list[jax.ShapeDtypeStruct]
+    ) -> jax.export.Exported:
         path = self.folder / f"{hashlib.sha256((name + self.setting).encode()).hexdigest()}.export"
         try:
             stored = path.read_bytes()
@@ -87,14 +91,19 @@ def cached_programs() -> Iterator[ProgramStore]:
         yield store
 
 
-def rehearse(function: Callable[..., Any], *arguments: Any) -> None:
-    """Go through `function` with shapes alone, so that its stages compile side by side."""
+def precompile(request: Request, function: Callable[..., object], *arguments: object) -> None:
+    """Trace `function`, which carries out `request`, so that its stages compile side by side.
+
+    Only fast patch synthesis with no tiling is traced. The others compile as they run.
+    """
+    if request.limits.neural or request.options.preset != "fast" or request.options.tile:
+        return
     with cached_programs():
-        token = _rehearsing.set(True)
+        token = _precompiling.set(True)
         try:
             jax.eval_shape(function, *arguments)
         finally:
-            _rehearsing.reset(token)
+            _precompiling.reset(token)
 
 
 def _compile(lowered: jax.stages.Lowered) -> Flat:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class TensorFile(NamedTuple):
 
     path: Path
     shapes: dict[str, Shape]
-    fetch: Callable[[str], Any]
+    fetch: Callable[[str], np.ndarray]
     metadata: dict[str, str]
 
     def read(self, name: str, shape: Shape) -> np.ndarray:

@@ -1,6 +1,12 @@
-"""Splitting a batch between devices, on one machine or several."""
+"""Naming the device, and splitting a batch between devices, on one machine or several."""
 
+import os
+import shutil
+import subprocess
+import sys
 from collections.abc import Hashable
+from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -9,10 +15,32 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from texjax.errors import InputError
+from texjax.errors import InputError, how_to_install
 from texjax.inputs.numbers import check_counts
 
 Tree = TypeVar("Tree")
+
+_CARDS = Path("/sys/bus/pci/devices")
+_NVIDIA, _DISPLAY = "0x10de", "0x03"  # a PCI vendor, and a class
+
+
+def describe_device() -> str:
+    """Such as "device: GPU, Tesla T4 (1 of 2)"."""
+    first, *others = jax.local_devices()
+    kind = "" if first.device_kind == first.platform else f", {first.device_kind}"
+    return f"device: {first.platform.upper()}{kind}" + f" (1 of {1 + len(others)})" * bool(others)
+
+
+def announce_device() -> None:
+    """Name the device on standard error, and warn there of a GPU that JAX can't see."""
+    print(describe_device(), file=sys.stderr, flush=True)
+    chosen = os.environ.get("JAX_PLATFORMS") == "cpu"
+    if jax.local_devices()[0].platform == "cpu" and not chosen and (card := _unseen_gpu()):
+        print(
+            f"warning: this machine has {card}, which JAX can't see. It needs Linux or WSL, the "
+            f"card's driver, and {how_to_install('cuda')}. JAX_PLATFORMS=cpu hides this warning.",
+            file=sys.stderr,
+        )
 
 
 def make_mesh(count: int | None = None) -> Mesh:
@@ -74,3 +102,18 @@ def join_cluster(coordinator: str, processes: int | None, process: int | None) -
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator,
     )
+
+
+def _unseen_gpu() -> str | None:
+    """NVIDIA's own tool finds a card under Windows too, and the PCI bus one without a driver."""
+    if tool := shutil.which("nvidia-smi"):
+        with suppress(OSError, subprocess.SubprocessError):
+            listed = subprocess.run([tool, "-L"], capture_output=True, text=True, timeout=5).stdout
+            if listed.startswith("GPU "):
+                return f"a GPU, {listed.splitlines()[0].partition(': ')[2].partition(' (')[0]}"
+    for card in _CARDS.glob("*"):
+        with suppress(OSError):
+            vendor, kind = ((card / name).read_text().strip() for name in ("vendor", "class"))
+            if vendor == _NVIDIA and kind.startswith(_DISPLAY):
+                return "an NVIDIA GPU"
+    return None

@@ -1,1 +1,1 @@
-"""The page that `texjax ui` serves. Its tabs run the commands, and show what those say."""
+"""The page that `texjax ui` serves. Its tabs call the library, and show what it makes."""

@@ -1,12 +1,12 @@
 """The Explore tab: editing the condition of a cooc generator, as in Darzi et al.'s tool."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import gradio as gr
 import jax
 import numpy as np
+from gradio.components import Component
 
 import texjax
 from texjax.errors import InputError
@@ -14,9 +14,9 @@ from texjax.inputs.numbers import check_seed
 from texjax.training.conditions import SPOT, at_spot, extreme_spots
 from texjax.training.cooc import STRIDE
 from texjax.ui import pad
-from texjax.ui.picker import QUIETLY, dropzone, seed_box
-from texjax.ui.results import lines, links
-from texjax.ui.shelf import Shelf
+from texjax.ui.files import ServedFiles
+from texjax.ui.picker import dropzone, quietly_on, seed_box
+from texjax.ui.results import error_line, lines, links
 
 _SHAPE = 384, 384  # a slow CPU draws this within a second
 _CELLS = _SHAPE[0] // STRIDE
@@ -24,6 +24,8 @@ _CELLS = _SHAPE[0] // STRIDE
 
 @dataclass(frozen=True, eq=False)
 class Choices:
+    """What one browser tab has chosen: a generator, two spots on its exemplar, and bins."""
+
     run: str
     spots: dict[str, tuple[int, int]]
     chosen: tuple[int, int] = (0, 0)  # the bin that the slider is for
@@ -44,25 +46,25 @@ def load(run: str) -> texjax.Generator:
 
 def condition(choices: Choices, mix: float, region: np.ndarray) -> jax.Array:
     """Between the two spots, with the bins changed in `region`."""
-    ends = (at_spot(load(choices.run), *spot) for spot in choices.spots.values())
-    plain = edited = texjax.mix_conditions(*ends, mix)  # type: ignore[call-arg]
+    start, end = (at_spot(load(choices.run), *spot) for spot in choices.spots.values())
+    plain = edited = texjax.mix_conditions(start, end, mix)
     for (first, second), doublings in choices.doublings.items():
         edited = texjax.edit_bin(edited, first, second, 2.0**doublings)
     return texjax.mix_conditions(plain, edited, region)
 
 
-def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
+def build(files: ServedFiles, run: str, tab: gr.Tab) -> None:
     state = gr.State()
     with gr.Row():
         with gr.Column(min_width=260, scale=3):
             gr.Markdown("**Pick a spot** on the exemplar, or slide between two.")
-            exemplar = pad.clickable(elem_id="explore-exemplar")
+            exemplar = pad.clickable("explore-exemplar")
             end = gr.Radio(["A", "B"], value="A", label="A click moves")
             mix = gr.Slider(0, 1, 0.5, step=0.01, label="From A to B", buttons=[])
             drop = dropzone("Drop a run's generator.safetensors", "explore-run")
         with gr.Column(min_width=260, scale=3):
             gr.Markdown("**Pick a bin**: how often two colours lie together.")
-            matrix = pad.clickable(elem_id="explore-matrix")
+            matrix = pad.clickable("explore-matrix")
             change = gr.Slider(
                 -4, 4, 0, step=0.25, label="Lower or raise it, in doublings", buttons=[]
             )
@@ -70,16 +72,18 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
         with gr.Column(min_width=300, scale=5):
             gr.Markdown("**Brush** on the texture to change the bins only there.")
             texture = pad.brushable("explore-texture", ("#ffffff",), "", 1.0)
-            status = gr.HTML(lines(shelf, ["Compiling…"]), elem_id="explore-status")
+            status = gr.HTML(lines(files, ["Compiling…"]), elem_id="explore-status")
 
     @lru_cache(8)
     def picture_of(run: str) -> str:
-        return shelf.show(load(run).exemplar)
+        return files.show(load(run).exemplar)
 
     def opened(choices: Choices | None) -> Choices:
         return choices or Choices.of(run)
 
-    def draw(choices: Choices, mix: float, seed: int | None, strokes: pad.Strokes) -> Any:
+    def draw(
+        choices: Choices, mix: float, seed: int | None, strokes: pad.Strokes
+    ) -> dict[Component, object]:
         choices, mix = opened(choices), mix or 0  # a box that is being typed in holds None
         generator, everywhere = load(choices.run), np.ones((_CELLS, _CELLS), np.float32)
         brushed = pad.drawn(strokes, _SHAPE)[..., 3].reshape(_CELLS, STRIDE, _CELLS, STRIDE)
@@ -87,9 +91,9 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
         try:
             check_seed(seed or 0)
         except InputError as error:
-            return {status: lines(shelf, [f"error: {error}"])}
+            return {status: error_line(files, error)}
         made = generator.sample(jax.random.key(seed or 0), _SHAPE, guide)
-        address, bins = shelf.show(made, passing=True), condition(choices, mix, everywhere)
+        address, bins = files.show(made, transient=True), condition(choices, mix, everywhere)
         return {
             exemplar: _exemplar(picture_of(choices.run), generator.exemplar.shape, choices),
             matrix: _matrix(np.asarray(bins)[0, 0], np.asarray(generator.palette.centres), choices),
@@ -97,11 +101,11 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
             status: links({"explored.png": address}),
         }
 
-    def dropped(path: str) -> Any:
+    def dropped(path: str) -> dict[Component, object]:
         try:
             return {state: Choices.of(path), drop: None, change: 0}
         except InputError as error:
-            return {status: lines(shelf, [f"error: {error}"]), drop: None}
+            return {status: error_line(files, error), drop: None}
 
     def move(choices: Choices, end: str, click: gr.EventData) -> tuple[Choices, float]:
         last = np.array(load(choices.run).exemplar.shape[1::-1]) - 1
@@ -119,15 +123,15 @@ def build(shelf: Shelf, run: str, tab: gr.Tab) -> None:
         return replace(choices, doublings={}), 0
 
     # A change of state is only announced through the queue.
-    queued: dict[str, Any] = QUIETLY | {"queue": True, "trigger_mode": "always_last"}
-    tab.select(opened, state, state, **queued)
-    drop.upload(dropped, drop, [state, drop, change, status], **queued)
-    exemplar.select(move, [state, end], [state, mix], **queued)
-    matrix.select(choose, state, [state, change], **queued)
-    change.input(adjust, [state, change], state, **queued)
-    reset.click(restore, state, [state, change], **queued)
+    on = partial(quietly_on, queue=True, trigger_mode="always_last")
+    on(tab.select, opened, state, state)
+    on(drop.upload, dropped, drop, [state, drop, change, status])
+    on(exemplar.select, move, [state, end], [state, mix])
+    on(matrix.select, choose, state, [state, change])
+    on(change.input, adjust, [state, change], state)
+    on(reset.click, restore, state, [state, change])
     changes = [state.change, mix.input, seed.change, texture.input]
-    gr.on(changes, draw, [state, mix, seed, texture], [exemplar, matrix, texture, status], **queued)
+    on(changes, draw, [state, mix, seed, texture], [exemplar, matrix, texture, status])
 
 
 def _exemplar(address: str, shape: tuple[int, ...], choices: Choices) -> str:

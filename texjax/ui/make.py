@@ -1,23 +1,22 @@
-"""The Make tab: `texjax synth`."""
+"""The Make tab: more of a texture, with its maps, as `texjax synth` makes it."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import gradio as gr
 
-from texjax.cli.synth import synth
-from texjax.ui.picker import (
-    QUIETLY,
-    Picker,
-    dropzone,
-    method_box,
-    scale_box,
-    seed_box,
-    settings,
-    size_box,
-)
+import texjax
+from texjax.inputs.notes import note_large_exemplar
+from texjax.inputs.numbers import check_seed
+from texjax.inputs.requests import Options, check_request
+from texjax.inputs.sizes import parse_size
+from texjax.io.input_files import InputFiles
+from texjax.io.output_files import OutputFiles
+from texjax.ui import picker
+from texjax.ui.picker import Picker, quietly_on
 from texjax.ui.results import Panel, lines
-from texjax.ui.work import Workshop
+from texjax.ui.tasks import Task, TaskQueue
 
 _METHODS = [
     ("patch: sharp, in seconds", "patch"),
@@ -27,32 +26,70 @@ _METHODS = [
 ]
 
 
-def build(workshop: Workshop) -> None:
+def build(tasks: TaskQueue) -> None:
     with gr.Row():
         with gr.Column(scale=2):
-            picker, maps = Picker(workshop.shelf, "make", "leaves"), gr.State([])
+            photo, maps = Picker(tasks.files, "make", "leaves"), gr.State([])
             with gr.Accordion("Normal, roughness and other maps", open=False):
-                drop = dropzone("Drop the photo's maps", "make-maps", "multiple")
+                drop = picker.dropzone("Drop the photo's maps", "make-maps", "multiple")
                 listed = gr.HTML(elem_id="make-listed")
                 forget = gr.Button("Forget them", size="sm")
         with gr.Column(scale=3):
             with gr.Row():
-                size, scale, seed = size_box(), scale_box(), seed_box()
+                size, scale, seed = picker.size_box(), picker.scale_box(), picker.seed_box()
             with gr.Row():
-                method = method_box(_METHODS)
+                method = picker.method_box(_METHODS)
                 ticked = gr.CheckboxGroup(["Tile", "Even light"], value=["Tile"], label="Options")
-            panel = Panel(workshop, "make", "Make", tiled=True)
+            panel = Panel(tasks, "make", "Make", tiled=True)
 
-    def keep(paths: list[str]) -> tuple[Any, ...]:
-        return paths, None, lines(workshop.shelf, [Path(path).name for path in paths])
+    def keep(paths: list[str]) -> tuple[list[str], None, str]:
+        return paths, None, lines(tasks.files, [Path(path).name for path in paths])
 
     def make(
-        folder: Path, source: str, maps: list[str], method: str, ticked: list[str], *boxes: Any
+        task: Task,
+        source: str,
+        maps: list[str],
+        method: str,
+        ticked: list[str],
+        seed: int | None,
+        size: str | None,
+        scale: str | None,
     ) -> None:
-        options = workshop.options_for(method) | settings(*boxes)
-        options |= {"tile": "Tile" in ticked, "even_light": "Even light" in ticked, "maps": maps}
-        synth([source], str(folder / "texture.png"), **options)
+        options = Options(method, scale=picker.parse_scale(scale), tile="Tile" in ticked)
+        synthesize(task, source, options, seed or 0, size, maps, even_light="Even light" in ticked)
 
-    drop.upload(lambda old, new: keep(old + new), [maps, drop], [maps, drop, listed], **QUIETLY)
-    gr.on([forget.click, picker.changed], lambda: keep([]), None, [maps, drop, listed], **QUIETLY)
-    panel.runs(make, [picker.source, maps, method, ticked, seed, size, scale])
+    quietly_on(drop.upload, lambda old, new: keep(old + new), [maps, drop], [maps, drop, listed])
+    quietly_on([forget.click, photo.changed], lambda: keep([]), None, [maps, drop, listed])
+    panel.runs(make, [photo.source, maps, method, ticked, seed, size, scale])
+
+
+def synthesize(
+    task: Task,
+    source: str,
+    options: Options,
+    seed: int,
+    size: str | None,
+    maps: Sequence[str] = (),
+    labels: tuple[str, str] | None = None,
+    even_light: bool = False,
+) -> None:
+    """From files to texture.png and its maps, with the method, scale and tiling in `options`."""
+    shape, inputs = parse_size((size or "").strip() or None), InputFiles()
+    check_seed(seed)
+    photo, guides = inputs.exemplars([source], maps), inputs.guides(labels)
+    request = check_request(photo.subject, shape, options._replace(guides=guides), names=[source])
+    outputs = OutputFiles(str(task.folder / "texture.png"), 1, photo, opaque=request.limits.neural)
+    outputs.check(request.shape, inputs)
+    note_large_exemplar(request)
+
+    photo = photo.apply(texjax.even_light) if even_light else photo
+    make = partial(
+        texjax.synthesize,
+        shape=request.shape,
+        method=options.method,
+        tile=options.tile,
+        scale=options.scale,
+        labels=guides.labels,
+        backbone=task.load_backbone() if request.limits.neural else None,
+    )
+    task.write_result(options.method, make, seed, photo.subject, outputs, request)

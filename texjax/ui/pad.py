@@ -5,14 +5,20 @@ layers, at the size of the screen.
 """
 
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import gradio as gr
 import numpy as np
 from PIL import Image, ImageDraw
 
-# Each has a "colour", "points" (x, y) in 0..1, and a "width" as a share of the picture's.
-Strokes = list[dict[str, Any]]
+
+class Stroke(TypedDict):
+    colour: str
+    points: list[tuple[float, float]]  # (x, y), in 0..1
+    width: float  # as a share of the picture's
+
+
+Strokes = list[Stroke]
 
 _TEMPLATE = """
 <div class="sheet ${colours.length ? 'brushed' : ''}" style="--proportions: ${proportions}">
@@ -54,9 +60,11 @@ def brushable(name: str, colours: tuple[str, ...], picture: str, proportions: fl
     )
 
 
-def clickable(html: str = "", **options: Any) -> gr.HTML:
+def clickable(name: str, html: str = "", classes: str | None = None) -> gr.HTML:
     """A click on a button in it is a `select` event, with its data, and `x` and `y` in 0..1."""
-    return gr.HTML(html, js_on_load=_CLICKS, apply_default_css=False, **options)
+    return gr.HTML(
+        html, js_on_load=_CLICKS, apply_default_css=False, elem_id=name, elem_classes=classes
+    )
 
 
 def drawn(strokes: Strokes, shape: tuple[int, ...], longest: int = 1024) -> np.ndarray:

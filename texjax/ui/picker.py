@@ -1,8 +1,8 @@
 """Choosing the picture to work from, and the settings that the tabs share."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import gradio as gr
 
@@ -10,55 +10,59 @@ from texjax import examples
 from texjax.errors import InputError
 from texjax.io.images import read_image
 from texjax.ui import pad
-from texjax.ui.results import lines
-from texjax.ui.shelf import Shelf
+from texjax.ui.files import ServedFiles
+from texjax.ui.results import Update, error_line, lines
 
-QUIETLY: dict[str, Any] = {"show_progress": "hidden", "api_visibility": "private", "queue": False}
+# As `gr.on`, with no spinner, no queue and no public route.
+quietly_on = partial(gr.on, show_progress="hidden", api_visibility="private", queue=False)
 
 
 class Picker:
     """A photo that is dropped, or an example, on a pad. `source` holds its file."""
 
-    def __init__(self, shelf: Shelf, name: str, first: str, colours: tuple[str, ...] = ()) -> None:
-        self.shelf, path = shelf, str(examples.path(first))
+    def __init__(
+        self, files: ServedFiles, name: str, first: str, colours: tuple[str, ...] = ()
+    ) -> None:
+        self.files, path = files, str(examples.path(first))
         self.source = gr.State(path)
-        shown, caption = self._describe(path)
+        picture, proportions, caption = self._describe(path)
         thumbnails = "".join(
             f'<button data-name="{each}" title="{each}"><img alt="{each}" '
-            f'src="{_example(shelf, each)}"></button>'
+            f'src="{_example(files, each)}"></button>'
             for each in examples.NAMES
         )
         drop = dropzone("Drop a photo, or pick an example", f"{name}-photo")
-        gallery = pad.clickable(thumbnails, elem_classes="examples", elem_id=f"{name}-examples")
+        gallery = pad.clickable(f"{name}-examples", thumbnails, "examples")
         self.caption = gr.HTML(caption, elem_id=f"{name}-caption")
-        self.pad = pad.brushable(f"{name}-pad", colours, **shown)
+        self.pad = pad.brushable(f"{name}-pad", colours, picture, proportions)
 
-        def dropped(path: str) -> tuple[Any, ...]:
+        def dropped(path: str) -> tuple[None, str | Update, Update, str]:
             return None, *self._choose(path)
 
-        def picked(click: gr.EventData) -> tuple[Any, ...]:
+        def picked(click: gr.EventData) -> tuple[str | Update, Update, str]:
             return self._choose(str(examples.path(click.name)))
 
         outputs = [self.source, self.pad, self.caption]
-        drop.upload(dropped, drop, [drop, *outputs], **QUIETLY)
-        gallery.select(picked, None, outputs, **QUIETLY)
+        quietly_on(drop.upload, dropped, drop, [drop, *outputs])
+        quietly_on(gallery.select, picked, None, outputs)
         self.changed = self.caption.change
 
-    def _choose(self, path: str) -> tuple[Any, ...]:
+    def _choose(self, path: str) -> tuple[str | Update, Update, str]:
         try:
-            shown, caption = self._describe(path)
+            picture, proportions, caption = self._describe(path)
         except InputError as error:
-            return gr.skip(), gr.skip(), lines(self.shelf, [f"error: {error}"])
-        return path, gr.update(value=[], **shown), caption
+            return gr.skip(), gr.skip(), error_line(self.files, error)
+        return path, gr.update(value=[], picture=picture, proportions=proportions), caption
 
-    def _describe(self, path: str) -> tuple[dict[str, Any], str]:
+    def _describe(self, path: str) -> tuple[str, float, str]:
+        """The address of a copy to show, its width over its height, and a caption."""
         pixels = read_image(path)
         height, width, _ = pixels.shape
-        shown = {"picture": self.shelf.show(pixels), "proportions": width / height}
-        return shown, lines(self.shelf, [f"Using {Path(path).name}, {width}x{height}"])
+        caption = lines(self.files, [f"Using {Path(path).name}, {width}x{height}"])
+        return self.files.show(pixels), width / height, caption
 
 
-def dropzone(label: str, name: str, count: Any = "single") -> gr.File:
+def dropzone(label: str, name: str, count: Literal["single", "multiple"] = "single") -> gr.File:
     """Empty it after each upload. It would show a link to the file, which isn't served."""
     return gr.File(label=label, file_count=count, height=84, elem_id=name, elem_classes="drop")
 
@@ -79,15 +83,13 @@ def scale_box() -> gr.Textbox:
     return gr.Textbox(label="Scale", placeholder="0.5 halves it", min_width=120, max_lines=1)
 
 
-def settings(seed: int | None, size: str | None = None, scale: str | None = None) -> dict[str, Any]:
-    """A command's options, from what is in the boxes."""
+def parse_scale(text: str | None) -> float | None:
     try:
-        factor = float(scale) if scale and scale.strip() else None
+        return float(text) if text and text.strip() else None
     except ValueError:
-        raise InputError(f"the scale must be a number above 0, not {scale}.") from None
-    return {"seed": seed or 0, "size": (size or "").strip() or None, "scale": factor}
+        raise InputError(f"the scale must be a number above 0, not {text}.") from None
 
 
 @cache
-def _example(shelf: Shelf, name: str) -> str:
-    return shelf.show(read_image(examples.path(name)))
+def _example(files: ServedFiles, name: str) -> str:
+    return files.show(read_image(examples.path(name)))

@@ -1,24 +1,27 @@
-"""The panel that runs a command, and shows its progress, its messages and its files."""
+"""The panel that runs a task, and shows its progress, its messages and its files."""
 
 import time
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import gradio as gr
+from gradio.components import Component
 
-from texjax.ui.shelf import Shelf
-from texjax.ui.work import Work, Workshop
+from texjax.errors import InputError
+from texjax.ui.files import ServedFiles
+from texjax.ui.tasks import Task, TaskQueue
 
-_SECONDS_A_LOOK = 0.5
-_LOOKS_A_PREVIEW = 2
+Update = dict[str, object]  # from `gr.update` or `gr.skip`
+
+_SECONDS_PER_POLL = 0.5
+_POLLS_PER_PREVIEW = 2
 
 
 class Panel:
-    def __init__(self, workshop: Workshop, name: str, verb: str, *, tiled: bool = False) -> None:
-        self.workshop, self.name, self.tiled = workshop, name, tiled
+    def __init__(self, tasks: TaskQueue, name: str, verb: str, *, tiled: bool = False) -> None:
+        self.tasks, self.name, self.tiled = tasks, name, tiled
         with gr.Row():
             self.start = gr.Button(verb, variant="primary", scale=2, elem_id=f"{name}-start")
             cancel = gr.Button("Cancel", min_width=90, elem_id=f"{name}-cancel")
@@ -26,17 +29,16 @@ class Panel:
         self.view = gr.HTML('<p class="empty">The result will be here.</p>', elem_id=f"{name}-view")
 
         def stop(request: gr.Request) -> None:
-            workshop.cancel((request.session_hash, name))
+            tasks.cancel((request.session_hash, name))
 
         cancel.click(stop, queue=False, api_visibility="private")
 
-    def runs(self, command: Callable[..., None], inputs: Sequence[Any]) -> None:
-        """The button calls `command(folder, *values)`, with a new folder for its results."""
+    def runs(self, action: Callable[..., None], inputs: Sequence[Component]) -> None:
+        """The button calls `action(task, *values)`, with the values of `inputs`."""
 
-        def watch(request: gr.Request, *values: Any) -> Iterator[tuple[Any, Any]]:
-            folder = self.workshop.shelf.new_folder()
+        def watch(request: gr.Request, *values: object) -> Iterator[tuple[str, str | Update]]:
             owner = request.session_hash, self.name
-            yield from self._follow(self.workshop.start(owner, lambda: command(folder, *values)))
+            yield from self._follow(self.tasks.start(owner, lambda task: action(task, *values)))
 
         self.start.click(
             watch,
@@ -47,27 +49,28 @@ class Panel:
             api_visibility="private",
         )
 
-    def _follow(self, work: Work) -> Iterator[tuple[Any, Any]]:
-        shelf, began, looks, shown = self.workshop.shelf, time.monotonic(), 0, None
-        while not work.ended.wait(_SECONDS_A_LOOK if looks else 0.05):
+    def _follow(self, task: Task) -> Iterator[tuple[str, str | Update]]:
+        files, began, polls, shown = self.tasks.files, time.monotonic(), 0, None
+        while not task.ended.wait(_SECONDS_PER_POLL if polls else 0.05):
             bar = (
-                f'<progress value="{work.share}"></progress>'
-                if work.share
+                f'<progress value="{task.share}"></progress>'
+                if task.share
                 else "<progress></progress>"
             )
-            view, looks = gr.skip(), looks + 1
-            if (draw := work.draw) and draw is not shown and looks % _LOOKS_A_PREVIEW == 0:
-                view, shown = _figure(shelf.show(draw(), passing=True), "So far", "preview"), draw
-            yield bar + lines(shelf, [work.status, *work.messages]), view
-        if work.cancelled or work.failed:
-            yield lines(shelf, ["Cancelled."] if work.cancelled else work.messages), gr.skip()
+            view: str | Update = gr.skip()
+            polls += 1
+            if (draw := task.preview) and draw is not shown and polls % _POLLS_PER_PREVIEW == 0:
+                view, shown = _figure(files.show(draw(), transient=True), "So far", "preview"), draw
+            yield bar + lines(files, [task.status, *task.messages]), view
+        if task.cancelled or task.failed:
+            yield lines(files, ["Cancelled."] if task.cancelled else task.messages), gr.skip()
         else:
             took = f"Done in {time.monotonic() - began:.1f} s."
-            yield lines(shelf, [took, *work.messages]), self._finished(work.files)
+            yield lines(files, [took, *task.messages]), self._finished(task.files)
 
-    def _finished(self, files: list[Path]) -> str:
-        address, (result, *maps) = self.workshop.shelf.address, files
-        downloads = [_zipped(files), *files] if maps else files
+    def _finished(self, paths: list[Path]) -> str:
+        address, (result, *maps) = self.tasks.files.address, paths
+        downloads = [_zipped(paths), *paths] if maps else paths
         parts = [links({path.name: address(path) for path in downloads})]
         parts.append(_figure(address(result), "Click it for its full size", "result"))
         if self.tiled:
@@ -79,12 +82,16 @@ class Panel:
         return "".join(parts)
 
 
-def lines(shelf: Shelf, messages: Sequence[str]) -> str:
+def lines(files: ServedFiles, messages: Sequence[str]) -> str:
     """Messages as text, whatever the names in them."""
     return "".join(
-        f'<p class="{"error" if m.startswith("error") else "said"}">{escape(shelf.plain(m))}</p>'
-        for m in messages
+        f'<p class="{"error" if m.startswith("error") else "said"}">{escape(m)}</p>'
+        for m in map(files.without_folders, messages)
     )
+
+
+def error_line(files: ServedFiles, error: InputError) -> str:
+    return lines(files, [f"error: {error}"])
 
 
 def links(addresses: dict[str, str]) -> str:
@@ -100,9 +107,9 @@ def _figure(address: str, caption: str, kind: str) -> str:
     return f'<figure class="{kind}">{picture}<figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def _zipped(files: list[Path]) -> Path:
-    path = files[0].with_suffix(".zip")
+def _zipped(paths: list[Path]) -> Path:
+    path = paths[0].with_suffix(".zip")
     with zipfile.ZipFile(path, "w") as archive:
-        for file in files:
+        for file in paths:
             archive.write(file, file.name)
     return path

@@ -3,10 +3,10 @@
 import contextvars
 import os
 import socket
+import sys
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
 
 import gradio as gr
 import uvicorn
@@ -16,12 +16,14 @@ from starlette.responses import PlainTextResponse
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from texjax.cli import device, terminal
 from texjax.io.programs import cached_programs
+from texjax.io.weights import load_backbone
+from texjax.runtime import devices
 from texjax.ui import explore, make, paint
-from texjax.ui.shelf import LARGEST_UPLOAD, ROUTE, Shelf
-from texjax.ui.work import Workshop
+from texjax.ui.files import LARGEST_UPLOAD, ROUTE, ServedFiles
+from texjax.ui.tasks import TaskQueue
 
+_GREETING = "Open that in a browser. Ctrl-C stops it, and deletes what you haven't saved."
 _FONT = "system-ui", "sans-serif"
 _POLICY = b"default-src 'self' 'unsafe-inline' 'unsafe-eval' blob: data:; frame-ancestors 'none'"
 # What the page uses of Gradio. Its other routes read files, fetch addresses and keep history.
@@ -30,39 +32,43 @@ _CALLS = "queue/", "run/", "heartbeat/", "upload", "app_id", "info"
 _FOLDERS = "/assets/", "/static/", "/svelte/", f"{ROUTE}/", *(f"/gradio_api/{c}" for c in _CALLS)
 
 
-def serve(listener: socket.socket, run: str, network: dict[str, Any]) -> None:
-    """Until the process is stopped. `network` has the options of the neural methods."""
+def serve(listener: socket.socket, run: str, backbone: str, weights: str | None) -> None:
+    """Until the process is stopped. `backbone` and `weights` are for the neural methods."""
     explore.load(run)
-    device.announce()
+    devices.announce_device()
     with (
         tempfile.TemporaryDirectory(prefix="texjax-", ignore_cleanup_errors=True) as folder,
         cached_programs(),
     ):
         os.environ["GRADIO_TEMP_DIR"] = str(Path(folder, "uploads"))
-        workshop = Workshop(Shelf(Path(folder)), network, contextvars.copy_context())
-        server = uvicorn.Server(uvicorn.Config(_application(workshop, run), log_level="warning"))
+        tasks = TaskQueue(
+            ServedFiles(Path(folder)),
+            lambda report: load_backbone(backbone, weights, progress=report),
+            contextvars.copy_context(),
+        )
+        server = uvicorn.Server(uvicorn.Config(_application(tasks, run), log_level="warning"))
         # In this thread uvicorn would take Ctrl-C, and then wait for every browser to leave.
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         print("http://{}:{}".format(*listener.getsockname()), flush=True)
-        terminal.say("Open that in a browser. Ctrl-C stops it, and deletes what you haven't saved.")
+        print(_GREETING, file=sys.stderr)
         while thread.is_alive():
             thread.join(0.5)
 
 
-def _application(workshop: Workshop, run: str) -> ASGIApp:
+def _application(tasks: TaskQueue, run: str) -> ASGIApp:
     with gr.Blocks(title="texjax", analytics_enabled=False) as page:
         gr.HTML("<h1>texjax</h1><p>As much more of a texture as you want.</p>", elem_id="title")
         with gr.Tab("Make"):
-            make.build(workshop)
+            make.build(tasks)
         with gr.Tab("Paint"):
-            paint.build(workshop)
+            paint.build(tasks)
         with gr.Tab("Explore") as tab:
-            explore.build(workshop.shelf, run, tab)
-        page.unload(workshop.abandon)
+            explore.build(tasks.files, run, tab)
+        page.unload(tasks.abandon)
 
     application = FastAPI(openapi_url=None)
-    application.mount(ROUTE, StaticFiles(directory=workshop.shelf.served))
+    application.mount(ROUTE, StaticFiles(directory=tasks.files.served))
     gr.mount_gradio_app(
         application,
         page,

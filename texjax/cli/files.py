@@ -1,0 +1,78 @@
+"""The files that a command names: examples and weights to read, and results to write."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import texjax
+from texjax import examples
+from texjax.cli import terminal
+from texjax.errors import InputError
+from texjax.inputs.materials import Material
+from texjax.inputs.numbers import check_seed
+from texjax.inputs.pictures import Pixels
+from texjax.inputs.requests import Request
+from texjax.io.images import Picture, deepest_bits
+from texjax.io.input_files import InputFiles
+from texjax.io.output_files import OutputFiles
+
+if TYPE_CHECKING:
+    from texjax.networks.backbone import Backbone
+
+_MOST_RESULTS = 10_000
+
+
+class Inputs(InputFiles):
+    """A command also takes a shipped example's name for a picture."""
+
+    def picture(self, name: str) -> Picture:
+        if name in examples.NAMES and not os.path.isfile(name):  # noqa: PTH113
+            name = str(examples.path(name))
+        elif name.isalpha() and not os.path.lexists(name):
+            raise InputError(
+                f"{name} does not exist. The examples are {', '.join(examples.NAMES)}."
+            )
+        return super().picture(name)
+
+
+def load_backbone(name: str | None, weights: str | None = None) -> "Backbone":
+    """This imports JAX."""
+    with terminal.progress("weights") as report:
+        return texjax.load_backbone(name or "vgg19", weights, progress=report)
+
+
+def check_result_flags(output: str, seed: int, count: int) -> None:
+    """Refuse what can be before any file is read."""
+    check_seed(seed)
+    if not 1 <= count <= _MOST_RESULTS:
+        raise InputError(f"--count {count} is out of range. Give 1 to {_MOST_RESULTS}.")
+    deepest_bits(output)
+
+
+def write_results(
+    label: str,
+    make: Callable[..., Pixels | Material],
+    seed: int,
+    subject: object,
+    outputs: OutputFiles,
+    request: Request | None = None,
+    **networks: "Backbone | None",
+) -> None:
+    """Write `make(key, subject, **networks)` for each of `outputs`, and print the paths.
+
+    With a `request`, they are made in batches. `networks` are not bound into `make`, so that
+    `many` can send them to each device once.
+    """
+    import jax
+
+    from texjax.io.programs import precompile
+
+    key, count, at_once = jax.random.key(seed), len(outputs.stems), 1
+    with terminal.working(label) as report:
+        if request is not None:
+            method, preset, maps = request.options.method, request.options.preset, len(outputs.maps)
+            at_once = texjax.batch_size(request.shape, method=method, preset=preset, maps=maps)
+            precompile(request, make, key, subject)
+        made = texjax.many(make, key, count, subject, at_once=at_once, progress=report, **networks)
+        for path in outputs.write(made):
+            print(path, flush=True)
