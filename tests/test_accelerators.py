@@ -119,7 +119,7 @@ def test_an_edit(resnet18):
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS)
 def test_a_training_step_and_a_sample(name, preset, vgg):
     model, exemplar, constants = texjax.make_model(name, preset=preset), LEAVES[:256, :256], None
-    if preset == "fast":  # whose survey of the exemplar comes before the steps, and isn't traced
+    if preset == "fast":  # whose precomputation comes before the steps, and isn't traced
         shipped = texjax.load_generator(name)
         exemplar, constants = shipped.exemplar, shipped.weights.constants
 

@@ -11,7 +11,9 @@ import torch
 from torch.nn import functional
 
 from experiments.benchmarks.torch_steps import tensor
-from texjax.training import sketched
+from texjax.training.fast import preset, sketches
+
+WEIGHTS = {term.name: term.weight for term in preset.TERMS}
 
 leaky = partial(functional.leaky_relu, negative_slope=0.2)
 doubled = partial(functional.interpolate, scale_factor=2)
@@ -54,7 +56,7 @@ def painter(layers: list, cells: torch.Tensor) -> torch.Tensor:
     return conv(layers[8], doubled(x), gain=0.5)
 
 
-def critic(layers: list, x: torch.Tensor) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+def discriminator(layers: list, x: torch.Tensor) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
     features = [x := leaky(conv(layer, x, 2)) for layer in layers[:3]]
     return [conv(layers[3 + n], features[1 + n], gain=1.0) for n in (0, 1)], features
 
@@ -73,19 +75,21 @@ def roughness(x: torch.Tensor) -> torch.Tensor:
 
 
 class Twin:
-    """The step of `texjax.training.sketched`, sharing one pass of the critic as ours does."""
+    """The fast presets' step, sharing one pass of the discriminator as ours does."""
 
     def __init__(self, state: Any, batch: Any) -> None:
-        self.painter, self.critic = (as_layers(state.params[p]) for p in ("generator", "critic"))
-        self.own, self.critics = (
-            [t for pair in net for t in pair] for net in (self.painter, self.critic)
+        self.painter, self.discriminator = (
+            as_layers(state.params[p]) for p in ("generator", "critic")
         )
-        self.average = [each.detach().clone() for each in self.own]
-        self.adam = torch.optim.Adam(self.own + self.critics, 1e-2, (0.0, 0.99), fused=True)
+        self.g_params, self.d_params = (
+            [t for pair in net for t in pair] for net in (self.painter, self.discriminator)
+        )
+        self.average = [each.detach().clone() for each in self.g_params]
+        self.adam = torch.optim.Adam(self.g_params + self.d_params, 1e-2, (0.0, 0.99), fused=True)
         self.cells, self.real, self.aligned = map(
             as_torch, (batch.inputs, batch.real, batch.aligned)
         )
-        basis = as_torch(sketched.whitened(state.constants, state.constants["basis"][None])[0])
+        basis = as_torch(sketches.whitened(state.constants, state.constants["basis"][None])[0])
         self.basis = basis.T.unflatten(1, (8, 8, -1)).permute(0, 3, 1, 2)
         whitening = as_torch(state.lessons["grain"].whitening)
         self.whitening = whitening.T.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
@@ -94,47 +98,50 @@ class Twin:
         return (ours - theirs).abs().mean((1, 2, 3))
 
     def spectrum(self, x: torch.Tensor) -> torch.Tensor:
-        patterns = functional.conv2d(trim(x, sketched.CROP // 4), self.whitening)
+        patterns = functional.conv2d(trim(x, preset.CROP // 4), self.whitening)
         return (patterns.square().mean((2, 3)) + 0.05).log() / 2
 
     def gradients(self, step: int) -> None:
-        made, real = (
+        fake, real = (
             painter(self.painter, self.cells),
             self.real.detach().requires_grad_(step % 8 == 0),
         )
-        (scores, ours), (real_scores, theirs) = critic(self.critic, made), critic(self.critic, real)
+        (scores, ours), (real_scores, theirs) = (
+            discriminator(self.discriminator, fake),
+            discriminator(self.discriminator, real),
+        )
         pairs = [(a, b.detach()) for a, b in zip(ours, theirs, strict=True)]
         grams = [(gram(a), gram(b)) for a, b in pairs[:2]]
-        grain, real_grain = self.spectrum(made), self.spectrum(self.real)
-        sketch = functional.conv2d(trim(made, 3), self.basis, stride=8)
-        strays = self.difference(sketch, trim(self.cells, 4)[:, :8])
-        strays = strays + 2 * (grain - real_grain.relu() - 0.3).relu().mean(1)
+        grain, real_grain = self.spectrum(fake), self.spectrum(self.real)
+        sketch = functional.conv2d(trim(fake, 3), self.basis, stride=8)
+        errors = self.difference(sketch, trim(self.cells, 4)[:, :8])
+        errors = errors + 2 * (grain - real_grain.relu() - 0.3).relu().mean(1)
         each = {
-            "l1": self.difference(made, self.real),
+            "l1": self.difference(fake, self.real),
             "grain": (grain - real_grain).abs().mean(1)
-            + (roughness(made) - roughness(self.real)).abs(),
+            + (roughness(fake) - roughness(self.real)).abs(),
             "content": sum(self.difference(a, b) / b.abs().mean((1, 2, 3)) for a, b in pairs) / 3,
             "style": sum(
                 ((a - b).square().mean((1, 2)) / b.square().mean((1, 2)) + 1e-6).sqrt() / 2
                 for a, b in grams
             ),
         }
-        loss = sum(sketched.WEIGHTS[name] * (self.aligned * each[name]).mean() for name in each)
-        loss = loss + sketched.WEIGHTS["sketch"] * ((1 - self.aligned) * strays).mean()
-        fooling = sum(functional.softplus(-part).mean((1, 2, 3)) for part in scores) / 2
-        loss = loss + (self.aligned.clamp(min=sketched.WEIGHTS["drawn"]) * fooling).mean()
-        loss.backward(inputs=self.own, retain_graph=True)
+        loss = sum(WEIGHTS[name] * (self.aligned * each[name]).mean() for name in each)
+        loss = loss + WEIGHTS["sketch"] * ((1 - self.aligned) * errors).mean()
+        adversarial = sum(functional.softplus(-part).mean((1, 2, 3)) for part in scores) / 2
+        loss = loss + (self.aligned.clamp(min=preset.UNALIGNED_WEIGHT) * adversarial).mean()
+        loss.backward(inputs=self.g_params, retain_graph=True)
         loss = softplus(real_scores, -1) + softplus(scores, 1)
         if step % 8 == 0:
             total = sum(part.mean((1, 2, 3)).sum() for part in real_scores)
             (slopes,) = torch.autograd.grad(total, real, create_graph=True)
-            loss = loss + 4 * sketched.WEIGHTS["penalty"] * slopes.square().sum() / len(real)
-        loss.backward(inputs=self.critics)
+            loss = loss + 4 * WEIGHTS["penalty"] * slopes.square().sum() / len(real)
+        loss.backward(inputs=self.d_params)
 
     def first_gradients(self) -> dict[str, np.ndarray]:
         """Of each network's first kernel, in Flax's layout."""
         self.gradients(0)
-        kernels = {"generator": self.own[0], "critic": self.critics[0]}
+        kernels = {"generator": self.g_params[0], "critic": self.d_params[0]}
         return {part: k.grad.permute(2, 3, 1, 0).cpu().numpy() for part, k in kernels.items()}
 
     def run(self, steps: int) -> None:
@@ -143,5 +150,5 @@ class Twin:
             self.gradients(step)
             self.adam.step()
             with torch.no_grad():
-                torch._foreach_lerp_(self.average, self.own, 0.005)
+                torch._foreach_lerp_(self.average, self.g_params, 0.005)
         self.average[0].cpu()  # which waits for a GPU

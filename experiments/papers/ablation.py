@@ -1,6 +1,7 @@
 """Training a generator with some of its losses switched off."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,16 @@ import numpy as np
 
 import texjax
 from experiments.papers.common import KEY
+from texjax.training.parts import Parts
+
+
+def altered(model: texjax.Model, change: Callable[[Parts], Parts]) -> texjax.Model:
+    """The model with some of its parts replaced."""
+
+    def assemble(steps: int, **settings: Any) -> Parts:
+        return change(model.assemble(steps, **settings))
+
+    return dataclasses.replace(model, assemble=assemble)
 
 
 def train_each(
@@ -33,19 +44,10 @@ def train_each(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _step(model: texjax.Model, total: int, weights: dict[str, Any], state: Any) -> tuple[Any, Any]:
-    def weighted(terms: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        return {name: weights.get(name, 1) * value for name, value in terms.items()}
+    def weighted(parts: Parts) -> Parts:
+        terms = (t._replace(weight=t.weight * weights.get(t.name, 1)) for t in parts.terms)
+        return parts._replace(terms=tuple(terms))
 
-    base: Any = type(model)
-
-    class Weighted(base):
-        steps = total  # so that the rate decays within the run
-
-        def own_terms(self, *arguments: Any) -> dict[str, jax.Array]:
-            return weighted(super().own_terms(*arguments))
-
-        def contest(self, *arguments: Any) -> dict[str, jax.Array]:
-            return weighted(super().contest(*arguments))
-
-    state, terms = Weighted(**vars(model)).step(jax.random.fold_in(KEY, state.step), state)
+    shortened = dataclasses.replace(model, steps=total)  # so that the rate decays within the run
+    state, terms = altered(shortened, weighted).step(jax.random.fold_in(KEY, state.step), state)
     return state._replace(lessons={}), terms  # or every step would copy the backbone

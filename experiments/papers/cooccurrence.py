@@ -3,7 +3,9 @@
 A generator learns the top two thirds of a texture. Conditions are those of crops of the last third.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -14,6 +16,9 @@ import texjax
 from experiments.papers import ablation, common, measures
 from experiments.papers.common import KEY, Options, Result, Row, Size
 from texjax.training import cooc
+from texjax.training.fast.painter import GRAIN
+from texjax.training.fast.sketcher import CHANNELS
+from texjax.training.parts import Parts
 
 SIZES = {
     "side": Size(288, 192, "of each texture, which is three crops", 192),
@@ -26,32 +31,36 @@ SHOWN = 3
 MODEL = texjax.make_model("cooc")
 
 
-class Uninformed(nn.Module):
+class Unconditional(nn.Module):
     critic: nn.Module
 
     def __call__(self, images: jax.Array, conditions: jax.Array, training: Any = None) -> Any:
         return self.critic(images, 0 * conditions, training)
 
 
-class BlindCritic(cooc.Fast):
-    def networks(self, constants: dict[str, Any]) -> dict[str, nn.Module]:
-        networks = super().networks(constants)
-        return networks | {"critic": Uninformed(networks["critic"])}
+def blind_discriminator(parts: Parts) -> Parts:
+    return parts._replace(discriminator=Unconditional(parts.discriminator))
 
 
-class BlindGenerator(cooc.Fast):
-    """The condition neither steers the sketch nor reaches the painter."""
+def blind_painter(parts: Parts) -> Parts:
+    def read(constants: Any, guide: Any, shape: tuple[int, int]) -> jax.Array:
+        return 0 * parts.conditioning.read(constants, guide, shape)
 
-    def pull(self, constants: dict[str, Any]) -> float:
-        return 0.0
+    def example(key: jax.Array, state: Any, number: jax.Array) -> Any:
+        seen = parts.sampler.example(key, state, number)
+        return seen._replace(inputs=seen.inputs.at[..., CHANNELS:-GRAIN].set(0))
 
-    def read_guide(self, *arguments: Any) -> jax.Array:
-        return 0 * super().read_guide(*arguments)
+    return parts._replace(
+        conditioning=parts.conditioning._replace(read=read),
+        sampler=parts.sampler._replace(example=example),
+    )
 
-    def example(self, state: Any, key: Any, number: Any) -> Any:
-        example, start = super().example(state, key, number), state.constants["basis"].shape[1]
-        hidden = slice(start, start + self.colours**2)  # the channels after the sketch's
-        return example._replace(inputs=example.inputs.at[..., hidden].set(0))
+
+BLIND_DISCRIMINATOR = ablation.altered(MODEL, blind_discriminator)
+# The condition neither steers the sketch nor reaches the painter.
+BLIND_GENERATOR = ablation.altered(
+    dataclasses.replace(MODEL, assemble=partial(cooc.fast, guide_weight=0.0)), blind_painter
+)
 
 
 class Subject(NamedTuple):
@@ -139,7 +148,7 @@ def fidelity(options: Options) -> Result:
         line = {}
         for place, number in enumerate(spread(subject), 1):
             line[f"crop {place}"] = subject.crops[number]
-            line |= {f"{place}, seed {n}": made[number] for n, made in enumerate(seeds)}
+            line |= {f"{place}, seed {n}": fake[number] for n, fake in enumerate(seeds)}
         pictures.append(line)
     return Result(rows, common.sheet(pictures))
 
@@ -149,14 +158,14 @@ def novelty(options: Options) -> Result:
     rows, pictures = [], []
     for subject in subjects(options):
         learned, side = np.asarray(subject.generator.exemplar), subject.crops.shape[1]
-        made = subject.samples(subject.crops)
+        fake = subject.samples(subject.crops)
         row: Row = {"Texture": subject.name}
         for size in side, side // 2:
-            for label, images in ("Sample", made), ("Real crop", subject.crops):
+            for label, images in ("Sample", fake), ("Real crop", subject.crops):
                 found = measures.nearest(learned, images[:, :size, :size])[0]
                 row[f"{label}, {size}²"] = found.mean()
         rows.append(row)
-        known, shown = crops_of(learned, side, 4 * options.crops), made[spread(subject)]
+        known, shown = crops_of(learned, side, 4 * options.crops), fake[spread(subject)]
         alike = apart(subject.tensors(shown)[:, None], subject.tensors(known)[None]).argmin(1)
         line = {}
         for n, (top, left) in enumerate(measures.nearest(learned, shown)[1]):
@@ -186,7 +195,7 @@ def stability(options: Options) -> Result:
 
 
 def ablations(options: Options) -> Result:
-    """Figure 12: no condition at the generator, none at the critic, and no co-occurrence loss."""
+    """Figure 12: no condition at either network in turn, and no co-occurrence loss."""
     rows: list[Row] = []
     pictures = []
     for subject in subjects(options):
@@ -194,17 +203,17 @@ def ablations(options: Options) -> Result:
         constants = subject.generator.weights.constants
         for model, known, lacking in (
             (MODEL, constants, {"no loss": ["cooccurrence"]}),
-            (BlindCritic(), constants, {"blind critic": []}),
-            (BlindGenerator(), None, {"blind generator": []}),  # its sketcher has other prices
+            (BLIND_DISCRIMINATOR, constants, {"blind discriminator": []}),
+            (BLIND_GENERATOR, None, {"blind generator": []}),  # it has other dual potentials
         ):
             state = model.init(KEY, learned, constants=known)
             generators |= ablation.train_each(model, state, options.steps, lacking)
         pictures += (block := [{"crop": subject.crops[n]} for n in spread(subject)])
         for variant, generator in generators.items():
-            row, made, _ = following(subject._replace(generator=generator))
+            row, fake, _ = following(subject._replace(generator=generator))
             rows.append({"Texture": subject.name, "Variant": variant} | row)
             for line, number in zip(block, spread(subject), strict=True):
-                line[variant] = made[number]
+                line[variant] = fake[number]
     return Result(common.with_means(rows, "Variant"), common.sheet(pictures))
 
 

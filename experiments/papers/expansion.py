@@ -1,7 +1,7 @@
 """The experiments of Zhou et al. (2018), on the fast preset of expand."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import texjax
 from experiments.papers import ablation, common
 from experiments.papers.common import KEY, Options, Result, Size
 from experiments.papers.measures import likeness, sources
-from texjax.training import expand
+from texjax.training.fast.painter import Discriminator
 
 SIZES = {
     "side": Size(288, 64, "of each texture", 64),
@@ -33,22 +33,20 @@ LOSSES = {
 }
 
 
-@dataclass(frozen=True)
-class Patched(expand.Fast):
-    levels: int = 3  # of the critic
-
-    def networks(self, constants: dict[str, Any]) -> dict[str, Any]:
-        networks = super().networks(constants)
-        return networks | {"critic": networks["critic"].clone(levels=self.levels)}
+@cache
+def with_levels(levels: int) -> texjax.Model:
+    """The model with a discriminator of this depth."""
+    deeper = Discriminator(levels=levels)
+    return ablation.altered(MODEL, lambda parts: parts._replace(discriminator=deeper))
 
 
 def trained(options: Options, name: str, levels: int, variants: Iterable[str]) -> dict[str, Any]:
-    """A generator for each of `variants`. None is trained twice, and a texture is surveyed once."""
+    """A generator for each of `variants`. Neither it nor a texture's constants are made twice."""
     kept = vars(options).setdefault("trained", {}).setdefault(name, {})
     if missing := {
         variant: LOSSES[variant] for variant in variants if (levels, variant) not in kept
     }:
-        model, constants = Patched(levels=levels), [g.weights.constants for g in kept.values()]
+        model, constants = with_levels(levels), [g.weights.constants for g in kept.values()]
         exemplar = common.squares(options)[name]
         state = model.init(KEY, exemplar, constants=constants[0] if constants else None)
         for variant, generator in ablation.train_each(model, state, options.steps, missing):
@@ -76,7 +74,7 @@ def losses(options: Options) -> Result:
 
 
 def patches(options: Options) -> Result:
-    """Figure 11: the side of the critic's largest patch, up to a whole training crop."""
+    """Figure 11: the side of the discriminator's largest patch, up to a whole training crop."""
 
     def each(name: str) -> dict[str, texjax.Generator]:
         return {
@@ -98,9 +96,9 @@ def stress(options: Options) -> Result:
         image = first = np.asarray(generator.exemplar)[:side, :side]
         pictures.append({name: first[:SHOWN, :SHOWN]})
         for number in range(1, options.rounds + 1):
-            drawing, cropping = jax.random.split(jax.random.key(number))
-            expanded = generator.sample(drawing, guide=image)
-            image = np.asarray(texjax.random_crop(cropping, expanded, side))
+            key_sample, key_crop = jax.random.split(jax.random.key(number))
+            expanded = generator.sample(key_sample, guide=image)
+            image = np.asarray(texjax.random_crop(key_crop, expanded, side))
             rows.append({"Texture": name, "Round": number} | likeness(first, image))
             pictures[-1][f"round {number}"] = image[:SHOWN, :SHOWN]
     return Result(common.with_means(rows, "Round"), common.sheet(pictures))

@@ -1,6 +1,7 @@
 """The parts of guided_correspondence.py that train generators: figures 9 and 10."""
 
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +13,8 @@ import texjax
 from experiments.papers import ablation, common
 from experiments.papers.common import KEY, Options, Result, Row
 from experiments.papers.measures import likeness, sources
-from texjax.training.spade import Fast as Spade
-from texjax.training.texturenet import Paper as Published
+from texjax.training import texturenet
+from texjax.training.parts import Forward, LossTerm, Parts
 
 SPADE = texjax.make_model("spade")
 
@@ -29,29 +30,33 @@ def sliced(state: Any, images: jax.Array) -> jax.Array:
     return jnp.mean(jax.vmap(loss)(images))
 
 
-@dataclass(frozen=True)
-class TextureNet(Published):
-    """The paper preset, whose only loss is the textural one, on one small crop a step."""
-
-    batch: int = 1
-    crop: int = 96
-
-    def optimiser(self, part: str) -> optax.GradientTransformation:
-        return optax.adam(optax.cosine_decay_schedule(0.02, self.steps, 0.05))
+def texturenet_parts(steps: int, width: int, crop: int) -> Parts:
+    rate = optax.cosine_decay_schedule(0.02, steps, 0.05)
+    return texturenet.paper(steps, width, crop)._replace(optimiser=optax.adam(rate))
 
 
-class SlicedTextureNet(TextureNet):
-    def own_terms(self, state: Any, batch: Any, made: jax.Array) -> dict[str, jax.Array]:
-        return {"sliced": sliced(state, self.to_image(state.constants, made))}
+def with_sliced(model: texjax.Model, loss: Callable[[Forward], jax.Array]) -> texjax.Model:
+    """The model with this loss in place of the guided one."""
+
+    def swap(parts: Parts) -> Parts:
+        kept = (term for term in parts.terms if term.name != "correspondence")
+        return parts._replace(terms=(*kept, LossTerm("sliced", 1.0, loss)))
+
+    return ablation.altered(model, swap)
 
 
-class SlicedSpade(Spade):
-    def own_terms(self, state: Any, batch: Any, made: jax.Array) -> dict[str, jax.Array]:
-        """On one step in 16, as the loss that it replaces is."""
-        terms, images = super().own_terms(state, batch, made), self.to_image(state.constants, made)
-        del terms["correspondence"]
-        loss = jax.checkpoint(lambda images: 16 * sliced(state, images))
-        return terms | {"sliced": jax.lax.cond(state.step % 16 == 15, loss, lambda _: 0.0, images)}
+def sometimes_sliced(forward: Forward) -> jax.Array:
+    """On one step in 16, as the loss that it replaces is."""
+    loss = jax.checkpoint(lambda images: 16 * sliced(forward.state, images))
+    return jax.lax.cond(forward.state.step % 16 == 15, loss, lambda _: 0.0, forward.images)
+
+
+# The paper preset, whose only loss is the textural one, on one small crop a step.
+TEXTURENET = dataclasses.replace(
+    texjax.make_model("texturenet", preset="paper", batch=1, crop=96), assemble=texturenet_parts
+)
+SLICED_TEXTURENET = with_sliced(TEXTURENET, lambda forward: sliced(forward.state, forward.images))
+SLICED_SPADE = with_sliced(SPADE, sometimes_sliced)
 
 
 def texturenets(options: Options) -> Result:
@@ -59,7 +64,7 @@ def texturenets(options: Options) -> Result:
     rows, pictures = [], []
     for name, exemplar in common.squares(options, max(options.side, 96)).items():
         pictures.append({name: exemplar})
-        for loss, model in ("guided", TextureNet()), ("sliced Wasserstein", SlicedTextureNet()):
+        for loss, model in ("guided", TEXTURENET), ("sliced Wasserstein", SLICED_TEXTURENET):
             state, steps = model.init(KEY, exemplar), max(options.training // 2, 1)
             ((_, generator),) = ablation.train_each(model, state, steps, {loss: []})
             result = np.asarray(generator.sample(KEY, (3 * len(exemplar) // 2,) * 2))
@@ -94,9 +99,9 @@ def spade(options: Options) -> Result:
     rows, pictures = [], []
     for name, exemplar in common.squares(options, 2 * options.side).items():
         state, steps = SPADE.init(KEY, exemplar), options.training
-        variants = {"critic + guided": [], "critic": ["correspondence"], "guided": ["adversarial"]}
+        variants = {"GAN + guided": [], "GAN": ["correspondence"], "guided": ["adversarial"]}
         generators = dict(ablation.train_each(SPADE, state, steps, variants))
-        generators |= ablation.train_each(SlicedSpade(), state, steps, {"critic + sliced": []})
+        generators |= ablation.train_each(SLICED_SPADE, state, steps, {"GAN + sliced": []})
         pictures.append({name: exemplar})
         for variant, generator in generators.items():
             row, samples = followed(generator.replace(model=SPADE), len(exemplar))

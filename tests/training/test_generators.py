@@ -102,6 +102,38 @@ def test_expand_doubles_its_input_and_its_elements_keep_their_size():
     assert abs(likeness(result) - likeness(given)) < abs(likeness(result) - likeness(enlarged))
 
 
+def test_expanding_twice_is_expanding_the_first_result():
+    generator = texjax.load_generator("expand")
+    given = generator.exemplar[:16, :24]
+    once = generator.sample(jax.random.fold_in(KEY, 1), guide=given)
+    twice = generator.sample(KEY, guide=given, times=2)
+    assert twice.shape == (64, 96, 3)
+    np.testing.assert_array_equal(twice, generator.sample(KEY, guide=once))
+
+
+@pytest.mark.parametrize(
+    ("name", "guide", "times", "shape"),
+    [
+        ("texturenet", None, 1, (512, 512)),
+        ("cooc", np.zeros((10, 40, 3)), 1, (512, 512)),
+        ("spade", None, 1, (512, 512)),
+        ("spade", np.zeros((10, 40, 1)), 1, (256, 1024)),
+        ("expand", np.zeros((10, 40, 3)), 3, (80, 320)),
+    ],
+)
+def test_the_default_size_follows_the_guide(name, guide, times, shape):
+    assert texjax.load_generator(name).shape_for(guide, times=times) == shape
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "named"),
+    [("cooc", 2, "for expand generators"), *(("expand", n, "from 1 to 8") for n in (0, 9, 1.5))],
+)
+def test_a_wrong_number_of_doublings_is_refused(name, times, named):
+    with pytest.raises(texjax.InputError, match=named):
+        texjax.load_generator(name).sample(KEY, times=times)
+
+
 def test_varied_inputs_keep_what_they_should():
     image = np.float32(np.arange(64 * 66).reshape(64, 66, 1) / 20000 + 0.4)
     shuffled = np.asarray(texjax.shuffle_tiles(KEY, image))

@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,9 +9,10 @@ import pytest
 import texjax
 from tests.compiling import jit_for_one_call
 from tests.pictures import example
-from tests.training.tiny import KEY, flat
+from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat
 from texjax.training.blocks import painted
-from texjax.training.model import occasionally
+from texjax.training.parts import LossTerm
+from texjax.training.terms import occasionally
 
 LEAVES = example("leaves")[:96, :96]
 PAPER = {"preset": "paper", "crop": 64, "batch": 1}
@@ -52,6 +56,28 @@ def test_a_step_changes_every_network_and_gives_finite_losses(name, settings, te
         assert np.mean(flat(after.params[part]) != flat(state.params[part])) > 0.5
     sample = jax.vmap(lambda key: model.sample(key, after.weights, (250, 601)))
     assert jax.eval_shape(sample, jax.random.split(KEY)).shape == (2, 250, 601, 3)
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("name", texjax.examples.GENERATORS)
+def test_a_model_is_a_value(name, preset):
+    model, larger = (texjax.make_model(name, preset=preset, batch=n) for n in (2, 6))
+    assert isinstance(model, texjax.Model)
+    assert model != larger
+    assert {dataclasses.replace(model, batch=6), pickle.loads(pickle.dumps(larger))} == {larger}
+
+
+def test_a_term_that_is_added_to_the_parts_is_weighted_reported_and_differentiated():
+    def assemble(steps, **settings):
+        light = LossTerm("light", 3.0, lambda forward: forward.images.mean())
+        return MODEL.assemble(steps, **settings)._replace(terms=(light,))
+
+    model = dataclasses.replace(MODEL, assemble=assemble)
+    gradients, _, terms = jit_for_one_call(model.gradients)(KEY, MODEL.init(KEY, EXEMPLAR))
+    # A new generator is near grey, where (tanh(x) + 1) / 2 is 0.5 and has a slope of 0.5.
+    assert terms == {"light": pytest.approx(1.5, rel=0.05)}
+    assert gradients["generator"]["_Enlarging_4"]["bias"].sum() == pytest.approx(1.5, rel=0.05)
+    assert not flat(gradients["critic"]).any()
 
 
 def test_blocks_give_what_one_pass_would():

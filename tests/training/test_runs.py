@@ -147,7 +147,7 @@ from tests.compiling import jit_for_one_call
 from tests.training.tiny import *
 from texjax.runtime.devices import make_mesh
 state = MODEL.init(KEY, EXEMPLAR)
-# A new critic's gradient is the tiny difference of two sums, and mostly their rounding.
+# A new discriminator's gradient is the tiny difference of two sums, and mostly their rounding.
 larger = jax.tree.map(lambda x: 10 * x, state.params)
 state = state._replace(params=state.params | {"critic": larger["critic"]})
 one = jit_for_one_call(MODEL.gradients)(KEY, state)

@@ -2,18 +2,18 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 from texjax.errors import InputError
 from texjax.io.files import PathLike, whole_file
 from texjax.io.tensors import blaming, open_safetensors
-from texjax.io.trees import check_version, checksum, flatten, unflatten
+from texjax.io.trees import Tree, check_version, checksum, flatten, unflatten
 
 FORMAT = "texjax-generator"
 VERSION = 1
 
 
-def write_generator(path: PathLike, settings: dict[str, Any], tree: dict[str, Any]) -> None:
+def write_generator(path: PathLike, settings: Tree, tree: Tree) -> None:
+    """Whole or not at all, with a checksum."""
     from safetensors.numpy import save
 
     tensors = flatten(tree)
@@ -22,7 +22,7 @@ def write_generator(path: PathLike, settings: dict[str, Any], tree: dict[str, An
         scratch.write_bytes(save(tensors, metadata | {"crc32": checksum(tensors, settings)}))
 
 
-def read_generator(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_generator(path: Path) -> tuple[Tree, Tree]:
     """The settings and the arrays. No other kind of file is opened, so nothing is unpickled."""
     with open_safetensors(path, "is not a generator, or is cut short or damaged") as file:
         if file.metadata.get("format") != FORMAT:

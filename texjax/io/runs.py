@@ -8,13 +8,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from texjax.errors import InputError
 from texjax.io.files import PathLike
-from texjax.io.trees import NewerFormatError, check_version, checksum, flatten, unflatten
+from texjax.io.trees import NewerFormatError, Tree, check_version, checksum, flatten, unflatten
+
+if TYPE_CHECKING:
+    from orbax.checkpoint import CheckpointManager
 
 FORMAT = "texjax-run"
 VERSION = 1
@@ -26,9 +29,11 @@ _KEPT = 2
 
 
 class Checkpoint(NamedTuple):
+    """A run at one step: its settings, as JSON, and its nested arrays."""
+
     step: int
-    settings: dict[str, Any]
-    arrays: dict[str, Any]
+    settings: Tree
+    arrays: Tree
 
 
 @contextmanager
@@ -69,9 +74,9 @@ def read_latest(folder: PathLike) -> Checkpoint | None:
     import orbax.checkpoint as ocp
 
     try:
-        with _manager(root, read_only=True, create=False) as manager:
+        with _manager(root, writing=False) as manager:
 
-            def restore(item: str, how: Any) -> Any:
+            def restore(item: str, how: ocp.args.CheckpointArgs) -> Tree:
                 return manager.restore(steps[-1], args=ocp.args.Composite(**{item: how}))[item]
 
             record = restore("settings", ocp.args.JsonRestore())
@@ -101,9 +106,7 @@ def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:
     state = ocp.args.StandardSave({name: array for name, array in tensors.items() if array.size})
     try:
         root.mkdir(exist_ok=True)
-        with _manager(
-            root, max_to_keep=_KEPT, create=False, cleanup_tmp_directories=True
-        ) as manager:
+        with _manager(root, writing=True) as manager:
             both = ocp.args.Composite(state=state, settings=ocp.args.JsonSave(record))
             if not manager.save(step, args=both, force=True):
                 raise OSError(f"step {step} was not saved")
@@ -116,20 +119,25 @@ def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:
 
 
 @contextmanager
-def _manager(root: Path, **options: Any) -> Iterator[Any]:
+def _manager(root: Path, *, writing: bool) -> Iterator["CheckpointManager"]:
     """Every process holds the whole state, so each works alone, and waits for no other."""
     import jax
     import orbax.checkpoint as ocp
 
-    own = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(own, {own}, f"texjax-{own}")
-    options |= {"multiprocessing_options": alone, "enable_async_checkpointing": False}
     log = logging.getLogger("absl")
     level, hook = log.level, sys.unraisablehook
     log.setLevel(logging.CRITICAL)  # it warns of what is intended here, and repeats what is raised
     try:
-        settings = ocp.CheckpointManagerOptions(**options)
-        with _plainly_named(root) as path, ocp.CheckpointManager(path, options=settings) as manager:
+        own = jax.process_index()
+        options = ocp.CheckpointManagerOptions(
+            read_only=not writing,
+            create=False,
+            max_to_keep=_KEPT if writing else None,
+            cleanup_tmp_directories=writing,
+            enable_async_checkpointing=False,
+            multiprocessing_options=ocp.options.MultiprocessingOptions(own, {own}, f"texjax-{own}"),
+        )
+        with _plainly_named(root) as path, ocp.CheckpointManager(path, options=options) as manager:
             sys.unraisablehook = lambda _: None
             yield manager
     except Exception:

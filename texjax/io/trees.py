@@ -8,12 +8,15 @@ import numpy as np
 
 from texjax.errors import InputError
 
+Tree = Any  # a pytree, or JSON
+
 
 class NewerFormatError(InputError):
     """The file is not damaged, and must not be replaced: a later texjax wrote it."""
 
 
 def check_version(name: object, version: object, newest: int) -> None:
+    """Refuse a version above `newest`."""
     if str(version).isdecimal() and int(str(version)) > newest:
         raise NewerFormatError(
             f"{name} has format version {version}, and this texjax reads up to {newest}. "
@@ -21,8 +24,9 @@ def check_version(name: object, version: object, newest: int) -> None:
         )
 
 
-def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
-    """
+def flatten(tree: dict[str, Tree], prefix: str = "") -> dict[str, np.ndarray]:
+    """Nested dictionaries as one, with dotted names.
+
     >>> flatten({"a": {"b": 1.5}})
     {'a.b': array(1.5)}
     """
@@ -35,8 +39,9 @@ def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
     return flat
 
 
-def unflatten(flat: dict[str, Any]) -> dict[str, Any]:
-    tree: dict[str, Any] = {}
+def unflatten(flat: dict[str, Tree]) -> dict[str, Tree]:
+    """The inverse of `flatten`."""
+    tree: dict[str, Tree] = {}
     for name, array in flat.items():
         *path, last = name.split(".")
         branch = tree
@@ -46,7 +51,7 @@ def unflatten(flat: dict[str, Any]) -> dict[str, Any]:
     return tree
 
 
-def checksum(tensors: dict[str, np.ndarray], settings: Any = None) -> str:
+def checksum(tensors: dict[str, np.ndarray], settings: Tree = None) -> str:
     """Of the values in the order of their names. With settings, of those and the layout too."""
     crc = 0
     if settings is not None:

@@ -1,10 +1,10 @@
-"""The generator and the critic of Darzi et al. (2020)."""
+"""The generator and the discriminator of Darzi et al. (2020)."""
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.networks.layers import NORMAL, Training, Verdict, batch_norm, leaky
+from texjax.networks.layers import NORMAL, DiscriminatorOutput, Training, batch_norm, leaky
 from texjax.ops.unpadded import correlate_enlarged
 
 
@@ -21,7 +21,7 @@ class Generator(nn.Module):
         return jnp.tanh(_Enlarging(self.channels)(x))
 
 
-class Critic(nn.Module):
+class Discriminator(nn.Module):
     """The condition, at an eighth of the picture's size, joins after the third layer."""
 
     width: int = 120
@@ -29,11 +29,11 @@ class Critic(nn.Module):
     @nn.compact
     def __call__(
         self, x: Float[Array, "b h w c"], condition: Array, _: Training | None = None
-    ) -> Verdict:
+    ) -> DiscriminatorOutput:
         for level in range(4):
             x = leaky(nn.Conv(self.width << level, (5, 5), 2, 2, kernel_init=NORMAL)(x))
             x = jnp.concatenate([x, condition], axis=-1) if level == 2 else x
-        return Verdict([nn.Conv(1, (5, 5), 2, 2, kernel_init=NORMAL)(x)], [])
+        return DiscriminatorOutput([nn.Conv(1, (5, 5), 2, 2, kernel_init=NORMAL)(x)], [])
 
 
 class _Enlarging(nn.Module):

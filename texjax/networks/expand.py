@@ -1,14 +1,13 @@
 """The generator and the discriminator of Zhou et al. (2018)."""
 
 from functools import partial
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from texjax.networks.layers import NORMAL, Training, Verdict, batch_norm, leaky
+from texjax.networks.layers import NORMAL, DiscriminatorOutput, Training, batch_norm, leaky
 from texjax.ops.blocks import depth_to_space
 
 FOLD = 4  # the input comes in squares of this side, so that every block starts on its strides
@@ -42,21 +41,21 @@ class Generator(nn.Module):
         return jnp.tanh(conv(self.channels, (7, 7), 1, "VALID", use_bias=True)(_framed(x, 3)))
 
 
-class Critic(nn.Module):
+class Discriminator(nn.Module):
     """A PatchGAN: 256² gives 14x14 scores, each of which sees 142²."""
 
     width: int = 64
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "b h w c"], _: Any = None, training: Training | None = None
-    ) -> Verdict:
+        self, x: Float[Array, "b h w c"], _: None = None, training: Training | None = None
+    ) -> DiscriminatorOutput:
         conv = partial(nn.Conv, kernel_size=(4, 4), padding=1, kernel_init=NORMAL)
         x = leaky(conv(self.width, strides=2)(x))
         for level, stride in (1, 2), (2, 2), (3, 2), (3, 1):
             x = conv(self.width << level, strides=stride, use_bias=False)(x)
             x = leaky(batch_norm(x, training))
-        return Verdict([conv(1)(x)], [])
+        return DiscriminatorOutput([conv(1)(x)], [])
 
 
 def _framed(x: Array, border: int) -> Array:
@@ -68,7 +67,7 @@ def _dropout(x: Array, training: Training | None, block: int) -> Array:
     if training is None:
         return x
 
-    def kept(key: Any) -> Array:
+    def kept(key: PRNGKeyArray) -> Array:
         return jax.random.bernoulli(jax.random.fold_in(key, block), 0.5, x.shape[1:])
 
     return jnp.where(jax.vmap(kept)(training.keys), 2 * x, 0)

@@ -1,15 +1,13 @@
 """The generator and the discriminator of Park et al. (2019), with noise at every place."""
 
-from typing import Any
-
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.networks.layers import Training, Verdict, batch_norm, enlarged, leaky
+from texjax.networks.layers import DiscriminatorOutput, Training, batch_norm, enlarged, leaky
 from texjax.ops.blocks import depth_to_space
 
-CELL = 32
+STRIDE = 32
 NOISE = 256
 
 
@@ -21,7 +19,7 @@ class Generator(nn.Module):
 
     @nn.compact
     def __call__(self, cells: Float[Array, "b n m c"], training: Training | None = None) -> Array:
-        guide = depth_to_space(cells[..., NOISE:], CELL)
+        guide = depth_to_space(cells[..., NOISE:], STRIDE)
         x = nn.Conv(16 * self.width, (1, 1))(cells[..., :NOISE])
         x = _Block(16 * self.width, 2 * self.width)(x, guide, training)
         for level in 4, 4, 3, 2, 1, 0:
@@ -31,7 +29,7 @@ class Generator(nn.Module):
         return jnp.tanh(nn.Conv(self.channels, (3, 3))(leaky(x)))
 
 
-class Critic(nn.Module):
+class Discriminator(nn.Module):
     """Two PatchGANs on the picture beside its guide, the second at half size."""
 
     width: int = 64
@@ -39,16 +37,16 @@ class Critic(nn.Module):
     @nn.compact
     def __call__(
         self, images: Float[Array, "b h w c"], guide: Array, training: Training | None = None
-    ) -> Verdict:
-        both, verdict = jnp.concatenate([images, guide], axis=-1), Verdict([], [])
+    ) -> DiscriminatorOutput:
+        both, output = jnp.concatenate([images, guide], axis=-1), DiscriminatorOutput([], [])
         for x in both, nn.avg_pool(both, (3, 3), (2, 2), "SAME", count_include_pad=False):
-            verdict.features.append(x := leaky(nn.Conv(self.width, (4, 4), 2, 2)(x)))
+            output.features.append(x := leaky(nn.Conv(self.width, (4, 4), 2, 2)(x)))
             for level, stride in (1, 2), (2, 2), (3, 1):
                 conv = nn.Conv(self.width << level, (4, 4), stride, 2, use_bias=False)
                 x = nn.standardize(_bounded(conv, x, training), axis=(1, 2))
-                verdict.features.append(x := leaky(x))
-            verdict.scores.append(nn.Conv(1, (4, 4), 1, 2)(x))
-        return verdict
+                output.features.append(x := leaky(x))
+            output.scores.append(nn.Conv(1, (4, 4), 1, 2)(x))
+        return output
 
 
 class _Block(nn.Module):
@@ -73,5 +71,5 @@ class _Block(nn.Module):
         return x + change
 
 
-def _bounded(layer: nn.Module, x: Array, training: Training | None) -> Any:
+def _bounded(layer: nn.Module, x: Array, training: Training | None) -> Array:
     return nn.SpectralNorm(layer)(x, update_stats=training is not None)

@@ -12,6 +12,8 @@ NOISE = 3 * sum(scale**2 for scale in SCALES)  # channels, with all scales folde
 
 
 class Generator(nn.Module):
+    """From cells of noise to 16x16 pixels each."""
+
     channels: int = 3
     width: int = 8
 

@@ -1,1 +1,1 @@
-"""Training a generator: one file a model, and one step, loop and sampler for them all."""
+"""Training a generator: one file a model, put together from parts, and one loop for them all."""

@@ -1,4 +1,4 @@
-"""Editing, mixing and laying out the conditions of a cooc generator.
+"""Editing, mixing and laying out the conditions of a cooc generator (Darzi et al., 2020).
 
 A condition is a tensor (rows, columns, k²) of matrices, or one (k, k) matrix.
 """
@@ -6,16 +6,16 @@ A condition is a tensor (rows, columns, k²) of matrices, or one (k, k) matrix.
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_counts
 from texjax.losses.cooccurrence import cooccurrence_matrix
+from texjax.ops.blocks import from_blocks
 from texjax.ops.pyramid import resize
 from texjax.training.generator import Generator
 
@@ -25,7 +25,12 @@ _matrix = jax.jit(cooccurrence_matrix)
 
 
 def edit_bin(
-    condition: Any, first: int, second: int, factor: Any, *, region: Any = None
+    condition: ArrayLike,
+    first: int,
+    second: int,
+    factor: float | Array,
+    *,
+    region: ArrayLike | None = None,
 ) -> Float[Array, "n m bins"]:
     """Multiply how often two of the palette's colours lie together, and make the sums 1 again.
 
@@ -45,7 +50,9 @@ def edit_bin(
     return edited if region is None else mix_conditions(tensor, edited, region)
 
 
-def mix_conditions(first: Any, second: Any, amount: Any) -> Float[Array, "n m bins"]:
+def mix_conditions(
+    first: ArrayLike, second: ArrayLike, amount: ArrayLike
+) -> Float[Array, "n m bins"]:
     """`first` at 0 and `second` at 1. Below 0 and above 1, it extrapolates.
 
     `amount` may be a map: a ramp makes a strip from one to the other. All three are stretched to
@@ -59,7 +66,9 @@ def mix_conditions(first: Any, second: Any, amount: Any) -> Float[Array, "n m bi
     return _normalised(first + amount * (second - first))
 
 
-def lay_out(conditions: Sequence[Any], layout: Any) -> Float[Array, "n m bins"]:
+def lay_out(
+    conditions: Sequence[ArrayLike], layout: ArrayLike | Sequence[Sequence[int]]
+) -> Float[Array, "n m bins"]:
     """One large condition, with `conditions[layout[row, column]]` in each part of it.
 
     >>> lay_out([jnp.eye(2), 1 - jnp.eye(2)], [[0, 1, 0]])[0, :, 0]
@@ -72,11 +81,10 @@ def lay_out(conditions: Sequence[Any], layout: Any) -> Float[Array, "n m bins"]:
         or not set(numbers.flat) <= set(range(len(parts)))
     ):
         raise InputError(f"a layout is rows of whole numbers from 0 to {len(parts) - 1}.")
-    whole = parts[numbers].swapaxes(1, 2)
-    return _normalised(whole.reshape(len(numbers) * parts.shape[1], -1, parts.shape[-1]))
+    return _normalised(from_blocks(parts[numbers]))
 
 
-def mix_noise(first: Any, second: Any, amount: Any) -> Float[Array, "n m c"]:
+def mix_noise(first: ArrayLike, second: ArrayLike, amount: ArrayLike) -> Float[Array, "n m c"]:
     """From one generator's noise at 0 to another at 1, with the same variance all the way."""
     angle = np.pi / 2 * amount
     return jnp.cos(angle) * first + jnp.sin(angle) * second
@@ -111,19 +119,22 @@ def extremes(generator: Generator) -> list[Array]:
 
 
 def morph(
-    key: Any, generator: Generator, first: Any, second: Any, shape: Any, *, frames: int = 25
+    key: PRNGKeyArray,
+    generator: Generator,
+    first: ArrayLike,
+    second: ArrayLike,
+    shape: tuple[int, int],
+    *,
+    frames: int = 25,
 ) -> Iterator[Array]:
     """Pictures from one condition to another, all from the same noise."""
     check_counts(frames=frames)
-    ends, noise = (
-        [generator.condition(each) for each in (first, second)],
-        generator.noise(key, shape),
-    )
-    amounts = np.linspace(0, 1, frames)
-    return (generator.draw(noise, shape, mix_conditions(ends[0], ends[1], t)) for t in amounts)
+    start, end = generator.condition(first), generator.condition(second)
+    noise, amounts = generator.noise(key, shape), np.linspace(0, 1, frames)
+    return (generator.draw(noise, shape, mix_conditions(start, end, t)) for t in amounts)
 
 
-def _as_tensor(condition: Any) -> Float[Array, "n m bins"]:
+def _as_tensor(condition: object) -> Float[Array, "n m bins"]:
     array = jnp.asarray(condition, jnp.float32)
     square = array.ndim == 2 and len(array) == array.shape[1]
     tensor = array.reshape(1, 1, -1) if square else array
@@ -135,7 +146,7 @@ def _as_tensor(condition: Any) -> Float[Array, "n m bins"]:
     return tensor
 
 
-def _as_tensors(conditions: Sequence[Any]) -> list[Array]:
+def _as_tensors(conditions: Sequence[object]) -> list[Array]:
     tensors = [_as_tensor(condition) for condition in conditions]
     if len({tensor.shape[-1] for tensor in tensors}) != 1:
         raise InputError("give conditions that all have the same palette.")

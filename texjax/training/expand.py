@@ -1,150 +1,139 @@
-"""A generator that doubles a texture and keeps its overall form (Zhou et al., 2018)."""
+"""Adversarial expansion (Zhou et al., 2018): a GAN that doubles a texture and keeps its form."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from texjax.guides.orientation import edges
-from texjax.inputs.pictures import in_channels_of
+from texjax.inputs.pictures import Pixels, in_channels_of
+from texjax.inputs.sizes import Shape
+from texjax.io.trees import Tree
 from texjax.losses.gram import gram_loss
 from texjax.networks import expand
 from texjax.neural.objective import features_at
 from texjax.ops.blocks import space_to_depth
-from texjax.ops.grids import read, read_patches
+from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import local_mean
-from texjax.training.fields import random_corner, wander
-from texjax.training.model import Example, Model, State, Terms, Weights
-from texjax.training.sketched import Sketched
+from texjax.training.blocks import Geometry
+from texjax.training.fast.preset import fast_parts
+from texjax.training.fast.sketches import SketchOptions, wandering_guide
+from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
+from texjax.training.random_maps import random_corner
+from texjax.training.state import Constants, Example, State
+from texjax.training.terms import adversarial_terms, l1
 
 _LAYERS = "relu1_1", "relu2_1", "relu3_1", "relu4_1", "relu5_1"
 _BLUR = 4.0  # pixels of the input, over which its form is measured
+_GEOMETRY = Geometry(noise=0, stride=2 * expand.FOLD, radius=18, margin=18)
+_OPTIONS = SketchOptions(
+    # With less, pieces of a leaf's midrib turn up elsewhere.
+    weight=lambda constants: 2 + 3 * constants["unevenness"],
+    pooling=2,
+    random_guide=partial(wandering_guide, pace=1.0, sway=0.0),  # a block, at twice its size
+    # Where the form says what goes where, even usage would only force things in elsewhere.
+    evenness=lambda constants: 1 - constants["unevenness"],
+)
 
 
-@dataclass(frozen=True)
-class _Expanding(Model):
-    name = "expand"
-
-    def random_guide(self, key: Any, constants: dict[str, Any], shape: tuple[int, int]) -> Any:
-        return constants["exemplar"] / 255
-
-
-@dataclass(frozen=True)
-class Fast(_Expanding, Sketched):
+def fast(steps: int, rehearsals: int) -> Parts:
     """The input's form is stretched over the result, and filled with elements of their own size."""
 
-    detail = 2
-
-    def pull(self, constants: dict[str, Any]) -> Any:
-        """With less, pieces of a leaf's midrib turn up elsewhere."""
-        return 2 + 3 * constants["unevenness"]
-
-    def measure(self, key: Any, exemplar: Array, progression: Any) -> tuple[Array, dict[str, Any]]:
+    def measure(key: PRNGKeyArray, exemplar: Array, _: object) -> tuple[Array, Constants]:
         constants = _scales(exemplar)
         return _form(constants, exemplar)[None], constants
 
-    def survey(self, key: Any, exemplar: Array, progression: Any) -> dict[str, Any]:
-        """Where the form says what goes where, prices would only force things in elsewhere."""
-        constants = super().survey(key, exemplar, progression)
-        prices = optax.tree.scale(1 - constants["unevenness"], constants["prices"])
-        return constants | {"prices": prices}
+    def read_guide(constants: Constants, guide: object, _: Shape) -> Array:
+        return _form(constants, in_channels_of(guide, constants["exemplar"], "the input", 8))
 
-    def practice(self, key: Any, guides: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        """A block of the exemplar, at twice its size."""
-        places = wander(key, guides.shape[1:], shape, 1.0, 0.0)
-        return read(guides[0], places), places
-
-    def read_guide(self, constants: dict[str, Any], guide: Any, shape: tuple[int, int]) -> Any:
-        return _form(
-            constants, jnp.asarray(in_channels_of(guide, constants["exemplar"], "the input", 8))
-        )
+    return fast_parts(steps, rehearsals, _OPTIONS, Conditioning(_exemplar, read_guide), measure)
 
 
-@dataclass(frozen=True)
-class Paper(_Expanding):
-    batch: int = 1
-    width: int = 64
-    crop: int = 256
+def paper(steps: int, width: int, crop: int) -> Parts:
+    """As published: a crop is made from a block of half its side, within it."""
 
-    preset, steps = "paper", 100_000
-    largest_exemplar = 1024
-    needs_backbone = True
-    cell, halo, margin = 2 * expand.FOLD, 18, 18
-
-    @property
-    def noise_channels(self) -> int:
-        return 0
-
-    def networks(self, constants: dict[str, Any]) -> dict[str, nn.Module]:
-        generator = expand.Generator(constants["exemplar"].shape[-1], self.width)
-        return {"generator": generator, "critic": expand.Critic(self.width)}
-
-    def optimiser(self, part: str) -> optax.GradientTransformation:
-        half = self.steps // 2
-        return optax.adam(optax.linear_schedule(2e-4, 0.0, half, half), b1=0.5)
-
-    def example(self, state: State, key: Any, number: Any) -> Example:
-        pixels, (outer, inner) = state.lessons["pixels"], jax.random.split(key)
-        target = read_patches(pixels, random_corner(outer, pixels.shape, self.crop), self.crop)
-        side = self.crop // 2
-        source = read_patches(target, random_corner(inner, target.shape, side), side)
+    def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
+        pixels, (key_target, key_source) = state.lessons["pixels"], jax.random.split(key)
+        target = read_patches(pixels, random_corner(key_target, pixels.shape, crop), crop)
+        source = read_patches(target, random_corner(key_source, target.shape, crop // 2), crop // 2)
         return Example(space_to_depth(source, expand.FOLD), target)
 
-    def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
-        def style(*pair: Array) -> Array:
-            ours, theirs = (
-                features_at(state.lessons["backbone"], (x + 1) / 2, _LAYERS, "zeros") for x in pair
-            )
-            return jnp.mean(jnp.stack([gram_loss(ours[name], theirs[name]) for name in _LAYERS]))
+    return Parts(
+        generator=lambda constants: expand.Generator(constants["exemplar"].shape[-1], width),
+        discriminator=expand.Discriminator(width),
+        optimiser=optax.adam(optax.linear_schedule(2e-4, 0.0, steps // 2, steps // 2), b1=0.5),
+        sampler=BatchSampler(lambda key, exemplar, _: {"pixels": 2 * exemplar - 1}, example),
+        terms=(
+            LossTerm("l1", 100.0, l1),
+            LossTerm("style", 1.0, _style),
+            *adversarial_terms(nn.softplus, nn.softplus),
+        ),
+        geometry=_GEOMETRY,
+        conditioning=Conditioning(_exemplar, _padded, _at_half_size),
+        inputs=lambda constants, noise, guide, shape: space_to_depth(guide, expand.FOLD),
+        smallest_exemplar=crop,
+        largest_exemplar=1024,
+        features=lambda *_: {},  # the style loss takes them from each crop
+    )
 
-        return {
-            "l1": 100 * jnp.mean(abs(made - batch.real)),
-            "style": jnp.mean(jax.vmap(style)(made, batch.real)),
-        }
 
-    def draw(self, noise: Any, weights: Weights, shape: Any, guide: Any) -> Float[Array, "h w c"]:
-        """The middle of the input, doubled as often as it takes."""
-        picture = in_channels_of(guide, weights.constants["exemplar"], "the input", 8)
-        height, width = (math.ceil(side / 2) for side in shape)
-        if height > len(picture) or width > picture.shape[1]:
-            picture = self.sample(jax.random.key(0), weights, (height, width), picture)
-        top, left = (len(picture) - height) // 2, (picture.shape[1] - width) // 2
-        return super().draw(noise, weights, shape, picture[top:, left:][:height, :width])
+def _style(forward: Forward) -> Array:
+    def loss(*pair: Array) -> Array:
+        backbone = forward.state.lessons["backbone"]
+        ours, theirs = (features_at(backbone, image, _LAYERS, "zeros") for image in pair)
+        return jnp.mean(jnp.stack([gram_loss(ours[name], theirs[name]) for name in _LAYERS]))
 
-    def read_guide(self, constants: dict[str, Any], guide: Any, shape: tuple[int, int]) -> Any:
-        before = self.margin * expand.FOLD
-        sides = zip(self.canvas(shape), guide.shape, strict=False)
-        padding = [(before, cells * expand.FOLD - before - side) for cells, side in sides]
-        return jnp.pad(2 * guide - 1, [*padding, (0, 0)], "reflect")
+    return jnp.mean(jax.vmap(loss)(forward.images, (forward.batch.real + 1) / 2))
 
-    def inputs(self, constants: dict[str, Any], noise: Array, guide: Any, shape: Any) -> Array:
-        return space_to_depth(guide, expand.FOLD)
+
+def _exemplar(key: PRNGKeyArray, constants: Constants, shape: Shape) -> Pixels:
+    return constants["exemplar"] / 255
+
+
+def _at_half_size(
+    sample: Callable[[Shape, Pixels], Array], constants: Constants, guide: object, shape: Shape
+) -> Pixels:
+    """The middle of the input, doubled as often as it takes."""
+    picture = in_channels_of(guide, constants["exemplar"], "the input", 8)
+    height, width = (math.ceil(side / 2) for side in shape)
+    if height > len(picture) or width > picture.shape[1]:
+        picture = sample((height, width), picture)
+    top, left = (len(picture) - height) // 2, (picture.shape[1] - width) // 2
+    return picture[top:, left:][:height, :width]
+
+
+def _padded(constants: Constants, guide: Tree, shape: Shape) -> Array:
+    before = _GEOMETRY.margin * expand.FOLD
+    sides = zip(_GEOMETRY.canvas(shape), guide.shape, strict=False)
+    padding = [(before, cells * expand.FOLD - before - side) for cells, side in sides]
+    return jnp.pad(2 * guide - 1, [*padding, (0, 0)], "reflect")
 
 
 @jax.jit
-def _scales(exemplar: Float[Array, "h w c"]) -> dict[str, Array]:
-    middle = jnp.mean(exemplar, axis=(0, 1), keepdims=True)
-    contrast = jnp.sqrt(jnp.var(exemplar, (0, 1)).sum()) + 1e-3
-    strength = jnp.mean(jnp.linalg.norm(edges(exemplar), axis=-1)) + 1e-7
-    scales = {"middle": middle, "contrast": contrast, "strength": strength}
+def _scales(exemplar: Float[Array, "h w c"]) -> Constants:
+    scales = Constants(
+        middle=jnp.mean(exemplar, axis=(0, 1), keepdims=True),
+        contrast=jnp.sqrt(jnp.var(exemplar, (0, 1)).sum()) + 1e-3,
+        strength=jnp.mean(jnp.linalg.norm(edges(exemplar), axis=-1)) + 1e-7,
+    )
     # In an even texture the fine form is only its elements, which must not be enlarged.
     fine, broad = (jnp.var(x, axis=(0, 1)).sum() for x in _fine_and_broad(scales, exemplar))
     return scales | {"unevenness": jnp.clip(6 * broad / (fine + 1e-6) - 1, 0, 1)}
 
 
 @jax.jit
-def _form(constants: dict[str, Any], picture: Float[Array, "h w c"]) -> Float[Array, "h w c+2"]:
+def _form(constants: Constants, picture: Float[Array, "h w c"]) -> Float[Array, "h w c+2"]:
     """What stays the same when a texture is expanded: its local colour, and how its lines run."""
     fine, broad = _fine_and_broad(constants, picture)
     return broad + constants["unevenness"] * (fine - broad)
 
 
-def _fine_and_broad(constants: dict[str, Any], picture: Array) -> tuple[Array, Array]:
+def _fine_and_broad(constants: Constants, picture: Array) -> tuple[Array, Array]:
     colour = local_mean((picture - constants["middle"]) / constants["contrast"], 2 * _BLUR)
     lines = local_mean(edges(picture) / constants["strength"], _BLUR)
     lines *= 0.7 * (jnp.sum(lines**2, axis=-1, keepdims=True) + 0.1) ** -0.125

@@ -3,11 +3,10 @@
 import base64
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 from flax import struct
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax import examples
 from texjax.errors import InputError, MissingFileError
@@ -16,9 +15,11 @@ from texjax.io.files import PathLike
 from texjax.io.generators import read_generator, write_generator
 from texjax.io.runs import GENERATOR
 from texjax.losses.cooccurrence import Palette
-from texjax.training.cooc import Conditioned, palette_of
-from texjax.training.model import Model, Weights
+from texjax.runtime.keys import checked_key
+from texjax.training.cooc import as_condition, palette_of
+from texjax.training.model import Model
 from texjax.training.models import make_model, settings_of
+from texjax.training.state import Constants, Weights
 
 
 class Generator(struct.PyTreeNode):
@@ -40,52 +41,62 @@ class Generator(struct.PyTreeNode):
     @property
     def palette(self) -> Palette:
         """For cooc, the colours that its matrices count, from dark to light."""
-        self._conditioned()
-        return palette_of(self.weights.constants)
+        return palette_of(self._cooc_constants())
 
-    def condition(self, given: Any = None) -> Float[Array, "n m bins"]:
+    def condition(self, given: ArrayLike | None = None) -> Float[Array, "n m bins"]:
         """For cooc, the tensor of a picture or of a matrix. The default is the exemplar's."""
         given = self.exemplar if given is None else given
-        return self._conditioned().condition(self.weights.constants, given)
+        return as_condition(self._cooc_constants(), given)
 
     def sample(
-        self, key: Any, shape: Any = None, guide: Any = None, *, times: int = 1
+        self,
+        key: PRNGKeyArray,
+        shape: tuple[int, int] | None = None,
+        guide: ArrayLike | None = None,
+        *,
+        times: int = 1,
     ) -> Float[Array, "h w c"]:
         """A new picture. It runs under `jit` and `vmap`.
 
         Args:
-            shape: (height, width). The default is 512², or for expand twice its input's.
+            shape: (height, width). The default is 512², or for expand `shape_for`'s.
             guide: What to follow, stretched over the result. For cooc, a tensor, a matrix or a
                 picture; for expand, the picture to expand; for spade, a progression map or an
                 orientation field. The default is a random one, or for expand the exemplar.
-            times: For expand, how often to double: each result is the next one's input.
+            times: For expand, how often to double, up to 8. Each result is the next input.
         """
         natural = self.shape_for(guide if self.model.name == "expand" else None, times=times)
         shape = natural if shape is None else shape
-        self.model.canvas(shape)
+        self.model.canvas(shape)  # refuses a bad one before any doubling
         for left in reversed(range(1, times)):
             height, width = (-(-side >> left) for side in shape)
-            guide = self.sample(jax.random.fold_in(key, left), (height, width), guide)
+            guide = self.sample(jax.random.fold_in(checked_key(key), left), (height, width), guide)
         return self.model.sample(key, self.weights, shape, guide)
 
-    def shape_for(self, guide: Any = None, *, times: int = 1) -> tuple[int, int]:
-        """The size that `texjax sample` makes: 512² in a spade guide's proportions, or expand's."""
+    def shape_for(self, guide: ArrayLike | None = None, *, times: int = 1) -> tuple[int, int]:
+        """The (height, width) that `texjax sample` makes from this guide.
+
+        For expand it is the input's, doubled so many `times`. For the others it has the area of
+        512², in the proportions of a spade's guide.
+        """
         name = self.model.name
         if times != 1 and name != "expand":
             raise InputError(f"times is for expand generators, not {name}. Leave it out.")
         if not (isinstance(times, int) and 1 <= times <= 8):
             raise InputError(f"times must be from 1 to 8, not {times!r}.")
-        sides = getattr(self.exemplar if guide is None else guide, "shape", ())
+        sides: tuple[int, ...] = getattr(self.exemplar if guide is None else guide, "shape", ())
         if name == "expand" and len(sides) == 3:
             return sides[0] << times, sides[1] << times
         follows = name == "spade" and guide is not None and len(sides) >= 2 and 0 not in sides
         return with_proportions(512, sides[1] / sides[0] if follows else 1)
 
-    def noise(self, key: Any, shape: Any) -> Float[Array, "n m c"]:
+    def noise(self, key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "n m c"]:
         """What `draw` takes for a picture of `shape`."""
         return self.model.noise(key, shape)
 
-    def draw(self, noise: Any, shape: Any, guide: Any = None) -> Float[Array, "h w c"]:
+    def draw(
+        self, noise: ArrayLike, shape: tuple[int, int], guide: ArrayLike | None = None
+    ) -> Float[Array, "h w c"]:
         """As `sample`, from noise that you hold, and may mix. Only texturenet needs no guide."""
         return self.model.draw(noise, self.weights, shape, guide)
 
@@ -95,15 +106,14 @@ class Generator(struct.PyTreeNode):
         settings = {"model": settings_of(self.model), "bits": self.bits, "profile": profile}
         write_generator(path, settings, jax.device_get(self.weights._asdict()))
 
-    def _conditioned(self) -> Conditioned:
-        if not isinstance(self.model, Conditioned):
-            raise InputError(
-                f"only a cooc generator has conditions, and this is {self.model.name}."
-            )
-        return self.model
+    def _cooc_constants(self) -> Constants:
+        if (name := self.model.name) != "cooc":
+            raise InputError(f"only a cooc generator has conditions, and this is {name}.")
+        return self.weights.constants
 
 
 def locate_generator(source: PathLike) -> Path:
+    """The file that `load_generator` reads."""
     if os.fspath(source) in examples.GENERATORS and not os.path.lexists(source):
         return examples.generator_path(os.fspath(source))
     path = Path(source, GENERATOR) if os.path.isdir(source) else Path(source)  # noqa: PTH112

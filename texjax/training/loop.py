@@ -1,4 +1,4 @@
-"""The one training loop, with its checkpoints."""
+"""The one training loop, data-parallel over a mesh, with its checkpoints."""
 
 import dataclasses
 import logging
@@ -8,27 +8,29 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.errors import DivergedError, InputError
 from texjax.images.resizing import at_sizes
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import check_visible
+from texjax.inputs.numbers import check_counts, check_scale
+from texjax.inputs.pictures import Pixels, check_visible
+from texjax.inputs.sizes import scaled
 from texjax.io import runs
 from texjax.io.files import PathLike
 from texjax.io.images import Picture
-from texjax.io.weights import checked_backbone
+from texjax.io.trees import Tree
 from texjax.networks.backbone import Backbone
 from texjax.runtime.devices import make_mesh, replicated, share_of
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.training import records
 from texjax.training.generator import Generator
-from texjax.training.model import Model, State, Terms
+from texjax.training.model import Losses, Model, State
 from texjax.training.models import make_model, settings_of
 
 _STEPS_A_LOOK = 40  # the host waits for the devices only this often
@@ -38,16 +40,16 @@ _log = logging.getLogger("texjax")
 
 
 def train(
-    key: Any,
+    key: PRNGKeyArray,
     model: Model | str,
-    exemplar: Any,
+    exemplar: ArrayLike | Picture,
     *,
     folder: PathLike | None = None,
-    steps: Any = None,
-    checkpoint_every: Any = 1000,
-    devices: Any = None,
-    scale: Any = None,
-    progression: Any = None,
+    steps: int | None = None,
+    checkpoint_every: int = 1000,
+    devices: int | None = None,
+    scale: float | None = None,
+    progression: ArrayLike | None = None,
     backbone: Backbone | None = None,
     progress: Progress | None = None,
 ) -> Generator:
@@ -68,14 +70,16 @@ def train(
         DivergedError: if a loss turns NaN. The last checkpoint is from before that.
     """
     model = make_model(model) if isinstance(model, str) else model
-    given = exemplar if isinstance(exemplar, Picture) else Picture(exemplar, 8, None)
+    given = (
+        exemplar if isinstance(exemplar, Picture) else Picture(cast(np.ndarray, exemplar), 8, None)
+    )
     key, steps = checked_key(key), model.steps if steps is None else steps
     check_counts(steps=steps, checkpoint_every=checkpoint_every)
     pixels, mesh = at_training_size(model, given.pixels, scale, progression), make_mesh(devices)
     if backbone is not None and not model.needs_backbone:
         raise InputError(f"{model.name}'s {model.preset} preset takes no backbone. Leave it out.")
     model = dataclasses.replace(model, batch=math.ceil(model.batch / mesh.size) * mesh.size)
-    settings: dict[str, Any] = {
+    settings: records.RunSettings = {
         "model": settings_of(model),
         "exemplar": records.fingerprint(given.pixels, pixels.shape, progression),
         "backbone": getattr(backbone, "name", "vgg19") if model.needs_backbone else None,
@@ -88,18 +92,15 @@ def train(
         if folder is not None and stored is not None:
             records.check_same_run(folder, stored.settings, settings)
             settings, key = stored.settings, jax.random.wrap_key_data(stored.arrays["key"])
-            model = make_model(**settings["model"])
+            model = make_model(**stored.settings["model"])
             jax.eval_shape(partial(share_of, model.batch, None, mesh))
             more = "" if stored.step < steps else ", so there is nothing to do; give more steps"
             _log.warning("resuming %s at step %d of %d%s", folder, stored.step, steps, more)
 
-        starting, stepping = jax.random.split(key)
+        key_init, key_steps = jax.random.split(key)
+        known = stored.arrays["constants"] if stored else None
         state = model.init(
-            starting,
-            pixels,
-            progression=progression,
-            backbone=checked_backbone(backbone, "vgg19") if model.needs_backbone else None,
-            constants=stored and stored.arrays["constants"],
+            key_init, pixels, progression=progression, backbone=backbone, constants=known
         )
         state = replicated(records.restored(state, stored) if stored else state, mesh)
         saved = stored.step if stored else -1
@@ -121,7 +122,7 @@ def train(
         with _deferred_signals() as interrupted:
             while done < steps and not interrupted():
                 stop = min(steps, *(done // n * n + n for n in (checkpoint_every, _STEPS_A_LOOK)))
-                state, terms = _advance(model, mesh, stepping, state, stop - done, interrupted)
+                state, terms = _advance(model, mesh, key_steps, state, stop - done, interrupted)
                 done += len(terms)
                 means = jax.tree.map(lambda *values: float(np.mean(values)), *jax.device_get(terms))
                 _check_finite(means, done, saved if writes else -1)
@@ -136,30 +137,33 @@ def train(
 
 
 def at_training_size(
-    model: Model, exemplar: Any, scale: Any, progression: Any = None, name: str = "the exemplar"
-) -> Any:
+    model: Model,
+    exemplar: ArrayLike,
+    scale: float | int | None,
+    progression: ArrayLike | None = None,
+    name: str = "the exemplar",
+) -> Pixels:
     """The exemplar as the model will learn it, once it has been checked."""
-    check_visible(exemplar, name)
-    side = math.sqrt(math.prod(exemplar.shape[:2]))
-    if scale is not None and not (isinstance(scale, int | float) and 0 < scale < math.inf):
-        raise InputError(f"the scale must be a number above 0, not {scale}.")
-    factor = min(model.largest_exemplar / side, 1) if scale is None else scale
-    if factor * side > (most := min(2 * model.largest_exemplar, _LARGEST)):
+    pixels = check_visible(exemplar, name)
+    check_scale(scale)
+    side, largest = math.sqrt(math.prod(pixels.shape[:2])), model.parts.largest_exemplar
+    factor = min(largest / side, 1) if scale is None else scale
+    if factor * side > (most := min(2 * largest, _LARGEST)):
         raise InputError(
             f"a scale of {scale:g} leaves {name} with more than {most}x{most} pixels. "
             "Use a smaller one."
         )
-    height, width = (max(round(factor * length), 1) for length in exemplar.shape[:2])
+    shape = scaled(pixels.shape, float(factor))
     name += "" if factor == 1 else ", once scaled,"
-    model.check_exemplar(np.ones((height, width, 1), np.float32), progression, name)
-    return at_sizes([exemplar], [(height, width)], resampled=False, asked=scale is not None)[0]
+    model.check_exemplar(np.ones((*shape, 1), np.float32), progression, name)
+    return at_sizes([pixels], [shape], resampled=False, asked=scale is not None)[0]
 
 
 def _advance(
-    model: Model, mesh: Mesh, key: Any, state: State, count: int, interrupted: Callable[[], bool]
-) -> tuple[State, list[Terms]]:
+    model: Model, mesh: Mesh, key: Array, state: State, count: int, interrupted: Callable[[], bool]
+) -> tuple[State, list[Losses]]:
     """At least one step. The host keeps only a few ahead, so that it can stop soon."""
-    terms: list[Terms] = []
+    terms: list[Losses] = []
     data = np.asarray(jax.random.key_data(key))
     while len(terms) < count and not (terms and interrupted()):
         state, latest = _step(model, mesh, data, state)
@@ -169,13 +173,13 @@ def _advance(
 
 
 @partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
-def _step(model: Model, mesh: Mesh, key: Any, state: State) -> tuple[State, Terms]:
+def _step(model: Model, mesh: Mesh, key: Array, state: State) -> tuple[State, Losses]:
     key = jax.random.fold_in(jax.random.wrap_key_data(key), state.step)
     both = model.step(key, state, mesh=mesh)
     return jax.lax.with_sharding_constraint(both, NamedSharding(mesh, PartitionSpec()))
 
 
-def _check_finite(tree: Any, step: int, saved: int) -> None:
+def _check_finite(tree: Tree, step: int, saved: int) -> None:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
         kept = f" The checkpoint of step {saved} is kept." if saved >= 0 else ""
         raise DivergedError(f"a loss turned NaN by step {step}.{kept} Try another seed.")

@@ -1,321 +1,256 @@
-"""What every model is: an `init`, a pure `step` and a `sample`, around the parts that differ."""
+"""A model: `init`, a pure `step` and `sample`, written once for any `Parts`.
 
-import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+Both networks are updated at once, by the gradient of one sum of named loss terms.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
+from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material
 from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import check_visible
-from texjax.inputs.sizes import checked_shape
+from texjax.inputs.pictures import Pixels, check_visible
+from texjax.inputs.sizes import Shape, checked_shape
+from texjax.io.trees import Tree
 from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
-from texjax.networks.layers import Training, Verdict
-from texjax.ops.pyramid import resize
+from texjax.networks.layers import DiscriminatorOutput, Training
 from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
 from texjax.synthesis.exemplars import without_alpha
-from texjax.training import blocks
+from texjax.training.blocks import painted
+from texjax.training.parts import Forward, Parts
+from texjax.training.state import Constants, Example, State, Weights
 
-_LARGEST_RESULT = 8192  # the side of its area
+Losses = dict[str, Array]  # each term's weighted value
 
-Tree = Any
-Terms = dict[str, Array]
-
-
-class Weights(NamedTuple):
-    """All that sampling needs."""
-
-    params: Tree
-    statistics: Tree  # of any batch norms
-    constants: dict[str, Any]  # measured from the exemplar, once
-
-
-class State(NamedTuple):
-    """A training run between two steps. The trees have a "generator", and most a "critic"."""
-
-    step: Any
-    params: dict[str, Tree]
-    statistics: dict[str, Tree]
-    optimiser: dict[str, Tree]
-    average: Tree  # of the generator's parameters over recent steps
-    constants: dict[str, Any]
-    lessons: dict[str, Any]  # what examples are cut from, and any backbone; made anew on resuming
-
-    @property
-    def weights(self) -> Weights:
-        return Weights(self.average, self.statistics["generator"], self.constants)
-
-
-class Example(NamedTuple):
-    inputs: Array  # the generator's
-    real: Array  # a crop of the exemplar, in the networks' range
-    condition: Any = None  # what the critic is told with the generator's picture
-    real_condition: Any = None
-    aligned: Any = None  # 1 where the generator is to reproduce `real`, and otherwise 0
+_checked_shape = partial(checked_shape, side=8192, maker="a generator")
 
 
 @dataclass(frozen=True)
-class Model(ABC):
-    """A kind of generator and how it is trained. Get one from `make_model`.
+class Model:
+    """A kind of generator and how it is trained. `make_model` gives one, and explains its settings.
 
     It holds no arrays, so its methods can be given to `jit`, `vmap` and `pmap` as they are.
+    A setting that its preset lacks is None.
     """
 
-    batch: int = 4  # over all devices
-
-    name: ClassVar[str]
-    preset: ClassVar[str]
-    steps: ClassVar[int]  # the default, which the rate's decay is laid out for
-    largest_exemplar: ClassVar[int]  # the side of the area that `train` shrinks a larger one to
-    needs_backbone: ClassVar[bool] = False
-    averaging: ClassVar[float] = 0.0
-    cell: ClassVar[int]  # pixels of a result for each place in the generator's input
-    halo: ClassVar[int]  # cells, on each side, that a pixel depends on
-    margin: ClassVar[int]  # cells that noise and guides have on each side of a result
-    side_multiple: ClassVar[int] = 1  # of their sides
+    name: str
+    preset: str
+    assemble: Callable[..., Parts] = field(repr=False)  # from `steps` and `settings`
+    steps: int  # the default, which the rate's decay is laid out for
+    batch: int  # over all devices
+    guide: str | None = None
+    colours: int | None = None
+    rehearsals: int | None = None
+    width: int | None = None
+    crop: int | None = None
 
     def __post_init__(self) -> None:
-        check_counts(**{name: n for name, n in vars(self).items() if name != "guide"})
-        if getattr(self, "crop", 32) % 32:
-            raise InputError(f"the crop must be a multiple of 32, not {vars(self)['crop']}.")
+        check_counts(batch=self.batch, **{k: n for k, n in self.settings.items() if k != "guide"})
+        if self.crop and self.crop % 32:
+            raise InputError(f"the crop must be a multiple of 32, not {self.crop}.")
+        _ = self.parts  # which checks the rest
+
+    @property
+    def settings(self) -> dict[str, int | str]:
+        """Those that the preset has, beside the batch."""
+        names = "guide", "colours", "rehearsals", "width", "crop"
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    @property
+    def parts(self) -> Parts:
+        """The networks, the batch sampler and the loss terms."""
+        return self.assemble(self.steps, **self.settings)
+
+    @property
+    def needs_backbone(self) -> bool:
+        """Whether a loss term reads a pretrained network's features."""
+        return self.parts.features is not None
 
     def init(
         self,
-        key: Any,
-        exemplar: Any,
+        key: PRNGKeyArray,
+        exemplar: ArrayLike,
         *,
-        progression: Any = None,
+        progression: ArrayLike | None = None,
         backbone: Backbone | None = None,
-        constants: dict[str, Any] | None = None,
+        constants: Constants | None = None,
     ) -> State:
         """The state before the first step.
 
         Args:
             progression: For `spade`, the exemplar's progression map, if it isn't to be estimated.
             backbone: For a model that needs one. The default is VGG-19.
-            constants: Those of an earlier state, which then aren't measured again.
+            constants: Those of an earlier state, which then aren't computed again.
         """
-        self.check_exemplar(exemplar, progression)
-        exemplar = without_alpha(Material(exemplar, {})).colour.astype(jnp.float32)
-        surveying, cutting, drawing = jax.random.split(checked_key(key), 3)
+        parts, pixels = self.parts, self.check_exemplar(exemplar, progression)
+        colour = jnp.asarray(without_alpha(Material(pixels, {})).colour, jnp.float32)
+        key_constants, key_data, key_params = jax.random.split(checked_key(key), 3)
         if constants is None:
-            constants = {"exemplar": jnp.round(255 * exemplar.clip(0, 1)).astype(jnp.uint8)}
-            constants |= self.survey(surveying, exemplar, progression)
-        backbone = checked_backbone(backbone, "vgg19") if self.needs_backbone else None
-        lessons = self.lessons(cutting, exemplar, constants, backbone) | {"backbone": backbone}
-        return _first_state(self, drawing, State(jnp.int32(0), {}, {}, {}, {}, constants, lessons))
+            constants = parts.precompute(key_constants, colour, progression)
+            constants["exemplar"] = jnp.round(255 * colour.clip(0, 1)).astype(jnp.uint8)
+        backbone = checked_backbone(backbone, "vgg19") if parts.features else None
+        data = parts.sampler.prepare(key_data, colour, constants)
+        if backbone and parts.features:
+            data |= {"backbone": backbone, "features": parts.features(backbone, colour)}
+        return _first_state(self, key_params, State(jnp.int32(0), {}, {}, {}, {}, constants, data))
 
     def step(
-        self, key: Any, state: State, *, axis_name: Any = None, mesh: Mesh | None = None
-    ) -> tuple[State, Terms]:
-        """Update the generator and its critic on one batch, and give each term of their losses.
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        *,
+        axis_name: Hashable | None = None,
+        mesh: Mesh | None = None,
+    ) -> tuple[State, Losses]:
+        """Update the generator and its discriminator on one batch, and give each loss term.
 
         Under `pmap`, give its `axis_name`; under `jit`, a `mesh`. The batch is then split between
         the devices, each of which must have the same key and state.
         """
-        gradients, statistics, terms = self.gradients(key, state, axis_name=axis_name, mesh=mesh)
+        gradients, statistics, losses = self.gradients(key, state, axis_name=axis_name, mesh=mesh)
         params, optimiser = {}, {}
         for part, old in state.params.items():
-            changes, optimiser[part] = self.optimiser(part).update(
-                gradients[part], state.optimiser[part]
-            )
+            update = self.optimiser(part).update
+            changes, optimiser[part] = update(gradients[part], state.optimiser[part])
             params[part] = optax.apply_updates(old, changes)
-        kept = jnp.minimum(self.averaging, state.step / (state.step + 20))
+        kept = jnp.minimum(self.parts.averaging, state.step / (state.step + 20))
         average = optax.incremental_update(params["generator"], state.average, 1 - kept)
-        return State(state.step + 1, params, statistics, optimiser, average, *state[5:]), terms
+        return State(state.step + 1, params, statistics, optimiser, average, *state[5:]), losses
 
     def gradients(
-        self, key: Any, state: State, *, axis_name: Any = None, mesh: Mesh | None = None
-    ) -> tuple[dict[str, Tree], dict[str, Tree], Terms]:
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        *,
+        axis_name: Hashable | None = None,
+        mesh: Mesh | None = None,
+    ) -> tuple[dict[str, Tree], dict[str, Tree], Losses]:
         """A step's gradients, new batch statistics and losses, before any update."""
         batch, keys = self.examples(key, state, axis_name, mesh)
 
         def mean(tree: Tree) -> Tree:
             return tree if axis_name is None else jax.lax.pmean(tree, axis_name)
 
-        def total(params: dict[str, Tree]) -> tuple[Array, tuple[dict[str, Tree], Terms]]:
-            statistics, terms = self._play(params, state, batch, Training(keys, axis_name))
+        def total(params: dict[str, Tree]) -> tuple[Array, tuple[dict[str, Tree], Losses]]:
+            forward, statistics = self._forward(params, state, batch, Training(keys, axis_name))
+            losses = {name: weight * loss(forward) for name, weight, loss in self.parts.terms}
             # With the mean both inside and outside, `pmap` and `shard_map` give the same gradient.
-            return mean(sum(terms.values())), (statistics, terms)
+            return mean(sum(losses.values())), (statistics, losses)
 
-        gradients, (statistics, terms) = jax.grad(total, has_aux=True)(state.params)
-        return mean(gradients), statistics, mean(terms)
+        gradients, (statistics, losses) = jax.grad(total, has_aux=True)(state.params)
+        return mean(gradients), statistics, mean(losses)
 
-    def sample(self, key: Any, weights: Weights, shape: Any, guide: Any = None) -> Array:
+    def sample(
+        self,
+        key: PRNGKeyArray,
+        weights: Weights,
+        shape: tuple[int, int],
+        guide: ArrayLike | None = None,
+    ) -> Float[Array, "h w c"]:
         """A picture of `shape`, which follows `guide` or else a random one."""
-        shape = checked_shape(shape, _LARGEST_RESULT, "a generator")
-        noise, luck = jax.random.split(checked_key(key))
-        guide = self.random_guide(luck, weights.constants, shape) if guide is None else guide
-        return self.draw(self.noise(noise, shape), weights, shape, guide)
+        shape = _checked_shape(shape)
+        key_noise, key_guide = jax.random.split(checked_key(key))
+        if guide is None:
+            guide = self.parts.conditioning.random(key_guide, weights.constants, shape)
+        return self.draw(self.noise(key_noise, shape), weights, shape, guide)
 
-    def noise(self, key: Any, shape: Any) -> Float[Array, "n m c"]:
-        return jax.random.normal(key, (*self.canvas(shape), self.noise_channels))
+    def noise(self, key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "n m c"]:
+        """What `draw` takes for a picture of `shape`."""
+        return jax.random.normal(key, (*self.canvas(shape), self.parts.geometry.noise))
 
-    def draw(self, noise: Any, weights: Weights, shape: Any, guide: Any) -> Float[Array, "h w c"]:
+    def draw(
+        self, noise: ArrayLike, weights: Weights, shape: tuple[int, int], guide: ArrayLike | None
+    ) -> Float[Array, "h w c"]:
         """The picture for this noise and guide. A large one is painted in blocks."""
-        shape = checked_shape(shape, _LARGEST_RESULT, "a generator")
-        if jnp.shape(noise) != (wanted := (*self.canvas(shape), self.noise_channels)):
+        shape, (_, read, resize) = _checked_shape(shape), self.parts.conditioning
+        if jnp.shape(noise) != (wanted := (*self.canvas(shape), self.parts.geometry.noise)):
             raise InputError(
                 f"noise for a result of shape {shape} has shape {wanted}, not {jnp.shape(noise)}. "
                 "Make it with the generator's own noise()."
             )
-        return _draw(self, shape, noise, weights, self.read_guide(weights.constants, guide, shape))
+        if resize is not None:
+            sample = partial(self.sample, jax.random.key(0), weights)
+            guide = resize(sample, weights.constants, guide, shape)
+        return _draw(self, shape, noise, weights, read(weights.constants, guide, shape))
+
+    def canvas(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """The rows and columns of the noise for a result of `shape`, which is checked."""
+        return self.parts.geometry.canvas(_checked_shape(shape))
+
+    def networks(self, constants: Constants) -> dict[str, nn.Module]:
+        """The Flax modules, by the names that their parameters have in a `State`."""
+        generator, discriminator = self.parts.generator(constants), self.parts.discriminator
+        return {"generator": generator} | ({"critic": discriminator} if discriminator else {})
+
+    def optimiser(self, part: str) -> optax.GradientTransformation:
+        """That of the "generator" or the "critic"."""
+        own = None if part == "generator" else self.parts.discriminator_optimiser
+        return own or self.parts.optimiser
 
     def examples(
-        self, key: Any, state: State, axis_name: Any = None, mesh: Mesh | None = None
-    ) -> tuple[Example, Any]:
+        self, key: PRNGKeyArray, state: State, axis_name: Hashable = None, mesh: Mesh | None = None
+    ) -> tuple[Example, Array]:
         """This device's part of a batch, and a further key for each example."""
         numbers = share_of(self.batch, axis_name, mesh)
         keys = jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n)))(numbers)
-        return jax.vmap(partial(self.example, state))(keys[:, 0], numbers), keys[:, 1]
+        cut = jax.vmap(self.parts.sampler.example, (0, None, 0))
+        return cut(keys[:, 0], state, numbers), keys[:, 1]
 
-    def check_exemplar(self, exemplar: Any, progression: Any, name: str = "the exemplar") -> None:
-        check_visible(exemplar, name)
-        if min(exemplar.shape[:2]) < (side := self.smallest_exemplar):
+    def check_exemplar(
+        self, exemplar: ArrayLike, progression: ArrayLike | None, name: str = "the exemplar"
+    ) -> Pixels:
+        """The exemplar, unless the model can't learn from it and this progression map."""
+        pixels = check_visible(exemplar, name)
+        if min(pixels.shape[:2]) < (side := self.parts.smallest_exemplar):
             raise InputError(
-                f"{name} is {exemplar.shape[1]}x{len(exemplar)}, and {self.name}'s {self.preset} "
-                f"preset needs {side} pixels a side. Use a larger picture or a "
-                "larger scale."
+                f"{name} is {pixels.shape[1]}x{len(pixels)}, and {self.name}'s {self.preset} "
+                f"preset needs {side} pixels a side. Use a larger picture or a larger scale."
             )
-        if progression is not None and getattr(self, "guide", None) != "progression":
-            raise InputError("only spade, guided by progression, takes a progression map.")
+        if progression is not None:
+            if self.guide != "progression":
+                raise InputError("only spade, guided by progression, takes a progression map.")
+            check_guides(progression=(progression, progression))
+        return pixels
 
-    def canvas(self, shape: Any) -> tuple[int, int]:
-        """In cells, the size of the noise for a result of `shape`."""
-        sides = checked_shape(shape, _LARGEST_RESULT, "a generator")
-        rows, columns = (
-            math.ceil((math.ceil(side / self.cell) + 2 * self.margin) / self.side_multiple)
-            for side in sides
-        )
-        return rows * self.side_multiple, columns * self.side_multiple
-
-    def spread(self, guide: Array, shape: tuple[int, int], detail: int = 1) -> Array:
-        """A map stretched over a result, at `detail` places a cell, and on into the margins."""
-        rows, columns = (math.ceil(side * detail / self.cell) for side in shape)
-        before, sides = self.margin * detail, detail * np.array(self.canvas(shape))
-        after = sides - before - (rows, columns)
-        padding = (before, after[0]), (before, after[1]), (0, 0)
-        return jnp.pad(resize(guide, (rows, columns)), padding, "edge")
-
-    # What follows is each model's own.
-
-    @property
-    def smallest_exemplar(self) -> int:
-        return int(getattr(self, "crop", 64))
-
-    @property
-    @abstractmethod
-    def noise_channels(self) -> int: ...
-
-    @abstractmethod
-    def networks(self, constants: dict[str, Any]) -> dict[str, nn.Module]: ...
-
-    @abstractmethod
-    def optimiser(self, part: str) -> optax.GradientTransformation: ...
-
-    def survey(self, key: Any, exemplar: Array, progression: Any) -> dict[str, Any]:
-        """The constants."""
-        return {}
-
-    def lessons(
-        self, key: Any, exemplar: Array, constants: dict[str, Any], backbone: Any
-    ) -> dict[str, Any]:
-        return {"pixels": 2 * exemplar - 1}
-
-    @abstractmethod
-    def example(self, state: State, key: Any, number: Any) -> Example:
-        """One of a batch."""
-
-    @abstractmethod
-    def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
-        """The generator's losses, beside the critic's verdict. Each is a mean over the batch."""
-
-    def contest(self, batch: Example, real: Verdict, caught: Verdict, fooled: Verdict) -> Terms:
-        """The critic's loss, from `real` and `caught`, and the generator's, from `fooled`."""
-        return {
-            "critic": mean_of(nn.softplus, real, -1) + mean_of(nn.softplus, caught),
-            "adversarial": mean_of(nn.softplus, fooled, -1),
-        }
-
-    def penalties(
-        self, state: State, judge: Any, params: Tree, batch: Example, made: Array, keys: Any
-    ) -> Terms:
-        """Further terms for the critic, whose verdict is `judge(params, images, conditions)`."""
-        return {}
-
-    def random_guide(self, key: Any, constants: dict[str, Any], shape: tuple[int, int]) -> Any:
-        return None
-
-    def read_guide(self, constants: dict[str, Any], guide: Any, shape: tuple[int, int]) -> Any:
-        """Check what a caller gave, and make it into what `inputs` takes."""
-        if guide is not None:
-            raise InputError(f"a {self.name} generator takes no input. Leave it out.")
-
-    def inputs(self, constants: dict[str, Any], noise: Array, guide: Any, shape: Any) -> Array:
-        """The generator's, over the whole canvas."""
-        return noise
-
-    def to_image(self, constants: dict[str, Any], made: Array) -> Array:
-        """From the networks' range to 0..1."""
-        return (made + 1) / 2
-
-    def _play(
+    def _forward(
         self, params: dict[str, Tree], state: State, batch: Example, training: Training
-    ) -> tuple[dict[str, Tree], Terms]:
-        """One sum holds both sides' losses, as each sees the other's part as a constant."""
+    ) -> tuple[Forward, dict[str, Tree]]:
         networks, fixed = self.networks(state.constants), jax.lax.stop_gradient
 
-        def run(part: str, params: Tree, *inputs: Any) -> tuple[Any, Tree]:
+        def run(part: str, params: Tree, *inputs: Tree) -> tuple[Tree, Tree]:
             variables = {"params": params, "batch_stats": state.statistics[part]}
             output, new = networks[part].apply(variables, *inputs, training, mutable="batch_stats")
             return output, new.get("batch_stats", {})
 
-        def judge(params: Tree, images: Array, conditions: Any) -> Verdict:
+        def discriminate(params: Tree, images: Array, conditions: Tree) -> DiscriminatorOutput:
             return run("critic", params, images, conditions)[0]
 
-        made, own = run("generator", params["generator"], batch.inputs)
-        statistics, terms = {"generator": own}, self.own_terms(state, batch, made)
-        if (critic := params.get("critic")) is not None:
-            real, statistics["critic"] = run("critic", critic, batch.real, batch.real_condition)
+        fake, own = run("generator", params["generator"], batch.inputs)
+        images = self.parts.to_image(state.constants, fake)
+        forward, statistics = Forward(state, batch, training.keys, fake, images), {"generator": own}
+        if (d_params := params.get("critic")) is not None:
+            d_real, statistics["critic"] = run("critic", d_params, batch.real, batch.real_condition)
             # XLA runs these two as one.
-            caught = judge(critic, fixed(made), batch.condition)
-            fooled = judge(fixed(critic), made, batch.condition)
-            terms |= self.contest(batch, real, caught, fooled)
-            terms |= self.penalties(state, judge, critic, batch, fixed(made), training.keys)
-        return statistics, terms
-
-
-def mean_of(function: Any, verdict: Verdict, sign: int = 1) -> Float[Array, ""]:
-    return jnp.mean(jnp.stack([jnp.mean(function(sign * scores)) for scores in verdict.scores]))
-
-
-def occasionally(step: Any, period: int, loss: Any, argument: Tree) -> Float[Array, ""]:
-    """`period * loss(argument)` on one step in `period`, and 0 at no cost on the others."""
-    fixed = jax.lax.stop_gradient(argument)
-    value, gradient = jax.lax.cond(
-        step % period == 0,
-        jax.value_and_grad(loss),
-        lambda tree: (jnp.float32(0), optax.tree.zeros_like(tree)),
-        fixed,
-    )
-    return period * (value + optax.tree.vdot(gradient, optax.tree.sub(argument, fixed)))
+            d_fake = discriminate(d_params, fixed(fake), batch.condition)
+            g_fake = discriminate(fixed(d_params), fake, batch.condition)
+            forward = Forward(*forward[:5], d_params, discriminate, d_real, d_fake, g_fake)
+        return forward, statistics
 
 
 @partial(jax.jit, static_argnums=0)
-def _first_state(model: Model, key: Any, state: State) -> State:
-    batch = jax.tree.map(lambda x: x[None], model.example(state, key, 0))
+def _first_state(model: Model, key: PRNGKeyArray, state: State) -> State:
+    batch = jax.tree.map(lambda x: x[None], model.parts.sampler.example(key, state, state.step))
     inputs = {"generator": (batch.inputs,), "critic": (batch.real, batch.real_condition)}
     # With the default generator, compiling a draw for every layer takes five times as long.
     key = jax.random.wrap_key_data(jax.random.bits(key, (4,)), impl="rbg")
@@ -333,15 +268,14 @@ def _first_state(model: Model, key: Any, state: State) -> State:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _draw(
-    model: Model, shape: tuple[int, int], noise: Array, weights: Weights, guide: Any
-) -> Array:
-    network = model.networks(weights.constants)["generator"]
+def _draw(model: Model, shape: Shape, noise: Array, weights: Weights, guide: Array | None) -> Array:
+    parts, constants = model.parts, weights.constants
     variables = {"params": weights.params, "batch_stats": weights.statistics}
+    run: Callable = partial(parts.generator(constants).apply, variables)
 
     def paint(window: Array) -> Array:
-        return model.to_image(weights.constants, network.apply(variables, window[None])[0])
+        return parts.to_image(constants, run(window[None])[0])
 
-    extra = model.margin - model.halo
-    inputs = model.inputs(weights.constants, noise, guide, shape)[extra:, extra:]
-    return jnp.clip(blocks.painted(paint, inputs, shape, model.cell, model.halo), 0, 1)
+    _, stride, radius, margin, _ = parts.geometry
+    inputs = parts.inputs(constants, noise, guide, shape)[margin - radius :, margin - radius :]
+    return jnp.clip(painted(paint, inputs, shape, stride, radius), 0, 1)

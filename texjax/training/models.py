@@ -1,16 +1,21 @@
-"""The table of models."""
+"""The table of models: each preset's function of parts, and its default settings."""
 
 import dataclasses
-from typing import Any
 
 from texjax.errors import InputError, check_choice
 from texjax.training import cooc, expand, spade, texturenet
 from texjax.training.model import Model
 
-MODELS: dict[str, dict[str, Any]] = {
-    file.Fast.name: {"fast": file.Fast, "paper": file.Paper}
-    for file in (cooc, expand, texturenet, spade)
-}
+MODELS = (
+    Model("cooc", "fast", cooc.fast, steps=4000, batch=4, colours=4, rehearsals=200),
+    Model("cooc", "paper", cooc.paper, steps=15_000, batch=16, colours=4, width=120, crop=128),
+    Model("expand", "fast", expand.fast, steps=4000, batch=4, rehearsals=200),
+    Model("expand", "paper", expand.paper, steps=100_000, batch=1, width=64, crop=256),
+    Model("texturenet", "fast", texturenet.fast, steps=4000, batch=4, rehearsals=200),
+    Model("texturenet", "paper", texturenet.paper, steps=2000, batch=16, width=8, crop=256),
+    Model("spade", "fast", spade.fast, steps=4000, batch=4, guide="progression", rehearsals=200),
+    Model("spade", "paper", spade.paper, 50_000, batch=4, guide="progression", width=64, crop=128),
+)
 
 
 def make_model(
@@ -31,23 +36,24 @@ def make_model(
         batch: Examples in a step, over all devices.
         guide: For spade, "progression" or "orientation".
         colours: For cooc, how many the palette has, from 2 to 8.
-        rehearsals: For the fast preset, the sketches that its layout is fitted on.
+        rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
         width: For the paper preset, the channels of the narrowest layer.
         crop: For the paper preset, the side of an example: a multiple of 32.
 
     >>> make_model("spade", guide="orientation").batch
     4
     """
-    check_choice("model", name, MODELS)
-    check_choice("preset", preset, MODELS[name])
-    kind = MODELS[name][preset]
+    check_choice("model", name, dict.fromkeys(model.name for model in MODELS))
+    presets = {model.preset: model for model in MODELS if model.name == name}
+    check_choice("preset", preset, presets)
     given = {"batch": batch, "guide": guide, "colours": colours, "rehearsals": rehearsals}
-    given = {k: v for k, v in (given | {"width": width, "crop": crop}).items() if v is not None}
-    for setting in given.keys() - {field.name for field in dataclasses.fields(kind)}:
+    given |= {"width": width, "crop": crop}
+    changes: dict = {setting: value for setting, value in given.items() if value is not None}
+    for setting in changes.keys() - {"batch", *presets[preset].settings}:
         raise InputError(f"{name}'s {preset} preset has no {setting} to set. Leave it out.")
-    return kind(**given)
+    return dataclasses.replace(presets[preset], **changes)
 
 
-def settings_of(model: Model) -> dict[str, Any]:
-    """What `make_model` takes to make it again."""
-    return {"name": model.name, "preset": model.preset} | dataclasses.asdict(model)
+def settings_of(model: Model) -> dict[str, int | str]:
+    """What `make_model` takes to make it again, as files store it."""
+    return {"name": model.name, "preset": model.preset, "batch": model.batch, **model.settings}

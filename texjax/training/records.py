@@ -2,17 +2,19 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import jax
 import numpy as np
 from flax import serialization
+from jaxtyping import PRNGKeyArray
 from PIL import Image, ImageDraw
 
 from texjax.errors import InputError
 from texjax.io.files import PathLike
 from texjax.io.images import write_image
 from texjax.io.runs import GENERATOR, Checkpoint
+from texjax.io.trees import Tree
 from texjax.training.generator import Generator
 from texjax.training.model import State
 
@@ -22,7 +24,17 @@ _PREVIEW = 384, 384
 _PANEL = 90, 640
 
 
-def fingerprint(*pictures: Any) -> str:
+class RunSettings(TypedDict):
+    """What a checkpoint holds as JSON."""
+
+    model: dict[str, int | str]
+    exemplar: str  # its fingerprint
+    backbone: str | None
+    history: History
+
+
+def fingerprint(*pictures: object) -> str:
+    """A hash of their shapes and values."""
     digest = hashlib.sha256()
     for picture in pictures:
         pixels = np.asarray(() if picture is None else picture, np.float32)
@@ -30,15 +42,16 @@ def fingerprint(*pictures: Any) -> str:
     return digest.hexdigest()
 
 
-def to_checkpoint(state: State, key: Any, settings: dict[str, Any]) -> Checkpoint:
+def to_checkpoint(state: State, key: PRNGKeyArray, settings: RunSettings) -> Checkpoint:
+    """All of the state but its training data, which is made anew on resuming."""
     arrays = jax.device_get(serialization.to_state_dict(state._replace(lessons={})))
     return Checkpoint(int(arrays["step"]), settings, arrays | {"key": jax.random.key_data(key)})
 
 
 def restored(fresh: State, checkpoint: Checkpoint) -> State:
-    """The stored state, with the lessons of `fresh`."""
+    """The stored state, with the training data of `fresh`."""
 
-    def fill(empty: Any, stored: Any) -> Any:
+    def fill(empty: Tree, stored: Tree) -> Tree:
         """A branch with no arrays isn't stored."""
         if not isinstance(empty, dict):
             return stored
@@ -49,7 +62,7 @@ def restored(fresh: State, checkpoint: Checkpoint) -> State:
     return serialization.from_state_dict(bare, whole)._replace(lessons=fresh.lessons)
 
 
-def check_same_run(folder: PathLike, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+def check_same_run(folder: PathLike, stored: RunSettings, wanted: RunSettings) -> None:
     """Refuse to go on with what would be another run. The stored batch holds, whatever is asked."""
     if stored["exemplar"] != wanted["exemplar"]:
         raise InputError(

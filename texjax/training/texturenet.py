@@ -1,77 +1,56 @@
-"""A generator from noise alone, trained with guided correspondence (Zhou et al., 2023)."""
+"""TextureNet (Ulyanov et al., 2016), trained by guided correspondence (Zhou et al., 2023)."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
+from texjax.errors import InputError
+from texjax.inputs.sizes import Shape
 from texjax.networks import texturenet
-from texjax.neural.correspondence import PUBLISHED
-from texjax.training.correspondence import SMALL, correspondence, sources
-from texjax.training.model import Example, Model, State, Terms, occasionally
-from texjax.training.sketched import Sketched
-
-_WEIGHT = 0.05
-_PERIOD = 16  # the backbone costs more than all the rest of a step
-
-
-@dataclass(frozen=True)
-class Fast(Sketched):
-    name = "texturenet"
-    needs_backbone = True
-
-    def lessons(
-        self, key: Any, exemplar: Array, constants: dict[str, Any], backbone: Any
-    ) -> dict[str, Any]:
-        lessons = super().lessons(key, exemplar, constants, backbone)
-        return lessons | sources(backbone, self.copies(exemplar), SMALL)
-
-    def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
-        def loss(made: Array) -> Array:
-            return _WEIGHT * correspondence(state, self.to_image(state.constants, made), SMALL)
-
-        own = {"correspondence": occasionally(state.step + 1, _PERIOD, loss, made)}
-        return super().own_terms(state, batch, made) | own
+from texjax.neural.correspondence import PUBLISHED, source_features
+from texjax.training.blocks import Geometry
+from texjax.training.fast.preset import fast_parts, with_correspondence
+from texjax.training.fast.sketches import SketchOptions
+from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
+from texjax.training.state import Constants, Example, State, TrainingData
+from texjax.training.terms import correspondence
 
 
-@dataclass(frozen=True)
-class Paper(Model):
-    batch: int = 16
-    width: int = 8
-    crop: int = 256
+def fast(steps: int, rehearsals: int) -> Parts:
+    """The sketcher and the painter with no guide."""
+    options = SketchOptions()
+    return with_correspondence(fast_parts(steps, rehearsals, options, _UNCONDITIONAL), options)
 
-    name, preset, steps = "texturenet", "paper", 2000
-    largest_exemplar = 512
-    needs_backbone = True
-    cell, halo, margin = texturenet.SCALES[-1], 5, 5
 
-    @property
-    def smallest_exemplar(self) -> int:
-        return 96  # for a few patches at the deepest layer
+def paper(steps: int, width: int, crop: int) -> Parts:
+    """As published: noise at five scales, and no discriminator."""
+    geometry = Geometry(texturenet.NOISE, stride=texturenet.SCALES[-1], radius=5, margin=5)
 
-    @property
-    def noise_channels(self) -> int:
-        return texturenet.NOISE
+    def example(key: PRNGKeyArray, state: State, number: Array) -> Example:
+        side = crop // geometry.stride
+        return Example(jax.random.normal(key, (side, side, geometry.noise)), jnp.zeros(()))
 
-    def networks(self, constants: dict[str, Any]) -> dict[str, nn.Module]:
-        return {"generator": texturenet.Generator(constants["exemplar"].shape[-1], self.width)}
+    def loss(forward: Forward) -> Array:
+        return correspondence(forward.state.lessons, forward.images, PUBLISHED, {})
 
-    def optimiser(self, part: str) -> optax.GradientTransformation:
-        return optax.adam(optax.exponential_decay(0.1, 200, 0.7, 800, staircase=True))
+    return Parts(
+        generator=lambda constants: texturenet.Generator(constants["exemplar"].shape[-1], width),
+        optimiser=optax.adam(optax.exponential_decay(0.1, 200, 0.7, 800, staircase=True)),
+        sampler=BatchSampler(lambda *_: TrainingData(), example),
+        terms=(LossTerm("correspondence", 1.0, loss),),
+        geometry=geometry,
+        conditioning=_UNCONDITIONAL,
+        inputs=lambda constants, noise, guide, shape: noise,
+        smallest_exemplar=96,  # for a few patches at the deepest layer
+        largest_exemplar=512,
+        features=lambda backbone, exemplar: source_features(backbone, exemplar[None], PUBLISHED),
+    )
 
-    def lessons(
-        self, key: Any, exemplar: Array, constants: dict[str, Any], backbone: Any
-    ) -> dict[str, Any]:
-        return sources(backbone, exemplar[None], PUBLISHED)
 
-    def example(self, state: State, key: Any, number: Any) -> Example:
-        side = self.crop // self.cell
-        return Example(jax.random.normal(key, (side, side, texturenet.NOISE)), jnp.zeros(()))
+def _refuse(constants: Constants, guide: object, shape: Shape) -> None:
+    if guide is not None:
+        raise InputError("a texturenet generator takes no input. Leave it out.")
 
-    def own_terms(self, state: State, batch: Example, made: Array) -> Terms:
-        images = self.to_image(state.constants, made)
-        return {"correspondence": correspondence(state, images, PUBLISHED)}
+
+_UNCONDITIONAL = Conditioning(lambda *_: None, _refuse)

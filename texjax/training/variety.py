@@ -1,41 +1,39 @@
-"""Ways to vary the input of an expand generator, and so its result."""
+"""Varying the input of an expand generator, and so its result (Zhou et al., 2018)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_counts
 from texjax.inputs.pictures import in_channels_of
 from texjax.losses.checks import as_image
+from texjax.ops.blocks import from_blocks, to_blocks
 from texjax.ops.grids import grid, read, read_patches
-from texjax.training.fields import random_corner
+from texjax.training.random_maps import random_corner
 
 
-def random_crop(key: Any, image: ArrayLike, side: int) -> Float[Array, "side side c"]:
+def random_crop(key: PRNGKeyArray, image: ArrayLike, side: int) -> Float[Array, "side side c"]:
     """A square of `side` pixels, from anywhere in the image."""
     check_counts(side=side)
     image = as_image(image, "the picture to crop", side=side)
     return read_patches(image, random_corner(key, image.shape, side), side)
 
 
-def shuffle_tiles(key: Any, image: ArrayLike, tiles: int = 4) -> Float[Array, "H W c"]:
+def shuffle_tiles(key: PRNGKeyArray, image: ArrayLike, tiles: int = 4) -> Float[Array, "H W c"]:
     """Cut it into `tiles` x `tiles`, and shuffle them. What is left over is dropped."""
     check_counts(tiles=tiles)
     image = as_image(image, "the picture to shuffle", side=tiles)
-    height, width = (side // tiles for side in image.shape[:2])
-    cut = image[: tiles * height, : tiles * width].reshape(tiles, height, tiles, width, -1)
-    mixed = jax.random.permutation(key, cut.swapaxes(1, 2).reshape(tiles**2, height, width, -1))
-    whole = mixed.reshape(tiles, tiles, height, width, -1).swapaxes(1, 2)
-    return whole.reshape(tiles * height, tiles * width, -1)
+    cut = to_blocks(image, (len(image) // tiles, image.shape[1] // tiles))[:tiles, :tiles]
+    mixed = jax.random.permutation(key, cut.reshape(tiles**2, *cut.shape[2:]))
+    return from_blocks(mixed.reshape(cut.shape))
 
 
 def add_perlin(
-    key: Any, image: ArrayLike, strength: Any = 0.1, *, spacing: int = 48
+    key: PRNGKeyArray, image: ArrayLike, strength: float | Array = 0.1, *, spacing: int = 48
 ) -> Float[Array, "h w c"]:
     """Lighten and darken by up to about `strength`, with Perlin's (2002) gradient noise."""
     check_counts(spacing=spacing)

@@ -1,9 +1,12 @@
-"""The first layers of the fast generators: from noise to a sketch, at an eighth of the size.
+"""Patch attention from noise to a sketch, at an eighth of the size: the fast presets' layout.
 
 A small GAN learns grain and edges in minutes, but not whole objects. So the layout comes from
 attention: each patch of the canvas becomes a soft choice among the patches of the exemplar's own
-sketch. Every choice has a price, which is fitted until all parts of the exemplar are in equal
-demand. The prices are the dual of an optimal transport from the canvas's patches to the exemplar's.
+sketch. Each of those has a dual potential, of the optimal transport from the canvas's patches to
+the exemplar's, which evens out their usage.
+
+The search and the voting are not `ops.nearest`'s and `ops.voting`'s: a choice here is a softmax, so
+that a sketch moves with its noise, and what votes is a mixture that lies nowhere in the exemplar.
 """
 
 from functools import partial
@@ -14,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.ops.blocks import space_to_depth, unfold
+from texjax.ops.blocks import space_to_depth, to_blocks, unfold
 
-CELL = 8  # pixels
+STRIDE = 8  # pixels in a cell
 CHANNELS = 8  # of a sketch
 SIDE_MULTIPLE = 8  # cells; a canvas's sides are multiples of this
 
@@ -42,90 +45,90 @@ _LAYERS = (
 )
 
 
-class Steering(NamedTuple):
+class MatchingFeatures(NamedTuple):
     """Maps whose squared difference, from the exemplar to the canvas, counts against a choice."""
 
-    guide: Float[Array, "... g"]  # compared by its mean over each square of `detail` cells
+    guide: Float[Array, "... g"]  # compared by its mean over each square of `pooling` cells
     phases: Float[Array, "... p"]  # of a regular pattern; compared at one cell
 
 
-class Choices(NamedTuple):
+class Candidates(NamedTuple):
     """What one layer chooses from."""
 
     patches: Float[Array, "n d"]
-    steering: Float[Array, "n s"]
-    shares: Float[Array, " n"]  # how often each is due to be chosen
+    features: Float[Array, "n s"]
+    marginal: Float[Array, " n"]  # how often each is due to be chosen
 
 
-def fit_basis(images: Float[Array, "copies h w c"]) -> Float[Array, "pixels channels"]:
-    """The principal components of a cell, scaled so that a sketch has a mean square of one."""
-    cells = _cells(images).reshape(-1, CELL * CELL * images.shape[-1])
-    variances, axes = jnp.linalg.eigh(jnp.matmul(cells.T, cells, precision="highest") / len(cells))
-    return axes[:, -CHANNELS:] * jax.lax.rsqrt(jnp.sum(variances[-CHANNELS:]) + 1e-6)
+def encode(images: Float[Array, "copies h w c"]) -> tuple[Array, Array]:
+    """A cell's principal components, and in them the cell that starts at every fourth pixel.
+
+    They are scaled so that a sketch has a mean square of one.
+    """
+    cells = jax.vmap(lambda image: unfold(image, STRIDE, STRIDE // 2))(images)
+    rows = cells.reshape(-1, STRIDE * STRIDE * images.shape[-1])
+    variances, axes = jnp.linalg.eigh(jnp.matmul(rows.T, rows, precision="highest") / len(rows))
+    basis = axes[:, -CHANNELS:] * jax.lax.rsqrt(jnp.sum(variances[-CHANNELS:]) + 1e-6)
+    return basis, cells.reshape(*cells.shape[:3], -1) @ basis
 
 
-def dense_sketch(images: Float[Array, "copies h w c"], basis: Array) -> Array:
-    """The sketch of the cell that starts at every fourth pixel."""
-    return _cells(images) @ basis
-
-
-def choices(sketches: Float[Array, "copies n m c"], maps: Steering, detail: int) -> list[Choices]:
+def candidates_of(sketches: Array, maps: MatchingFeatures, pooling: int) -> list[Candidates]:
     """Each layer's, from a dense sketch and its maps."""
     # A small exemplar has smaller patches, and each of several copies has fewer.
     largest = 1 << int(np.log2((min(sketches.shape[1:3]) + 1) / 3))
     sparse = 2 if len(sketches) > 1 else 1
     kinds = [(min(layer.size, largest), layer.spacing * sparse) for layer in _LAYERS]
 
-    def offer(size: int, spacing: int) -> Choices:
+    def gather(size: int, spacing: int) -> Candidates:
         cut = jax.vmap(lambda x: unfold(x, 2 * size - 1, spacing)[:, :, ::2, ::2])
         patches = cut(sketches)
         copies, rows, columns = patches.shape[:3]
         due = np.outer(*(_coverage(count, size / spacing / 8) for count in (rows, columns)))
-        return Choices(
+        return Candidates(
             space_to_depth(patches, size // 2).reshape(copies * rows * columns, -1),
-            _summary(Steering(*map(cut, maps)), detail),
+            _summary(MatchingFeatures(*map(cut, maps)), pooling),
             jnp.tile(due.ravel() / copies, copies),
         )
 
-    offers = {kind: offer(*kind) for kind in set(kinds)}
-    return [offers[kind] for kind in kinds]
+    gathered = {kind: gather(*kind) for kind in set(kinds)}
+    return [gathered[kind] for kind in kinds]
 
 
 def sketch(
     noise: Float[Array, "h w c"],
-    maps: Steering,
-    detail: int,
-    offered: list[Choices],
-    prices: list[Array],
+    maps: MatchingFeatures,
+    pooling: int,
+    candidates: list[Candidates],
+    potentials: list[Array],
 ) -> tuple[Float[Array, "h w c"], list[Array]]:
-    """The sketch, which wraps around, and the share of each layer's demand that each choice got."""
-    canvas, demands = noise, []
-    sizes = [round((choice.patches.shape[1] / CHANNELS) ** 0.5) for choice in offered]
-    for number, (layer, size, choice) in enumerate(zip(_LAYERS, sizes, offered, strict=True)):
+    """The sketch, which wraps around, and the usage of each layer's candidates, which sums to 1."""
+    canvas, usage = noise, []
+    sizes = [round((each.patches.shape[1] / CHANNELS) ** 0.5) for each in candidates]
+    for n, (layer, size) in enumerate(zip(_LAYERS, sizes, strict=True)):
         # Moving on each time puts the last layer's seams in the middle of this one's patches.
         canvas, maps = jax.tree.map(partial(_rolled, by=size // 4), (canvas, maps))
-        wanted = _summary(jax.tree.map(partial(_around, size=size), maps), detail)
-        canvas, demand = _attend(
-            layer._replace(size=size), canvas, wanted, choice, prices[number], first=not number
-        )
-        demands.append(demand)
-    return _rolled(canvas, -sum(size // 4 for size in sizes)), demands
+        wanted = _summary(jax.tree.map(partial(_around, size=size), maps), pooling)
+        layer = layer._replace(size=size)
+        canvas, used = _attend(layer, canvas, wanted, candidates[n], potentials[n], first=not n)
+        usage.append(used)
+    return _rolled(canvas, -sum(size // 4 for size in sizes)), usage
 
 
 def _attend(
-    layer: _Layer, canvas: Array, wanted: Array, choice: Choices, price: Array, *, first: bool
+    layer: _Layer, canvas: Array, wanted: Array, keys: Candidates, potential: Array, first: bool
 ) -> tuple[Array, Array]:
     area = layer.size**2
     queries, add_up = jax.vjp(partial(_overlapping, size=layer.size), canvas)
-    squares = jnp.sum(choice.patches**2, axis=1)
+    squares = jnp.sum(keys.patches**2, axis=1)
     # Noise is near to nothing, so the first layer goes by its direction alone.
     scales = 0.1 * jax.lax.rsqrt(squares + 1e-6) if first else 1 / area
-    costs = price + jnp.sum(choice.steering**2, axis=1) / 2 + (not first) * squares / (2 * area)
+    norms = jnp.sum(keys.features**2, axis=1)
+    costs = potential + norms / 2 + (not first) * squares / (2 * area)
 
     def choose(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        likeness, suiting = map(partial(jnp.matmul, precision="highest"), choice[:2], pair)
+        likeness, suiting = map(partial(jnp.matmul, precision="highest"), keys[:2], pair)
         weights = jax.nn.softmax(_SHARPNESS * (scales * likeness + suiting - costs))
-        return weights @ choice.patches, weights
+        return weights @ keys.patches, weights
 
     chosen, weights = jax.lax.map(choose, (queries, wanted), batch_size=_AT_ONCE)
     ours, theirs = (x.reshape(len(x), area, CHANNELS) for x in (queries, chosen))
@@ -163,13 +166,13 @@ def _around(image: Float[Array, "h w c"], size: int) -> Float[Array, "n m size s
     return unfold(jnp.pad(image, ((0, half), (0, half), (0, 0)), "wrap"), size, half)
 
 
-def _summary(patches: Steering, detail: int) -> Float[Array, "n s"]:
-    """Of each patch of the maps, a vector whose squared distance to another is their misfit."""
-    *counts, size, _, channels = patches.guide.shape
-    count, side = int(np.prod(counts)), max(size // detail, 1)
-    squares = patches.guide.reshape(count, side, size // side, side, size // side, channels)
+def _summary(patches: MatchingFeatures, pooling: int) -> Float[Array, "n s"]:
+    """Of each patch of the maps, a vector whose squared distance to another is their cost."""
+    *counts, size, _, _ = patches.guide.shape
+    count, side = int(np.prod(counts)), max(size // pooling, 1)
+    means = to_blocks(patches.guide, (size // side, size // side)).mean((-3, -2))
     middle = patches.phases[..., size // 2, size // 2, :].reshape(count, -1)
-    return jnp.concatenate([squares.mean((2, 4)).reshape(count, -1) / side, middle], axis=1)
+    return jnp.concatenate([means.reshape(count, -1) / side, middle], axis=1)
 
 
 def _rolled(x: Array, by: int) -> Array:
@@ -181,8 +184,3 @@ def _coverage(count: int, reach: float) -> np.ndarray:
     inward = np.minimum(np.arange(count), np.arange(count)[::-1])
     shares = 1 + 6 * np.exp(-inward / reach)
     return (shares / shares.sum()).astype(np.float32)
-
-
-def _cells(images: Float[Array, "copies h w c"]) -> Float[Array, "copies n m _"]:
-    cells = jax.vmap(lambda image: unfold(image, CELL, CELL // 2))(images)
-    return cells.reshape(*cells.shape[:3], -1)

@@ -1,0 +1,71 @@
+"""Loss terms that several models share: adversarial losses, L1 and guided correspondence."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from texjax.guides.maps import Guides
+from texjax.io.trees import Tree
+from texjax.losses.guide_distances import GuideMaps
+from texjax.neural.correspondence import Patches, correspondence_loss
+from texjax.neural.objective import features_at
+from texjax.training.parts import Forward, LossTerm
+from texjax.training.state import TrainingData
+
+Elementwise = Callable[[Array], Array]
+
+
+def adversarial_terms(d_loss: Elementwise, g_loss: Elementwise) -> tuple[LossTerm, LossTerm]:
+    """The discriminator's E f(−D(real)) + E f(D(fake)), and the generator's E g(−D(fake)).
+
+    Softplus for both gives the non-saturating loss, and the identity the Wasserstein loss.
+    """
+
+    def mean(loss: Elementwise, maps: list[Array], sign: int) -> Array:
+        return jnp.mean(jnp.stack([jnp.mean(loss(sign * scores)) for scores in maps]))
+
+    def discriminator(forward: Forward) -> Array:
+        return mean(d_loss, forward.d_real.scores, -1) + mean(d_loss, forward.d_fake.scores, 1)
+
+    def generator(forward: Forward) -> Array:
+        return mean(g_loss, forward.g_fake.scores, -1)
+
+    return LossTerm("critic", 1.0, discriminator), LossTerm("adversarial", 1.0, generator)
+
+
+def l1(forward: Forward) -> Float[Array, ""]:
+    """The mean distance from the fakes to the real crops."""
+    return jnp.mean(abs(forward.fake - forward.batch.real))
+
+
+def correspondence(
+    data: TrainingData, images: Array, kinds: tuple[Patches, ...], guides: Guides
+) -> Float[Array, ""]:
+    """The mean of `correspondence_loss` over a batch. A guide's target has a map for each image."""
+    layers = tuple(kind.layer for kind in kinds)
+
+    def loss(image: Array, targets: Tree) -> Array:
+        ours, theirs = features_at(data["backbone"], image, layers, "reflect"), data["features"]
+        maps = {name: GuideMaps(guides[name].source, each) for name, each in targets.items()}
+        losses = (correspondence_loss(ours[k.layer], k, theirs[k.layer], maps) for k in kinds)
+        return sum(losses, jnp.float32(0))
+
+    return jnp.mean(jax.vmap(loss)(images, {name: maps.target for name, maps in guides.items()}))
+
+
+def occasionally(step: Array, period: int, loss: Callable[[Tree], Array], argument: Tree) -> Array:
+    """`period * loss(argument)` on one step in `period`, and 0 at no cost on the others.
+
+    This is lazy regularisation (Karras et al., 2020).
+    """
+    fixed = jax.lax.stop_gradient(argument)
+    value, gradient = jax.lax.cond(
+        step % period == 0,
+        jax.value_and_grad(loss),
+        lambda tree: (jnp.float32(0), optax.tree.zeros_like(tree)),
+        fixed,
+    )
+    return period * (value + optax.tree.vdot(gradient, optax.tree.sub(argument, fixed)))
