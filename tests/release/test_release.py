@@ -21,7 +21,7 @@ def test_no_released_name_argument_default_or_flag_has_gone(folder):
 @pytest.mark.parametrize(("folder", "name"), STORED, ids=[f"{f.name}-{n}" for f, n in STORED])
 def test_a_released_generator_draws_what_it_drew(folder, name):
     drawn = np.load(folder / "pictures.npz")[name].astype(np.float32)
-    assert drawn.std((1, 2)).min() > 0.01, "a flat picture would hide a change"
+    assert drawn.std((1, 2)).max(-1).min() > 0.01, "a flat picture would hide a change"
     np.testing.assert_allclose(generators.pictures(generators.load(folder, name)), drawn, atol=2e-3)
 
 

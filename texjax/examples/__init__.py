@@ -4,6 +4,8 @@ from pathlib import Path
 
 from texjax.errors import InputError, check_choice
 
+__all__ = ["GENERATORS", "NAMES", "generator_path", "path"]
+
 NAMES = ("bricks", "gravel", "ice", "leaves", "shingles", "stones")
 GENERATORS = ("cooc", "expand", "texturenet", "spade")
 
