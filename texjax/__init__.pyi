@@ -1,5 +1,5 @@
 # The public names. `lazy_loader` makes `__all__` of these, and imports each on first use.
-from . import examples as examples
+from . import examples as examples, networks as networks
 from .errors import DivergedError as DivergedError, InputError as InputError
 from .guides.orientation import estimate_orientation as estimate_orientation
 from .guides.progression import estimate_progression as estimate_progression
@@ -36,7 +36,9 @@ from .losses.pointwise import (
 from .losses.sliced_wasserstein import sliced_wasserstein_loss as sliced_wasserstein_loss
 from .losses.tqc import TQC as TQC, tqc as tqc, tqc_loss as tqc_loss, tqc_matrix as tqc_matrix
 from .networks.backbone import Backbone as Backbone
-from .neural.optimiser import LBFGS as LBFGS, Adam as Adam, Level as Level, optimise as optimise
+from .neural.loop import Level as Level, optimise as optimise
+from .neural.objective import Term as Term
+from .neural.optimiser import LBFGS as LBFGS, Adam as Adam
 from .plots import plot_cooccurrence as plot_cooccurrence, plot_results as plot_results
 from .representation.comparison import Comparison as Comparison, compare as compare
 from .representation.decoding import decompress as decompress
@@ -45,8 +47,10 @@ from .representation.inference import summarise as summarise
 from .representation.summary import Summary as Summary, regrow as regrow
 from .representation.video import animate as animate
 from .runtime.batches import batch_size as batch_size, many as many
+from .synthesis.methods import Method as Method
 from .synthesis.redrawing import edit as edit, transfer as transfer
 from .synthesis.retouching import inpaint as inpaint, seamless as seamless
+from .synthesis.settings import make_method as make_method
 from .synthesis.textures import synthesize as synthesize
 from .training.conditions import (
     edit_bin as edit_bin,

@@ -140,6 +140,22 @@ def square(image: Any, side: int) -> np.ndarray:
     return np.asarray(middle.resize((side, side), Image.Resampling.LANCZOS), np.float32) / 255
 
 
+def ablate(
+    methods: Mapping[str, texjax.Method],
+    exemplar: np.ndarray,
+    shape: tuple[int, int],
+    backbone: texjax.Backbone,
+    start: np.ndarray | None = None,
+) -> dict[str, np.ndarray]:
+    """Methods that differ only in their weights, as one `vmap` over those."""
+
+    def run(method: texjax.Method) -> jax.Array:
+        return method.run(KEY, exemplar, shape, backbone=backbone, start=start)[0]
+
+    weights = jax.tree.map(lambda *leaves: np.stack(leaves), *methods.values())
+    return dict(zip(methods, np.asarray(jax.vmap(run)(weights)), strict=True))
+
+
 def as_pillow(image: Any) -> Image.Image:
     rgb = np.broadcast_to(np.asarray(image), (*image.shape[:2], 3))
     return Image.fromarray(np.rint(255 * rgb.clip(0, 1)).astype(np.uint8))

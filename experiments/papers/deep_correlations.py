@@ -1,7 +1,7 @@
 """The experiments of Sendik and Cohen-Or (2017), on deep correlations."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,75 +21,50 @@ SIZES = {
 POOLS = "pool1", "pool2", "pool3", "pool4"
 
 
-class Weights(NamedTuple):
-    """Of equation 12's terms, each relative to its target, so that they suit any VGG-19."""
-
-    gram: float = 1.0
-    correlation: float = 1.0
-    diversity: float = 0.002
-    smoothness: float = 0.002
-    normalised: bool = True  # a correlation is divided by the area that overlaps at its offset
+def unnormalised(wanted: jax.Array, features: jax.Array) -> jax.Array:
+    """The correlation term, with no division by the area that overlaps at each offset."""
+    mean = wanted.mean((0, 1), keepdims=True)
+    ours, theirs = (texjax.deep_correlation_matrix(each - mean) for each in (features, wanted))
+    areas = np.outer(*(1 - abs(np.arange(n) - n // 2) / n for n in theirs.shape[:2]))[..., None]
+    return jnp.mean((areas * (ours - theirs)) ** 2) / (jnp.mean((areas * theirs) ** 2) + 1e-12)
 
 
-def objective(
-    vgg: texjax.Backbone, weights: Weights, wanted: dict[str, jax.Array], image: jax.Array
-) -> jax.Array:
-    found = vgg(image, wanted, pooling="average", padding="reflect")
-    grams = [texjax.gram_loss(found[name], wanted[name]) for name in POOLS if name in wanted]
-    ours, theirs = (texjax.deep_correlation_matrix(each["pool2"]) for each in (found, wanted))
-    shares = [1 - abs(np.arange(side) - side // 2) / side for side in theirs.shape[:2]]
-    errors = (ours - theirs) * jnp.where(weights.normalised, 1, np.outer(*shares)[..., None])
-    variance = jnp.var(wanted["conv1_1"]) + 1e-12
-    return (
-        weights.gram * sum(grams)
-        + weights.correlation * jnp.mean(errors**2) / (jnp.var(theirs, (0, 1)).mean() + 1e-12)
-        + weights.diversity * texjax.diversity_loss(found["pool2"], wanted["pool2"])
-        + weights.smoothness * texjax.smoothness_loss(found["conv1_1"] / jnp.sqrt(variance))
-    )
-
-
-def vary(options: Options, variants: Mapping[str, Weights]) -> Result:
-    """Each variant starts from the same faint noise, and has the exemplar's size."""
+def vary(options: Options, variants: Mapping[str, Mapping[str, float]]) -> Result:
+    """Each variant is factors on equation 12's terms. All start from the same faint noise."""
     vgg, rows, pictures = texjax.load_vgg19(), [], []
-    layers = "conv1_1", *POOLS[: 2 if options.tiny else None]
+    settings = partial(texjax.make_method, "deepcorr", steps=options.steps, scales=[1])
+    layers, off = POOLS[: 2 if options.tiny else None], {"grain": 0, "colour": 0, "unnormalised": 0}
     for name, exemplar in common.squares(options).items():
-        wanted = jax.jit(lambda vgg, x: vgg(x, layers, pooling="average", padding="reflect"))(
-            vgg, exemplar
-        )
-        start = np.float32(
-            np.random.default_rng(0).normal(exemplar.mean((0, 1)), 0.01, exemplar.shape)
-        )
-        pictures.append({name: exemplar})
-        for variant, weights in variants.items():
-            loss = Partial(objective, vgg, weights, wanted)
-            result = np.asarray(texjax.optimise(KEY, start, loss, steps=options.steps))
+        wanted = vgg(exemplar, "pool2", pooling="average", padding="reflect")["pool2"]
+        extra = {"unnormalised": texjax.Term("pool2", 1.0, Partial(unnormalised, wanted))}
+        methods = {
+            variant: settings(layers=layers, extra_terms=extra, loss_weights={**off, **factors})
+            for variant, factors in variants.items()
+        }
+        start = np.random.default_rng(0).normal(exemplar.mean((0, 1)), 0.01, exemplar.shape)
+        results = common.ablate(methods, exemplar, exemplar.shape[:2], vgg, np.float32(start))
+        pictures.append({name: exemplar} | results)
+        for variant, result in results.items():
             checks = [np.diff(np.diff(x, axis=0), axis=1).std() + 1e-9 for x in (result, exemplar)]
             alike = np.corrcoef(result.mean(-1).ravel(), exemplar.mean(-1).ravel())[0, 1]
-            found = likeness(exemplar, result) | {
-                "Checker": checks[0] / checks[1],
-                "In place": alike,
-            }
-            rows.append({"Texture": name, "Variant": variant} | found)
-            pictures[-1][variant] = result
+            found = {"Checker": checks[0] / checks[1], "In place": alike}
+            rows.append({"Texture": name, "Variant": variant} | likeness(exemplar, result) | found)
     return Result(common.with_means(rows, "Variant"), common.sheet(pictures))
 
 
 def terms(options: Options) -> Result:
     """Figures 8 and 9: each term removed in turn, and correlations left unnormalised."""
-    variants = {
-        "all": Weights(),
-        "no Gram": Weights(gram=0.0),
-        "no correlation": Weights(correlation=0.0),
-        "no diversity": Weights(diversity=0.0),
-        "no smoothness": Weights(smoothness=0.0),
-        "unnormalised": Weights(normalised=False),
+    removed = {
+        f"no {term}": {term: 0} for term in ("gram", "correlation", "diversity", "smoothness")
     }
-    return vary(options, variants)
+    return vary(
+        options, {"all": {}, **removed, "unnormalised": {"correlation": 0, "unnormalised": 1}}
+    )
 
 
 def smoothness(options: Options) -> Result:
     """Figure 7: four weights, each ten times the last."""
-    return vary(options, {f"weight {w}": Weights(smoothness=w) for w in (0.02, 0.2, 2.0, 20.0)})
+    return vary(options, {f"{10**n} times": {"smoothness": 10**n} for n in range(1, 5)})
 
 
 def larger(options: Options) -> Result:

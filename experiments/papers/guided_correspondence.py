@@ -25,9 +25,8 @@ RIM = 4  # pixels at the bottom and the right, which no patch of the finest laye
 Features = dict[str, jax.Array]
 
 
-def guided(key: Any, ours: Features, theirs: Features, occurrence: Any = 0.05) -> Any:
-    loss = partial(texjax.guided_correspondence_loss, occurrence=occurrence)
-    return sum(loss(ours[name], theirs[name]) for name in theirs)
+def guided(key: Any, ours: Features, theirs: Features) -> Any:
+    return sum(texjax.guided_correspondence_loss(ours[name], theirs[name]) for name in theirs)
 
 
 def cnnmrf(key: Any, ours: Features, theirs: Features) -> Any:
@@ -71,7 +70,7 @@ def matched(
     return matches, jnp.mean((ours - theirs[matches]) ** 2) / (jnp.mean(theirs**2) + 1e-12)
 
 
-GUIDED = Partial(guided, occurrence=0.05)
+GUIDED = Partial(guided)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -131,8 +130,23 @@ def comparison(options: Options) -> Result:
 
 def occurrence(options: Options) -> Result:
     """Figure 4: the weight of the occurrence penalty."""
-    others = {f"weight {weight}": Partial(guided, occurrence=weight) for weight in (0.0, 0.005)}
-    return vary(options, others | {"weight 0.05": GUIDED})
+    vgg, shape, rows, pictures = texjax.load_vgg19(), (3 * options.side // 2,) * 2, [], []
+    method = partial(
+        texjax.make_method,
+        "guided",
+        preset="paper",
+        steps=options.steps,
+        layers=LAYERS[:1] if options.tiny else LAYERS,
+        scales=[1] if options.tiny else [2 / 3, 1],
+        optimiser=texjax.Adam(rate=0.03, decay_steps=options.steps),
+    )
+    methods = {f"weight {weight}": method(occurrence=weight) for weight in (0.0, 0.005, 0.05)}
+    for name, exemplar in common.squares(options).items():
+        pictures.append({name: exemplar})
+        for variant, result in common.ablate(methods, exemplar, shape, vgg).items():
+            pictures[-1][variant] = result = result[:-RIM, :-RIM]
+            rows.append({"Texture": name, "Loss": variant} | sources(exemplar, result))
+    return Result(common.with_means(rows, "Loss"), common.sheet(pictures))
 
 
 def contextual(options: Options) -> Result:

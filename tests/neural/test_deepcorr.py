@@ -20,14 +20,14 @@ def in_rows(image):
 
 
 @pytest.mark.long
-def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_term(vgg, monkeypatch):
-    def make():
-        return texjax.synthesize(KEY, BRICKS, (96, 96), method="deepcorr", backbone=vgg, steps=25)
+def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_term(vgg):
+    def make(weight):
+        method = texjax.make_method("deepcorr", steps=25, loss_weights={"correlation": weight})
+        return texjax.synthesize(KEY, BRICKS, (96, 96), method=method, backbone=vgg)
 
-    kept = in_rows(make())
-    monkeypatch.setattr(deepcorr, "_WEIGHT", 0.0)
+    kept = in_rows(make(1))
     assert kept > 0.7
-    assert in_rows(make()) < kept - 0.25
+    assert in_rows(make(0)) < kept - 0.25
 
 
 @pytest.mark.parametrize("terms", [deepcorr.fast_terms, deepcorr.paper_terms])
@@ -38,7 +38,7 @@ def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vg
     )
 
     def values(backbone):
-        found = terms(backbone, exemplar, (32, 32), 0)
+        found = terms(backbone, exemplar, (32, 32), 1.0)
         return [Objective(backbone, [term], "zeros")(image).item() for term in found]
 
     wanted = values(vgg)

@@ -1,11 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.tree_util import Partial
 
 import texjax
 from texjax import LBFGS, Adam, Level, optimise
+from texjax.neural import loop
+from texjax.ops.platforms import ACCELERATOR
 
 KEY = jax.random.key(0)
 TARGET = jnp.asarray(np.random.default_rng(0).uniform(0.1, 0.9, (8, 8, 3)), jnp.float32)
@@ -17,7 +20,7 @@ def valley(target, image):
     return jnp.mean(STEEPNESS * (image - target) ** 2)
 
 
-@pytest.mark.parametrize("optimiser", [Adam(), LBFGS()])
+@pytest.mark.parametrize("optimiser", [Adam(), LBFGS(), optax.adamw(0.02), optax.lbfgs()])
 def test_a_narrow_valley_is_followed_to_its_floor(optimiser):
     result = optimise(
         KEY, START, [Level((8, 8), Partial(valley, TARGET), 120)], optimiser=optimiser
@@ -25,7 +28,7 @@ def test_a_narrow_valley_is_followed_to_its_floor(optimiser):
     np.testing.assert_allclose(result, TARGET, atol=5e-3)
 
 
-@pytest.mark.parametrize("optimiser", [Adam(), LBFGS()])
+@pytest.mark.parametrize("optimiser", [Adam(), LBFGS(), optax.adam(0.02)])
 def test_a_step_is_traced_once_and_the_result_stays_in_range(optimiser):
     traces = []
 
@@ -52,6 +55,30 @@ def test_lbfgs_never_goes_uphill_and_backs_away_from_nan():
     assert losses[-1] < losses[0] - 0.5
 
 
+def test_lbfgs_goes_on_when_rounding_has_flattered_a_value():
+    def rounded(image):
+        """Its value is noisy, as in low precision, and its gradient is not."""
+        noise = 0.3 * jnp.sin(1e6 * jnp.sum(image * TARGET))
+        return valley(TARGET, image) + jax.lax.stop_gradient(noise)
+
+    assert valley(TARGET, optimise(KEY, START, rounded, steps=300)) < 0.002 * valley(TARGET, START)
+
+
+@pytest.mark.parametrize("optimiser", [Adam(), LBFGS(), optax.adam(0.02)])
+def test_one_loop_and_chunks_take_the_same_steps(optimiser, monkeypatch):
+    def run(**options):
+        return optimise(
+            KEY, START, Partial(valley, TARGET), steps=24, optimiser=optimiser, **options
+        )
+
+    singly, reports = run(), []
+    np.testing.assert_allclose(jax.jit(run)(), singly, atol=1e-4)
+    monkeypatch.setattr(loop, "current", lambda: ACCELERATOR)
+    chunked = run(progress=lambda done, total: reports.append(round(24 * done / total)))
+    np.testing.assert_allclose(chunked, singly, atol=1e-4)
+    assert reports == [0, 8, 16, 24]
+
+
 def test_a_fine_level_starts_from_the_coarse_result():
     coarse = Level((4, 4), Partial(lambda image: jnp.mean((image - 0.2) ** 2)), 20)
     fine = Level((8, 12), Partial(lambda image: 0 * image.sum()), 3)
@@ -59,7 +86,7 @@ def test_a_fine_level_starts_from_the_coarse_result():
     np.testing.assert_allclose(result, np.full((8, 12, 3), 0.2), atol=1e-4)
 
 
-@pytest.mark.parametrize("optimiser", [Adam(), Adam(smooth=True), LBFGS()])
+@pytest.mark.parametrize("optimiser", [Adam(), Adam(smooth=True), LBFGS(), optax.adamw(0.02)])
 def test_masked_pixels_stay_exactly_as_they_were(optimiser):
     mask = jnp.zeros((8, 8, 1)).at[:4].set(1)
     loss = Partial(valley, TARGET)
@@ -94,6 +121,7 @@ def test_a_users_own_loss_mixes_with_a_random_one_of_ours():
     [
         ({"loss": 3.0}, "function"),
         ({"loss": [jnp.sum]}, "Levels"),
+        ({"optimiser": optax.adam}, "optax.adam.0.01"),
         ({"steps": 0}, "1 or more"),
         ({"mask": jnp.ones((4, 4, 1))}, "mask"),
         ({"image": START[None]}, "vmap"),

@@ -46,3 +46,37 @@ print([set(ids) for ids in texjax.many(where, jax.random.key(0), 6, jnp.ones(3))
     line = [sys.executable, "-c", program]
     done = subprocess.run(line, capture_output=True, text=True, env=variables)
     assert done.stdout == "[{0}, {1}, {2}, {3}, {0}, {1}]\n", done.stderr
+
+
+class Accelerator:
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 16e9}
+
+
+def test_an_accelerator_takes_one_batch_that_is_sized_from_its_memory(monkeypatch):
+    assert texjax.batch_size((512, 512), method="gram") == 1
+    monkeypatch.setattr(jax, "local_devices", lambda: [Accelerator()])
+    at_once, calls = texjax.batch_size((512, 512), method=texjax.make_method("gram")), []
+
+    def make(key):
+        calls.append(key)
+        return jax.random.uniform(key)
+
+    assert at_once == 7
+    for count, batches in (7, 1), (8, 2):
+        calls.clear()
+        found = list(texjax.many(make, KEY, count, at_once=at_once))
+        assert len(calls) == batches
+        assert found == [jax.random.uniform(jax.random.fold_in(KEY, i)) for i in range(count)]
+
+
+def test_running_out_of_device_memory_is_one_message_with_a_remedy():
+    def fail(key, message):
+        raise jax.errors.JaxRuntimeError(message)
+
+    with pytest.raises(texjax.InputError, match=r"ran out of memory\. Choose a smaller size"):
+        next(texjax.many(fail, KEY, 2, "RESOURCE_EXHAUSTED: Out of memory allocating 9 GB"))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
+        next(texjax.many(fail, KEY, 2, "INTERNAL: something else"))

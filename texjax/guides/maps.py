@@ -19,6 +19,7 @@ from texjax.inputs.pictures import Pixels
 from texjax.inputs.sizes import Shape
 from texjax.losses.guide_distances import GuideMaps
 from texjax.ops.pyramid import resize
+from texjax.ops.sharding import varying_like
 
 Guides = Mapping[str, GuideMaps]  # by kind
 
@@ -27,6 +28,9 @@ def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper:
     """Stretch the source's maps over the exemplar, and the target's over the result."""
     size, guides = (len(exemplar), exemplar.shape[1]), {}
     if (labels := options.labels) is not None:
+        from texjax.guides.labels import Labels, number_labels  # which imports SciPy
+
+        labels = labels if isinstance(labels, Labels) else number_labels(*labels)
         guides["labels"] = GuideMaps(
             _bits(labels.source, labels.count, size), _bits(labels.target, labels.count, shape)
         )
@@ -70,7 +74,7 @@ def _bits(labels: Int[Array, "H W"], count: int, shape: Shape) -> Float[Array, "
         share = resize((labels == label)[..., None].astype(jnp.float32), shape)
         return (jnp.maximum(share, best[0]), jnp.where(share > best[0], label, best[1])), None
 
-    start = jnp.zeros((*shape, 1)), jnp.zeros((*shape, 1), jnp.int32)
+    start = varying_like((jnp.zeros((*shape, 1)), jnp.zeros((*shape, 1), jnp.int32)), labels)
     (_, largest), _ = jax.lax.scan(keep_larger, start, jnp.arange(count))
     powers = np.arange(max(count - 1, 1).bit_length())[None, None]
     return ((largest >> powers) & 1).astype(jnp.float32)

@@ -42,16 +42,21 @@ def read_field(picture: Pixels, shape: tuple[int, int]) -> Float[Array, "h w 2"]
     """The field that a map shows, which may be vectors, strokes, a flow map or grey angles."""
     if picture.shape[-1] == 2:
         return unit(resize(_doubled(jnp.asarray(picture)), shape))
-    grey = picture.mean(-1, keepdims=True)
-    paper = np.median(grey)
-    plain = np.mean(abs(grey - paper) < 0.08)
-    if abs(paper - 0.5) > 0.4 and plain > 0.6 and np.mean(abs(grey - paper) > 0.25) > 2e-4:
-        return _follow_strokes(jnp.asarray(grey), shape)
-    if np.ptp(picture, axis=-1).mean() > 0.04:
-        doubled = _doubled(jnp.asarray(2 * picture[..., :2] - 1))
-    else:
-        doubled = jnp.concatenate([jnp.cos(2 * np.pi * grey), jnp.sin(2 * np.pi * grey)], axis=-1)
-    return unit(local_mean(resize(doubled, shape), 2.0))
+    xp, grey = picture.__array_namespace__(), picture.mean(-1, keepdims=True)
+    paper = xp.median(grey)
+    plain, inked = (abs(grey - paper) < 0.08).mean(), (abs(grey - paper) > 0.25).mean()
+    strokes = (abs(paper - 0.5) > 0.4) & (plain > 0.6) & (inked > 2e-4)
+
+    def of_pixels() -> Array:
+        flow = _doubled(jnp.asarray(2 * picture[..., :2] - 1))
+        angles = jnp.concatenate([jnp.cos(2 * np.pi * grey), jnp.sin(2 * np.pi * grey)], axis=-1)
+        doubled = jnp.where(xp.ptp(picture, axis=-1).mean() > 0.04, flow, angles)
+        return unit(local_mean(resize(doubled, shape), 2.0))
+
+    of_strokes = partial(_follow_strokes, jnp.asarray(grey), shape)
+    if isinstance(strokes, jax.core.Tracer):
+        return jnp.where(strokes, of_strokes(), of_pixels())
+    return of_strokes() if strokes else of_pixels()
 
 
 def as_vectors(doubled: Float[Array, "*shape 2"]) -> Float[Array, "*shape 2"]:

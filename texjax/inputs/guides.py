@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from texjax.errors import InputError
-from texjax.inputs.pictures import as_array, as_grey, as_rgb, as_rgba
+from texjax.inputs.pictures import Pixels, as_array, as_grey, as_rgb, as_rgba
 
 if TYPE_CHECKING:
     from texjax.inputs.labels import Labels  # which imports SciPy
@@ -23,9 +23,9 @@ _NAMES = {
 class GuideOptions(NamedTuple):
     """Checked maps, at their own sizes, and which copies of the exemplar to use."""
 
-    labels: "Labels | None" = None
-    progression: tuple[np.ndarray | Literal["auto"], np.ndarray] | None = None
-    orientation: np.ndarray | None = None  # RGB, or 2-vectors
+    labels: "Labels | tuple[Pixels, Pixels] | None" = None  # in RGBA, if either is traced
+    progression: tuple[Pixels | Literal["auto"], Pixels] | None = None
+    orientation: Pixels | None = None  # RGB, or 2-vectors
     flips: bool = False
     rotations: int | None = None
 
@@ -70,22 +70,22 @@ def check_guides(
     )
 
 
-def _labels(pair: object, names: Sequence[str]) -> "Labels":
+def _labels(pair: object, names: Sequence[str]) -> "Labels | tuple[Pixels, Pixels]":
     from texjax.inputs.labels import Labels, match_labels
 
     if isinstance(pair, Labels):
         return pair
     source, target = map(as_rgba, _pair("labels", pair), names)
+    if not (isinstance(source, np.ndarray) and isinstance(target, np.ndarray)):
+        return source, target
     return match_labels(source, target, (names[0], names[1]))
 
 
-def _progression(
-    pair: object, names: Sequence[str]
-) -> tuple[np.ndarray | Literal["auto"], np.ndarray]:
+def _progression(pair: object, names: Sequence[str]) -> tuple[Pixels | Literal["auto"], Pixels]:
     source, target = _pair("progression", pair)
     if isinstance(source, str) and source == "auto":
         return "auto", as_grey(target, names[1])
-    if np.ptp(grey := as_grey(source, names[0])) < 0.01:
+    if isinstance(grey := as_grey(source, names[0]), np.ndarray) and np.ptp(grey) < 0.01:
         raise InputError(
             f"{names[0]} is flat, so it tells no part from another. "
             "Shade it from dark to light, or give auto."
@@ -93,7 +93,7 @@ def _progression(
     return grey, as_grey(target, names[1])
 
 
-def _orientation(picture: object, name: str) -> np.ndarray:
+def _orientation(picture: object, name: str) -> Pixels:
     field = as_array(picture, name)
     return field if field.shape[-1] == 2 else as_rgb(field, name)
 

@@ -6,24 +6,25 @@ import numpy as np
 from scipy import ndimage
 
 from texjax.errors import InputError
+from texjax.inputs.pictures import Pixels
 
 MOST_LABELS = 16
 _LONGEST_SIDE = 1024  # a larger map is thinned out first
-_NOISE = 0.1  # how far compression moves a colour, in its worst channel
+NOISE = 0.1  # how far compression moves a colour, in its worst channel
 _SAME = 0.2  # how far apart one label's colours in two files may be
 
 
 class Labels(NamedTuple):
     """Each pixel's label, as a number below `count`."""
 
-    source: np.ndarray
-    target: np.ndarray
+    source: Pixels
+    target: Pixels
     count: int  # type: ignore[assignment]
 
 
 def match_labels(source: np.ndarray, target: np.ndarray, names: tuple[str, str]) -> Labels:
     """Number both RGBA maps by the source's colours. Messages call the maps by `names`."""
-    (known, ours), (wanted, theirs) = map(_find_labels, (source, target), names)
+    (known, ours), (wanted, theirs) = map(find_labels, (source, target), names)
     gaps = abs(wanted[:, None] - known[None]).max(-1)
     apart = abs(known[:, None] - known[None]).max(-1) + np.eye(len(known))
     tolerance = min(_SAME, apart.min() / 2)
@@ -36,11 +37,16 @@ def match_labels(source: np.ndarray, target: np.ndarray, names: tuple[str, str])
     return Labels(ours, gaps.argmin(1)[theirs], len(known))
 
 
-def _find_labels(picture: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The labels' colours, and which of them each pixel has."""
+def thinned(picture: Pixels) -> Pixels:
+    """An RGBA map of a size that is quick to read, with its colours multiplied by alpha."""
     step = -(-max(picture.shape[:2]) // _LONGEST_SIDE)
-    pixels = picture[::step, ::step].astype(np.float32)
-    pixels[..., :3] *= pixels[..., 3:]
+    colour, alpha = picture[::step, ::step, :3], picture[::step, ::step, 3:]
+    return picture.__array_namespace__().concat([colour * alpha, alpha], axis=-1)
+
+
+def find_labels(picture: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The labels' colours, and which of them each pixel has."""
+    pixels = np.asarray(thinned(picture))
     codes = np.round(pixels * 255).astype(np.uint8).view(np.uint32)[..., 0]
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     colours, inverse = pixels.reshape(-1, 4)[first], inverse.reshape(codes.shape)
@@ -55,7 +61,7 @@ def _find_labels(picture: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray
 
     palette = _palette(pixels)
     distances = abs(pixels[None] - palette[:, None, None]).max(-1)
-    sure = distances < _NOISE
+    sure = distances < NOISE
     if not 1 <= len(palette) <= MOST_LABELS or sure.any(0).mean() < 0.6 or _is_photo(pixels):
         raise InputError(
             f"{name} doesn't look like a label map. "
@@ -82,13 +88,13 @@ def _palette(pixels: np.ndarray) -> np.ndarray:
         -1
     )
     palette: list[np.ndarray] = []
-    for roughness, apart in (0.02, None), (2 * _NOISE, 2 * _NOISE):
+    for roughness, apart in (0.02, None), (2 * NOISE, 2 * NOISE):
         left = pixels[spread < roughness]
         while len(palette) <= MOST_LABELS:
             if palette:
                 blends = _blends(palette) if apart else palette
                 for blend in blends:
-                    left = left[abs(left - blend).max(-1) > (apart or _NOISE)]
+                    left = left[abs(left - blend).max(-1) > (apart or NOISE)]
             if len(left) < max(4, spread.size // 20_000):
                 break
             bins = np.round(left * 16).astype(np.uint8).view(np.uint32)[:, 0]

@@ -47,7 +47,7 @@ def check_inpaint(
             raise InputError(f"{names[0]} has no fully opaque pixel to copy from. Give a mask.")
         return hole
 
-    marked = _marked(as_rgba(mask, names[1]))
+    marked = _marked(concrete(as_rgba(mask, names[1]), names[1]))
     check_proportions(marked, names[1], image, names[0])
     hole, colour = marked != invert_mask, "white" if marked.any() else "black"
     if hole.all() or not hole.any():

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar, cast
 
-import numpy as np
-
 from texjax.errors import InputError
 from texjax.inputs.pictures import Pixels, check_picture, check_proportions, values_of
 
@@ -45,14 +43,15 @@ def check_maps(maps: object, colour: Pixels, name: str) -> None:
         check_proportions(picture, f"the map {label}", colour, name)
 
 
-def is_normal_map(name: object, picture: Pixels) -> bool:
+def is_normal_map(name: object, picture: Pixels) -> bool | Pixels:
+    """By its name or its content. For a picture that is traced, the answer may be too."""
     if picture.shape[-1] < 3:
         return False
     if _NORMAL_NAMES.search(PurePath(str(name)).stem):
         return True
-    if (pixels := values_of(picture)) is None:
-        return False
+    pixels = picture if (values := values_of(picture)) is None else values
     vectors = 2 * pixels[:: 1 + len(pixels) // 64, :: 1 + pixels.shape[1] // 64, :3] - 1
     x, y, z = vectors.mean(axis=(0, 1))
-    lengths = np.linalg.norm(vectors, axis=-1)
-    return bool(np.mean(abs(lengths - 1)) < 0.12 and z > 0.5 and np.hypot(x, y) < 0.25)
+    unit = abs((vectors**2).sum(-1) ** 0.5 - 1).mean() < 0.12
+    normal = unit & (z > 0.5) & (x**2 + y**2 < 0.25**2)
+    return normal if values is None else bool(normal)

@@ -99,41 +99,39 @@ def check_proportions(picture: Pixels, name: str, other: Pixels, others_name: st
         )
 
 
-def as_array(picture: object, name: str) -> np.ndarray:
-    """A map or a mask as floats, (height, width, channels). Whole numbers are scaled to 0..1."""
+def as_array(picture: object, name: str) -> Pixels:
+    """A map or a mask as floats, (height, width, channels). Whole numbers are scaled to 0..1.
+
+    It comes back in NumPy, unless it is traced. So it does from the three functions below.
+    """
     if not hasattr(picture, "shape"):
         raise InputError(f"{name} must be an array, not {picture!r:.60}. read_image gives one.")
-    try:
-        array = np.asarray(picture)
-    except TypeError:
-        raise InputError(f"{name} is traced. Close over it, as guides are read ahead.") from None
+    values = values_of(picture)
+    array = cast(Pixels, picture if values is None else values)
     array = array[..., None] if array.ndim == 2 else array
     if array.ndim != 3 or not array.size or array.shape[2] > 4:
         raise InputError(f"{name} must be (height, width, 1 to 4 channels), not {array.shape}.")
     if array.dtype.kind in "iu":
-        array = array / (255 if array.max() <= 255 else 65535)
-    if not np.isfinite(array).all():
+        array = array / (255 + 65280 * (array.max().astype(np.float32) > 255))
+    if values is not None and not np.isfinite(array).all():
         raise InputError(f"{name} has NaN or infinite pixels. Replace them, as nan_to_num does.")
     return array.astype(np.float32, copy=False)
 
 
-def as_rgba(picture: object, name: str) -> np.ndarray:
+def as_rgba(picture: object, name: str) -> Pixels:
     array = as_array(picture, name)
-    if array.min() < -0.01 or array.max() > 1.01:
+    if isinstance(array, np.ndarray) and (array.min() < -0.01 or array.max() > 1.01):
         raise InputError(f"{name} runs from {array.min():g} to {array.max():g}. Scale it to 0..1.")
-    channels = array.shape[2]
-    rgba = np.ones((*array.shape[:2], 4), np.float32)
-    rgba[..., :3] = array[..., : 1 if channels < 3 else 3]
-    if channels in (2, 4):
-        rgba[..., 3] = array[..., -1]
-    return rgba.clip(0, 1, out=rgba)
+    xp, colour = array.__array_namespace__(), colour_of(array)
+    alpha = array[..., -1:] if has_alpha(array) else xp.ones_like(array[..., :1])
+    return xp.concat([colour] * (3 // colour.shape[-1]) + [alpha], axis=-1).clip(0, 1)
 
 
-def as_rgb(picture: object, name: str) -> np.ndarray:
+def as_rgb(picture: object, name: str) -> Pixels:
     """A checked picture, as it looks on white paper."""
     rgba = as_rgba(picture, name)
     return 1 + (rgba[..., :3] - 1) * rgba[..., 3:]
 
 
-def as_grey(picture: object, name: str) -> np.ndarray:
+def as_grey(picture: object, name: str) -> Pixels:
     return as_rgb(picture, name).mean(-1, keepdims=True)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.limits import LIMITS, MEMORY, PRESETS, Limits
@@ -92,7 +90,7 @@ def check_request(
 
 def check_transfer(
     exemplar: object,
-    content: np.ndarray,
+    content: Pixels,
     shape: Shape | None,
     strength: float,
     options: Options,

@@ -22,9 +22,9 @@ from texjax.networks.backbone import Backbone
 from texjax.neural.objective import Term, features_at, layer_stride
 from texjax.neural.windows import Window
 from texjax.ops.blocks import count_patches
+from texjax.runtime.trees import STATIC
 
 _FEWEST_PATCHES = 9  # a source with fewer offers nothing to choose from
-_STATIC = {"static": True}
 
 
 @register_dataclass
@@ -32,11 +32,12 @@ _STATIC = {"static": True}
 class Patches:
     """Which neural patches are compared, and how. The defaults are the paper's."""
 
-    layer: str = field(metadata=_STATIC)
-    size: int = field(default=7, metadata=_STATIC)
-    stride: int = field(default=3, metadata=_STATIC)
+    layer: str = field(metadata=STATIC)
+    size: int = field(default=7, metadata=STATIC)
+    stride: int = field(default=3, metadata=STATIC)
     occurrence: float | Array = 0.05
-    shared: bool = field(default=True, metadata=_STATIC)  # a patch's copies are counted as one
+    shared: bool = field(default=True, metadata=STATIC)  # a patch's copies are counted as one
+    bandwidth: float | Array = 0.5
 
     def count(self, shape: tuple[int, ...]) -> int:
         """How many an image of this shape has."""
@@ -89,6 +90,7 @@ def correspondence_loss(
         origins=origins,
         size=patches.size,
         stride=patches.stride,
+        bandwidth=patches.bandwidth,
     )
 
 
@@ -120,6 +122,6 @@ def correspondence_terms(
             usable=exemplar.usable(theirs) if augmented or exemplar.mask is not None else None,
             origins=exemplar.origins(theirs) if augmented and patches.shared else None,
         )
-        return Term(patches.layer, 1.0, loss)
+        return Term(patches.layer, 1.0, loss, "correspondence")
 
     return [term(patches) for patches in kinds]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from texjax.inputs.sizes import Shape
 from texjax.losses.checks import relative_to
 from texjax.losses.deep_correlation import correlation_error, deep_correlation_matrix
 from texjax.losses.gram import gram_loss, gram_matrix
@@ -19,7 +20,6 @@ from texjax.ops.pyramid import resize
 
 # `activation_scales` of Oxford's VGG-19, which the published weights assume.
 _OXFORD = {"conv1_1": 62.9, "pool1": 162.1, "pool2": 179.4, "pool3": 370.2, "pool4": 23.8}
-_WEIGHT = 1.0  # of the correlation term
 
 _correlations = jax.jit(deep_correlation_matrix, static_argnames="shape")
 _published_correlation = partial(correlation_error, relative=False)
@@ -27,33 +27,35 @@ _published_gram = partial(gram_loss, relative=False)
 
 
 def fast_terms(
-    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], halvings: int
+    backbone: Backbone,
+    exemplar: Float[Array, "h w c"],
+    shape: Shape,
+    factor: float,
+    layers: tuple[str, ...] | None = None,
 ) -> list[Term]:
     """The Gram method's terms and the paper's other three, each relative to its target."""
-    layer = "pool1" if halvings else "pool2"
+    layer = "pool1" if factor < 1 else "pool2"
     features = features_at(backbone, exemplar, ("relu1_1", layer), "reflect")
     variance = jnp.var(features["relu1_1"]) + 1e-12
+    correlation = _correlation_loss(gram.interior(features[layer]), shape, layer_stride(layer))
+    smoothness = Partial(smoothness_loss, sigma=1 / variance)
     return [
-        *gram.fast_terms(backbone, exemplar, shape, halvings),
-        Term(
-            layer,
-            _WEIGHT,
-            _correlation_loss(gram.interior(features[layer]), shape, layer_stride(layer)),
-        ),
-        Term(layer, 0.002, Partial(_diversity, target=features[layer])),
-        Term("relu1_1", 0.002 / variance, Partial(smoothness_loss, sigma=1 / variance)),
+        *gram.fast_terms(backbone, exemplar, shape, factor, layers),
+        Term(layer, 1.0, correlation, "correlation"),
+        Term(layer, 0.002, Partial(_diversity, target=features[layer]), "diversity"),
+        Term("relu1_1", 0.002 / variance, smoothness, "smoothness"),
     ]
 
 
 def _warm_up_terms(
-    _: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], halvings: int
+    _: Backbone, exemplar: Float[Array, "h w c"], shape: Shape, *__: object
 ) -> list[Term]:
     """The correlation term on the pixels alone.
 
     Rows start in several places at once, and take hundreds of steps to fall into step. Without
     the network those steps cost almost nothing.
     """
-    correlation = Term(PIXELS, _WEIGHT, _correlation_loss(exemplar, shape, 1))
+    correlation = Term(PIXELS, 1.0, _correlation_loss(exemplar, shape, 1), "correlation")
     return [correlation, gram.grain_term(exemplar), gram.colour_term(exemplar)]
 
 
@@ -77,11 +79,16 @@ def _centred_correlation(mean: Array, wanted: Array, features: Array) -> Float[A
 
 
 def paper_terms(
-    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], _: int
+    backbone: Backbone,
+    exemplar: Float[Array, "h w c"],
+    shape: Shape,
+    factor: float,
+    layers: tuple[str, ...] | None = None,
 ) -> list[Term]:
     """The released code's weights, converted from Oxford's scale to this backbone's.
 
-    A loss of degree n in the features is multiplied by the nth power of the layer's gain.
+    A loss of degree n in the features is multiplied by the nth power of the layer's gain. Other
+    `layers` than the paper's share its Gram term equally, each relative to its target.
     """
     gains = {
         name: _OXFORD[name] / own for name, own in activation_scales(backbone, _OXFORD).items()
@@ -95,16 +102,28 @@ def paper_terms(
             name,
             0.5 * 0.25 * gains[name] ** 4,
             Partial(_published_gram, target=gram_matrix(features[name])),
+            "gram",
         )
         for name in gram.POOLS
     ] + [
-        Term("pool2", 0.5e-4 * gain**4, Partial(_published_correlation, wanted=wanted)),
-        Term("pool2", 1e-6 * gain**2, Partial(_published_diversity, target=theirs)),
-        Term("conv1_1", 0.75e-5 * fine**2 * values, Partial(smoothness_loss, sigma=1e-4 * fine**2)),
+        Term(
+            "pool2", 0.5e-4 * gain**4, Partial(_published_correlation, wanted=wanted), "correlation"
+        ),
+        Term("pool2", 1e-6 * gain**2, Partial(_published_diversity, target=theirs), "diversity"),
+        Term(
+            "conv1_1",
+            0.75e-5 * fine**2 * values,
+            Partial(smoothness_loss, sigma=1e-4 * fine**2),
+            "smoothness",
+        ),
     ]
     # One factor over them all brings the loss to order 1, beside the penalty on the range.
     blank = sum(t.weight * t.loss(jnp.zeros_like(features[t.layer])) for t in terms[:4]) + 1e-9
-    return [term.replace(weight=term.weight / blank) for term in terms]
+    terms = [term.replace(weight=term.weight / blank) for term in terms]
+    if layers is not None:
+        own = gram.gram_terms(features_at(backbone, exemplar, layers, "zeros"))
+        terms[:4] = [term.replace(weight=1 / len(own)) for term in own]
+    return terms
 
 
 def _diversity(features: Array, target: Array, relative: bool = True) -> Float[Array, ""]:
@@ -122,10 +141,8 @@ _published_diversity = partial(_diversity, relative=False)
 FAST = replace(
     gram.FAST,
     terms=fast_terms,
-    steps=60,
-    halvings=1,
     padding="reflect",
     margin=0.1,
     warm_up=_warm_up_terms,
 )
-PAPER = replace(gram.PAPER, terms=paper_terms, steps=300, margin=0.1, noise=1e-3)
+PAPER = replace(gram.PAPER, terms=paper_terms, margin=0.1, noise=1e-3)

@@ -1,19 +1,19 @@
 """Single-image editing (Zhou et al., 2023, section 4.5): guided synthesis by network inversion."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from texjax.guides.maps import Guides
-from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.pictures import Pixels
 from texjax.losses.guide_distances import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural import guided
 from texjax.neural.objective import PIXELS, Term
-from texjax.neural.windows import Settings
+from texjax.neural.problem import Problem
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import local_mean, resize
 from texjax.patch.field import Result
@@ -25,16 +25,14 @@ _KNOTS = 4  # of that movement, each way
 
 
 def invert(
-    settings: Settings,
+    problem: Problem,
     key: PRNGKeyArray,
-    exemplar: Exemplar,
-    canvas: Canvas,
-    guides: Guides,
     progress: Progress | None,
     *,
     classifier: Backbone,
     paper: bool,
 ) -> Result:
+    exemplar, guides = problem.exemplar, problem.guides
     logits, moments = _classify(classifier, jnp.asarray(exemplar.pixels))
     # The released weights, over the 5 that the correspondence loss has there.
     terms = [Term(PIXELS, 1 / 5, Partial(_inversion_loss, classifier, jnp.argmax(logits), moments))]
@@ -42,10 +40,10 @@ def invert(
         terms.append(Term(PIXELS, 1 / 5, Partial(_prior)))
     else:
         key, key_places = jax.random.split(key)
-        places = _places(key_places, exemplar.shape, canvas.shape, guides.get("labels"))
+        places = _places(key_places, exemplar.shape, problem.canvas.shape, guides.get("labels"))
         guides = {**guides, "place": places}
-    method = guided.paper if paper else guided.fast
-    return method(settings, key, exemplar, canvas, guides, progress, lambda _: terms)
+    preset = (guided.Paper if paper else guided.Fast)(lambda _: terms)
+    return preset.run(problem._replace(guides=guides), key, progress)
 
 
 @jax.jit
@@ -53,6 +51,7 @@ def _classify(classifier: Backbone, image: Float[Array, "h w c"]) -> tuple[Array
     """The logits, and for each stage the mean and the deviation of its channels."""
     last = {name.split("_")[0]: name for name in classifier.layers if name.startswith("layer")}
     features = classifier(resize(image, _CLASSIFIED_SHAPE), (*last.values(), "logits"))
+    features = {name: each.astype(jnp.float32) for name, each in features.items()}
     return features["logits"], [
         jnp.stack([f.mean((0, 1)), jnp.sqrt(f.var((0, 1)) + 1e-6)])[None]
         for f in map(features.__getitem__, last.values())
@@ -98,9 +97,12 @@ def _followed(theirs: Array, ours: Array, labels: GuideMaps) -> Array:
     def moments(places: Array, bits: Pixels) -> tuple[Array, Array, Array]:
         members = jax.nn.one_hot((bits @ powers).astype(jnp.int32), 2 ** len(powers))
         shares = members / (jnp.sum(members, axis=(0, 1), keepdims=True) + 1e-6)
-        mean, square = (jnp.einsum("hwn,hwa->na", shares, x) for x in (places, places**2))
+        mean, square = (
+            jnp.einsum("hwn,hwa->na", shares, x, precision="highest") for x in (places, places**2)
+        )
         return members, mean, jnp.sqrt(jnp.maximum(square - mean**2, 1e-4))
 
     (_, to, spread), (members, mean, deviation) = map(moments, (theirs, ours), labels[:2])
-    moved = (ours - members @ mean) * (members @ (spread / deviation)) + members @ to
+    of_label = partial(jnp.matmul, members, precision="highest")
+    moved = (ours - of_label(mean)) * of_label(spread / deviation) + of_label(to)
     return local_mean(moved, 1.0)

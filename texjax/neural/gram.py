@@ -3,8 +3,9 @@
 The `fast` preset goes from coarse to fine, and adds terms on the pixels that stop speckle.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -12,120 +13,124 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from texjax.guides.maps import Guides
-from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.sizes import scaled
+from texjax.images.exemplar import Exemplar
+from texjax.inputs.sizes import Shape, scaled
 from texjax.losses.checks import relative_to
 from texjax.losses.grain import grain_loss, measure_grain
 from texjax.losses.gram import gram_loss, gram_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.networks.backbone import Backbone
-from texjax.neural.objective import PIXELS, Objective, Term, features_at
+from texjax.neural.history import History
+from texjax.neural.loop import cost
+from texjax.neural.objective import PIXELS, Term, features_at, layer_stride
 from texjax.neural.optimiser import LBFGS
-from texjax.neural.windows import RIM, Scale, Settings, Window, optimise_scales
+from texjax.neural.problem import Problem, Scale
+from texjax.neural.windows import RIM, Window
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import halve, resize
 from texjax.patch.field import Result
-from texjax.runtime.progress import Progress
+from texjax.runtime.progress import Progress, share
 
 _SMALLEST_SIDE = 48  # of an image that has enough features at the deepest layer
 _WARM_UP_STEPS = 150
 
 
+# From a backbone, an exemplar and the result's shape at one scale, that scale, and any layers.
+Terms = Callable[[Backbone, Array, Shape, float, tuple[str, ...] | None], list[Term]]
+
+
 @dataclass(frozen=True)
 class Preset:
-    """How to optimise an image from noise."""
+    """How to optimise an image from noise. Several exemplars give their mean statistics."""
 
-    # From a backbone, the exemplar and the result's shape at one scale, and how often it's halved.
-    terms: Callable[..., list[Term]]
-    steps: int  # at full size; each smaller scale, being cheaper, takes more
-    halvings: int
-    history: int
+    terms: Terms
+    history: int  # of L-BFGS
     padding: str
     margin: float = 0.0  # the share of each side that is made and cropped away
     noise: float | None = None  # its deviation, if not a tenth of the exemplar's
-    warm_up: Callable[..., list[Term]] | None = None  # the terms of a first level, at half size
+    warm_up: Terms | None = None  # those of a start that is better than noise, at half size
 
+    def run(self, problem: Problem, key: PRNGKeyArray, progress: Progress | None) -> Result:
+        (shape, tile, _), start = problem.canvas, problem.start
+        height, width = (max(side, _SMALLEST_SIDE) for side in scaled(shape, 1 + self.margin))
+        size = shape if tile or start is not None else (height, width)
+        problem = problem._replace(canvas=problem.canvas._replace(shape=size))
+        scales, first, optimiser = self.scales(problem), [], LBFGS(history=self.history)
+        if start is None and self.warm_up is not None:
+            first = [self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)]
+        works = [sum(scale.steps * cost(scale.shape) for scale in part) for part in (first, scales)]
+        if start is None:
+            start = _noise(key, problem, [*first, *scales][0].shape, self.noise)
+            plain = replace(problem.settings, extra_terms={}, optimiser=None)
+            warming = problem._replace(settings=plain, history=History())
+            start = warming.optimise(key, start, first, optimiser, share(progress, works, 0))
+        image = problem.optimise(key, start, scales, optimiser, share(progress, works, 1))
+        top, left = ((made - asked) // 2 for made, asked in zip(size, shape, strict=True))
+        return Result(image[top : top + shape[0], left : left + shape[1]])
 
-def synthesize(
-    preset: Preset,
-    settings: Settings,
-    key: PRNGKeyArray,
-    exemplar: Exemplar,
-    canvas: Canvas,
-    guides: Guides,
-    progress: Progress | None,
-) -> Result:
-    """Each of several exemplars has its own terms, so the result has their mean statistics."""
-    backbone, steps = settings.backbone, settings.steps or preset.steps
-    pixels, (shape, tile, lattice) = jnp.asarray(exemplar.pixels), canvas
-    exemplars = [pixels[box.slices] for box in exemplar.boxes] or [pixels]
-    height, width = (max(side, _SMALLEST_SIDE) for side in scaled(shape, 1 + preset.margin))
-    size = shape if tile else (height, width)
+    def scales(self, problem: Problem) -> list[Scale]:
+        """Each halving, being cheaper, takes more steps. One that is too small is left out."""
+        sides = (side for one in _pictures(problem.exemplar) for side in one.shape[:2])
+        shortest, steps = min(*problem.canvas.shape, *sides), problem.settings.steps
+        return [
+            self._scale(problem, self.terms, factor, round(steps * (1 - math.log2(factor))))
+            for factor in problem.settings.scales
+            if factor == 1 or shortest * factor >= _SMALLEST_SIDE
+        ]
 
-    def scale(terms: Callable[..., list[Term]], halvings: int, count: int) -> Scale:
-        small = [resize(one, scaled(one.shape, 0.5**halvings)) for one in exemplars]
-        here = scaled(size, 0.5**halvings)
+    def _scale(self, problem: Problem, terms: Terms, factor: float, steps: int) -> Scale:
+        backbone, layers = problem.backbone, problem.settings.layers
+        small = [resize(one, scaled(one.shape, factor)) for one in _pictures(problem.exemplar)]
+        shape = scaled(problem.canvas.shape, factor)
         # Where no pooling drops a row, the network's own padding closes the edges at no cost.
-        closes = preset.padding == "wrap" and all(n % 8 == 0 and n >= 48 for n in here)
-        padding = "reflect" if tile and not closes else preset.padding
+        stride = max([8, *map(layer_stride, layers or ())])
+        closes = self.padding == "wrap" and all(n % stride == 0 and n >= 48 for n in shape)
+        padding = "reflect" if problem.canvas.tile and not closes else self.padding
 
-        def loss_in(window: Window) -> Objective:
-            each = [t for one in small for t in terms(backbone, one, window.shape, halvings)]
-            return Objective(
-                backbone, [t.replace(weight=t.weight / len(small)) for t in each], padding
-            )
+        def terms_in(window: Window) -> list[Term]:
+            each = (t for one in small for t in terms(backbone, one, window.shape, factor, layers))
+            return [term.replace(weight=term.weight / len(small)) for term in each]
 
-        return Scale(here, loss_in, count, rim=0 if closes and backbone.name == "vgg19" else RIM)
+        rim = 0 if closes and backbone.name == "vgg19" else RIM
+        return Scale(shape, terms_in, steps, padding, rim=rim)
 
-    shortest = min(*size, *(side for one in exemplars for side in one.shape[:2]))
-    scales = [
-        scale(preset.terms, halvings, steps * (1 + halvings))
-        for halvings in reversed(range(preset.halvings + 1))
-        if not halvings or shortest >> halvings >= _SMALLEST_SIDE
-    ]
-    if preset.warm_up is not None:
-        scales.insert(0, scale(preset.warm_up, 1, _WARM_UP_STEPS))
-    start = _noise(key, exemplars, scales[0].shape, preset.noise)
-    if lattice is not None:
-        # A faint copy of the lattice, which closes, decides how many periods there will be.
-        phases, sinusoids = lattice
-        places = grid(*scales[0].shape) * np.divide(size, scales[0].shape)[None, None]
-        parts = jnp.einsum("hwn,hwc->nc", phases, pixels - pixels.mean((0, 1), keepdims=True))
-        start += sinusoids.at(places) @ parts / pixels[..., 0].size
-    image = optimise_scales(
-        key,
-        start,
-        scales,
-        LBFGS(history=preset.history),
-        progress,
-        tile=tile,
-        block_pixels=settings.block_pixels,
-    )
-    top, left = ((made - asked) // 2 for made, asked in zip(size, shape, strict=True))
-    return Result(image[top : top + shape[0], left : left + shape[1]])
+
+def _pictures(exemplar: Exemplar) -> list[Array]:
+    pixels = jnp.asarray(exemplar.pixels)
+    return [pixels[box.slices] for box in exemplar.boxes] or [pixels]
 
 
 def _noise(
-    key: PRNGKeyArray, exemplars: list[Array], shape: tuple[int, int], deviation: float | None
+    key: PRNGKeyArray, problem: Problem, shape: Shape, deviation: float | None
 ) -> Float[Array, "h w c"]:
-    mean = sum(jnp.mean(one, axis=(0, 1), keepdims=True) for one in exemplars) / len(exemplars)
-    noise = jax.random.normal(key, (*shape, exemplars[0].shape[-1]))
-    return mean + (deviation or 0.1 * jnp.std(exemplars[0])) * noise
+    pictures = _pictures(problem.exemplar)
+    first = pictures[0]
+    mean = sum(jnp.mean(one, axis=(0, 1), keepdims=True) for one in pictures) / len(pictures)
+    noise = jax.random.normal(key, (*shape, first.shape[-1]))
+    noise = mean + (deviation or 0.1 * jnp.std(first)) * noise
+    if problem.canvas.lattice is None:
+        return noise
+    # A faint copy of the lattice, which closes, decides how many periods there will be.
+    phases, sinusoids = problem.canvas.lattice
+    places = grid(*shape) * np.divide(problem.canvas.shape, shape)[None, None]
+    parts = jnp.einsum("hwn,hwc->nc", phases, first - mean)
+    return noise + sinusoids.at(places) @ parts / first[..., 0].size
 
 
 def gram_terms(features: dict[str, Array]) -> list[Term]:
     grams = _grams(features)
-    return [Term(layer, 1.0, Partial(gram_loss, target=gram)) for layer, gram in grams.items()]
+    return [
+        Term(layer, 1.0, Partial(gram_loss, target=gram), "gram") for layer, gram in grams.items()
+    ]
 
 
 def grain_term(exemplar: Float[Array, "h w c"]) -> Term:
-    return Term(PIXELS, 1.0, Partial(grain_loss, grain=jax.jit(measure_grain)(exemplar)))
+    return Term(PIXELS, 1.0, Partial(grain_loss, grain=jax.jit(measure_grain)(exemplar)), "grain")
 
 
 def colour_term(exemplar: Float[Array, "h w c"]) -> Term:
     """The histogram of colours, which Gatys et al. match afterwards."""
-    return Term(PIXELS, 1 / (jnp.var(exemplar) + 1e-4), Partial(_colour_loss, exemplar))
+    return Term(PIXELS, 1 / (jnp.var(exemplar) + 1e-4), Partial(_colour_loss, exemplar), "colour")
 
 
 def _colour_loss(exemplar: Array, image: Array) -> Float[Array, ""]:
@@ -142,13 +147,18 @@ POOLS = ("pool1", "pool2", "pool3", "pool4")
 
 
 def fast_terms(
-    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: tuple[int, int], halvings: int
+    backbone: Backbone,
+    exemplar: Float[Array, "h w c"],
+    shape: Shape,
+    factor: float,
+    layers: tuple[str, ...] | None = None,
 ) -> list[Term]:
     """Gram matrices about the mean. On an even texture, the mean would drown all the rest."""
-    layers = ("relu1_1", "relu2_1", "relu3_1", "relu4_1")[: 3 if halvings > 1 else 4]
+    layers = layers or ("relu1_1", "relu2_1", "relu3_1", "relu4_1")[: 3 if factor < 0.5 else 4]
     features = features_at(backbone, exemplar, layers, "reflect")
     terms = [
-        Term(layer, 1.0, Partial(_centred_loss, *_moments(features[layer]))) for layer in layers
+        Term(layer, 1.0, Partial(_centred_loss, *_moments(features[layer])), "gram")
+        for layer in layers
     ]
     return [*terms, grain_term(exemplar), colour_term(exemplar)]
 
@@ -173,10 +183,12 @@ def _centred_loss(mean: Array, covariance: Array, features: Array) -> Float[Arra
     return gram_loss(centred, covariance) + shift
 
 
-def _paper_terms(backbone: Backbone, exemplar: Array, *_: object) -> list[Term]:
-    return gram_terms(features_at(backbone, exemplar, ("relu1_1", *POOLS), "zeros"))
+def _paper_terms(
+    backbone: Backbone, exemplar: Array, shape: Shape, factor: float, layers: tuple[str, ...] | None
+) -> list[Term]:
+    return gram_terms(features_at(backbone, exemplar, layers or ("relu1_1", *POOLS), "zeros"))
 
 
 # The result wraps around. With the exemplar's padding it would copy the exemplar's borders.
-FAST = Preset(fast_terms, steps=80, halvings=2, history=10, padding="wrap")
-PAPER = Preset(_paper_terms, steps=2000, halvings=0, history=20, padding="zeros")
+FAST = Preset(fast_terms, history=10, padding="wrap")
+PAPER = Preset(_paper_terms, history=20, padding="zeros")

@@ -9,19 +9,32 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
+from texjax.errors import InputError
 from texjax.networks.backbone import NETWORKS, Backbone
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import resize
+from texjax.runtime.trees import as_pytree
 
 PIXELS = "pixels"  # in place of a layer: the image itself
 
 
 class Term(struct.PyTreeNode):
-    """`weight * loss(features at layer)`. The loss is a `Partial`, so its targets are leaves."""
+    """One part of a neural method's loss: `weight * loss(features at layer)`.
+
+    Attributes:
+        layer: One of VGG-19's, such as "relu2_1", or "pixels" for the image itself.
+        loss: From (height, width, channels) to a scalar. Bind its targets with
+            `jax.tree_util.Partial`, or they are compiled in.
+        name: What `history` and `loss_weights` call it. `extra_terms` sets it.
+    """
 
     layer: str = struct.field(pytree_node=False)
     weight: float | Array
     loss: Callable[[Array], Array]
+    name: str = struct.field(pytree_node=False, default="")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "loss", as_pytree(self.loss))
 
 
 class Objective(struct.PyTreeNode):
@@ -29,28 +42,52 @@ class Objective(struct.PyTreeNode):
     terms: list[Term]
     padding: str = struct.field(pytree_node=False)
     rim: tuple[int, int] = struct.field(pytree_node=False, default=(0, 0))  # to wrap around
+    factors: dict[str, float | Array] = struct.field(default_factory=dict)  # on weights, by name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(term.name for term in self.terms))
 
     def __call__(self, image: Float[Array, "h w c"]) -> Float[Array, ""]:
+        return self.with_terms(image)[0]
+
+    def with_terms(
+        self, image: Float[Array, "h w c"]
+    ) -> tuple[Float[Array, ""], Float[Array, " names"]]:
+        """The loss, and the sum of the terms of each name before its factor."""
         layers = tuple(dict.fromkeys(term.layer for term in self.terms if term.layer != PIXELS))
         image = wrap(image, self.rim)
         features = {PIXELS: image}
         if layers:
             features |= features_at(self.backbone, image, layers, self.padding)
-        return jnp.sum(jnp.stack([t.weight * t.loss(features[t.layer]) for t in self.terms]))
+        values = [term.weight * _value(term, features[term.layer]) for term in self.terms]
+        pairs = list(zip(self.terms, values, strict=True))
+        total = jnp.sum(jnp.stack([self.factors.get(t.name, 1.0) * value for t, value in pairs]))
+        return total, jnp.stack([sum(v for t, v in pairs if t.name == n) for n in self.names])
+
+
+def _value(term: Term, features: Float[Array, "h w c"]) -> Float[Array, ""]:
+    value = term.loss(features)
+    if jnp.shape(value) != ():
+        raise InputError(f"the term {term.name} gives shape {jnp.shape(value)}. Take its mean.")
+    return jnp.asarray(value)
 
 
 @partial(jax.jit, static_argnames=("layers", "padding"))
 def features_at(
     backbone: Backbone, image: Float[Array, "h w c"], layers: tuple[str, ...], padding: str
 ) -> dict[str, Array]:
-    """VGG-19's `layers`, with average pooling. A ResNet gives its stages of the same sizes."""
+    """VGG-19's `layers`, with average pooling. A ResNet gives its stages of the same sizes.
+
+    They are float32 whatever the backbone's type, so that every sum over them is.
+    """
     names = {layer: layer for layer in layers}
     if backbone.name != "vgg19":
         # A ResNet halves its input at once, and would paint a blur.
         image = resize(image, (2 * image.shape[0], 2 * image.shape[1]))
         names = {layer: backbone.stages[layer_stride(layer).bit_length() - 1] for layer in layers}
     features = backbone(image, names.values(), pooling="average", padding=padding)
-    return {layer: features[name] for layer, name in names.items()}
+    return {layer: features[name].astype(jnp.float32) for layer, name in names.items()}
 
 
 def layer_stride(layer: str) -> int:

@@ -1,11 +1,10 @@
-"""The one optimiser of images: Adam (Kingma and Ba, 2015) or L-BFGS, from coarse to fine.
+"""One step on an image: by Adam (Kingma and Ba, 2015), L-BFGS, or any optax transformation.
 
 A loss maps an image to a scalar. If it is a pytree, such as a `jax.tree_util.Partial`, its weights
-and targets are arguments of the compiled step. Every step takes exactly one gradient, and the loop
-is Python's: on a CPU, a convolution inside a `while_loop` is four times slower.
+and targets are arguments of the compiled step. An optimiser is a pytree too, so that another rate
+doesn't compile the step again.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,21 +14,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.tree_util import Partial, register_dataclass
+from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_image, as_map
+from texjax.neural.objective import Objective
 from texjax.ops.padding import wrap
-from texjax.ops.pyramid import blur, resize
-from texjax.runtime.progress import Meter, Progress, preview
-
-# An optimiser is a pytree, so that another rate doesn't compile the step again.
-_STATIC = {"static": True}
+from texjax.ops.pyramid import blur
+from texjax.ops.sharding import varying_like
+from texjax.runtime.trees import STATIC, as_pytree
 
 Loss = Callable[..., Array]  # of the image, or for a stochastic optimiser of a key and the image
 Memory = Any  # a pytree, of each optimiser's own kind
+
+_SHORTEST = 0.01  # of a line search's full length
 
 
 class State(NamedTuple):
@@ -45,6 +44,15 @@ class Info(NamedTuple):
     loss: Float[Array, ""]
 
 
+class Move(NamedTuple):
+    """What a step changes, and the values that it found. The objective would only be copied."""
+
+    image: Float[Array, "h w c"]
+    memory: Memory
+    loss: Float[Array, ""]
+    terms: Float[Array, " names"]
+
+
 class Optimiser(ABC):
     def init(self, image: ArrayLike, loss: Loss, *, mask: ArrayLike | None = None) -> State:
         """The state before the first step. `image` is (height, width, channels), in 0..1.
@@ -58,26 +66,70 @@ class Optimiser(ABC):
         mask = None if mask is None else as_map(mask, "the mask")
         if mask is not None and mask.shape != (*image.shape[:2], 1):
             raise InputError(f"the mask must have shape {(*image.shape[:2], 1)}, not {mask.shape}.")
-        plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(loss)) and jax.tree.leaves(loss)
-        return State(image, Partial(loss) if plain else loss, mask, self._remember(image))
+        return State(image, as_pytree(loss), mask, self._remember(image, loss))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         """Take one gradient. Only a stochastic loss uses the key."""
-        image, memory, value = _step(self, key, state)
-        return state._replace(image=image, memory=memory), Info(value)
+        image, memory, loss, _ = move(self, key, state)
+        return state._replace(image=image, memory=memory), Info(loss)
 
     @abstractmethod
-    def _remember(self, image: Array) -> Memory: ...
+    def _remember(self, image: Array, loss: Loss) -> Memory: ...
 
     @abstractmethod
-    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Array, Memory, Array]:
-        """The next image and memory, and the loss."""
+    def _move(self, key: PRNGKeyArray, state: State) -> Move: ...
 
 
 @jax.jit
-def _step(optimiser: Optimiser, key: PRNGKeyArray, state: State) -> tuple[Array, Memory, Array]:
-    """The objective is left out of the results, or every step would copy its weights."""
-    return optimiser._move(key, state)
+def move(optimiser: Optimiser, key: PRNGKeyArray, state: State) -> Move:
+    # Under `shard_map`, the gradient for an image that all devices share would be their sum.
+    image, memory = varying_like((state.image, state.memory), (optimiser, key, state))
+    return optimiser._move(key, state._replace(image=image, memory=memory))
+
+
+def as_optimiser(optimiser: object) -> Optimiser:
+    if isinstance(optimiser, Optimiser):
+        return optimiser
+    if not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(
+            "an optimiser must be texjax.Adam(), texjax.LBFGS() or an optax transformation, "
+            f"such as optax.adam(0.01), not {optimiser!r:.60}."
+        )
+    return Projected(optimiser)
+
+
+def term_names(loss: Loss) -> tuple[str, ...]:
+    return loss.names if isinstance(loss, Objective) else ()
+
+
+def _with_terms(loss: Loss, image: Array) -> tuple[Array, Array]:
+    return loss.with_terms(image) if isinstance(loss, Objective) else (loss(image), jnp.zeros(0))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Projected(Optimiser):
+    """An optax transformation, clipped to 0..1 after each step."""
+
+    transformation: optax.GradientTransformation = field(metadata=STATIC)
+
+    def _remember(self, image: Array, loss: Loss) -> Memory:
+        # A weak type would compile the step twice.
+        return jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.result_type(x)), self.transformation.init(image)
+        )
+
+    def _move(self, key: PRNGKeyArray, state: State) -> Move:
+        image, loss, mask, memory = state
+        (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
+        gradient = _masked(gradient, mask)
+        # A line search asks for the last three.
+        change, memory = optax.with_extra_args_support(self.transformation).update(
+            gradient, memory, image, value=value, grad=gradient, value_fn=lambda x: loss(x)
+        )
+        return Move(
+            jnp.clip(image + _masked(jnp.asarray(change), mask), 0, 1), memory, value, terms
+        )
 
 
 @register_dataclass
@@ -96,17 +148,18 @@ class Adam(Optimiser):
 
     rate: float | Array = 0.02
     decay_steps: int | Array | None = None
-    smooth: bool = field(default=False, metadata=_STATIC)
-    wraps: bool = field(default=False, metadata=_STATIC)
-    stochastic: bool = field(default=False, metadata=_STATIC)
+    smooth: bool = field(default=False, metadata=STATIC)
+    wraps: bool = field(default=False, metadata=STATIC)
+    stochastic: bool = field(default=False, metadata=STATIC)
 
-    def _remember(self, image: Array) -> Memory:
+    def _remember(self, image: Array, loss: Loss) -> Memory:
         return self._adam().init(image), _colour_mix(image) if self.smooth else None
 
-    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Array, Memory, Array]:
+    def _move(self, key: PRNGKeyArray, state: State) -> Move:
         image, objective, mask, (moments, mix) = state
-        loss = partial(objective, key) if self.stochastic else objective
-        value, gradient = jax.value_and_grad(loss)(image)
+        takes_key = self.stochastic and not isinstance(objective, Objective)
+        loss = partial(objective, key) if takes_key else objective
+        (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
 
         def shaped(x: Array) -> Array:  # it is linear, and its own transpose
             if not self.smooth:
@@ -116,12 +169,9 @@ class Adam(Optimiser):
             blurred = blur(x, 0.8, radius=2) + 2 * blur(x, 3.0, radius=8)
             return blurred[rim : rim + height, rim : rim + width] @ mix
 
-        move, moments = self._adam().update(shaped(_masked(gradient, mask)), moments)
-        return (
-            jnp.clip(image + _masked(shaped(jnp.asarray(move)), mask), 0, 1),
-            (moments, mix),
-            value,
-        )
+        change, moments = self._adam().update(shaped(_masked(gradient, mask)), moments)
+        image = jnp.clip(image + _masked(shaped(jnp.asarray(change)), mask), 0, 1)
+        return Move(image, (moments, mix), value, terms)
 
     def _adam(self) -> optax.GradientTransformation:
         def rate(count: ArrayLike) -> float | Array:
@@ -141,7 +191,9 @@ def _masked(change: Array, mask: Array | None) -> Array:
 def _colour_mix(image: Float[Array, "h w c"]) -> Float[Array, "c c"]:
     """The square root of the colours' covariance, scaled so that its largest gain is 1."""
     centred = image - jnp.mean(image, axis=(0, 1), keepdims=True)
-    variances, axes = jnp.linalg.eigh(jnp.einsum("hwa,hwb->ab", centred, centred))
+    variances, axes = jnp.linalg.eigh(
+        jnp.einsum("hwa,hwb->ab", centred, centred, precision="highest")
+    )
     gains = jnp.sqrt((jnp.maximum(variances, 0) + 1e-9) / (variances[-1] + 1e-9))
     return (axes * gains[None]) @ axes.T
 
@@ -151,6 +203,7 @@ class _Search(NamedTuple):
 
     history: optax.OptState
     value: Float[Array, ""]
+    terms: Float[Array, " names"]
     direction: Float[Array, "h w c"]
     slope: Float[Array, ""]
     length: Float[Array, ""]
@@ -166,93 +219,55 @@ class LBFGS(Optimiser):
     That suits a loss of order 1.
     """
 
-    history: int = field(default=10, metadata=_STATIC)
+    history: int = field(default=10, metadata=STATIC)
 
-    def _remember(self, image: Array) -> Memory:
+    def _remember(self, image: Array, loss: Loss) -> Memory:
         history = optax.scale_by_lbfgs(self.history).init(image)
         infinity, zero, one = jnp.array([jnp.inf, 0, 1], image.dtype)
-        return _Search(history, infinity, jnp.zeros_like(image), zero, one)
+        terms = jnp.zeros(len(term_names(loss)), image.dtype)
+        return _Search(history, infinity, terms, jnp.zeros_like(image), zero, one)
 
-    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Array, Memory, Array]:
+    def _move(self, key: PRNGKeyArray, state: State) -> Move:
         image, loss, mask, search = state
 
-        def bounded(image: Float[Array, "h w c"]) -> Float[Array, ""]:
-            return loss(image) + 30 * jnp.mean((image - jnp.clip(image, 0, 1)) ** 2)
+        def bounded(image: Float[Array, "h w c"]) -> tuple[Array, Array]:
+            value, terms = _with_terms(loss, image)
+            return value + 30 * jnp.mean((image - jnp.clip(image, 0, 1)) ** 2), terms
 
         trial = image + search.length * search.direction
-        value, gradient = jax.value_and_grad(bounded)(trial)
-        gradient = _masked(gradient, mask)
+        (value, terms), gradient = jax.value_and_grad(bounded, has_aux=True)(trial)
+        gradient, full = _masked(gradient, mask), jnp.ones_like(value)
 
         def accept() -> tuple[Array, _Search]:
             uphill, history = optax.scale_by_lbfgs(self.history).update(
                 gradient, search.history, trial
             )
             # With no history, or one that points the wrong way, move 1% of the range downhill.
-            trusted = jnp.isfinite(search.value) & (jnp.vdot(uphill, gradient) > 0)
+            trusted = jnp.isfinite(search.value) & (_dot(uphill, gradient) > 0)
             plain = 0.01 * gradient / (jnp.sqrt(jnp.mean(gradient**2)) + 1e-30)
             direction = -jnp.where(trusted, uphill, plain)
-            slope = jnp.vdot(direction, gradient)
-            return trial, _Search(history, value, direction, slope, jnp.ones_like(value))
+            return trial, _Search(history, value, terms, direction, _dot(direction, gradient), full)
 
         def retreat() -> tuple[Array, _Search]:
-            return image, search._replace(length=0.3 * search.length)
+            # So short a way that still slopes down has risen only by coarse rounding, which had
+            # flattered the last value. Start again from here, or no length would ever do.
+            downhill = _dot(search.direction, gradient) < 0
+            coarse = jnp.isfinite(value) & (value - search.value > 1e-5 * abs(search.value))
+            stalled = (search.length < _SHORTEST) & downhill & coarse
+            again = trial, search._replace(value=value, terms=terms, length=full)
+            shorter = image, search._replace(length=0.3 * search.length)
+            return jax.tree.map(partial(jnp.where, stalled), again, shorter)
 
         fell = value <= search.value + 1e-4 * search.length * search.slope
-        moved, memory = jax.lax.cond(fell, accept, retreat)
-        return moved, memory, memory.value
+        moved, memory = jax.lax.cond(
+            fell, *(partial(_varying, f, trial) for f in (accept, retreat))
+        )
+        return Move(moved, memory, memory.value, memory.terms)
 
 
-class Level(NamedTuple):
-    """One scale of an optimisation: its (height, width), loss and steps, and which pixels move."""
-
-    shape: tuple[int, int]
-    loss: Loss
-    steps: int
-    mask: ArrayLike | None = None
+def _varying(branch: Callable[[], tuple[Array, _Search]], like: Array) -> tuple[Array, _Search]:
+    return varying_like(branch(), like)
 
 
-def optimise(
-    key: PRNGKeyArray,
-    image: ArrayLike,
-    loss: Loss | list[Level],
-    *,
-    steps: int = 100,
-    mask: ArrayLike | None = None,
-    optimiser: Optimiser = LBFGS(),
-    progress: Progress | None = None,
-) -> Float[Array, "H W c"]:
-    """Change `image` to lower `loss(image)`, and return it clipped to 0..1.
-
-    Pixels where `mask`, (height, width, 1), is 0 stay as they are. `loss` may be a list of
-    `Level(shape, loss, steps, mask=None)`, each starting from the last one's result, resized.
-
-    Bind a backbone with `jax.tree_util.Partial`: one that is closed over is compiled in, which is
-    slow. This runs under `vmap`; `jit` would unroll its loop.
-
-    >>> grey = optimise(jax.random.key(0), jnp.zeros((2, 2, 1)), lambda x: jnp.sum((x - 0.5) ** 2))
-    >>> grey.round(3).ravel().tolist()
-    [0.5, 0.5, 0.5, 0.5]
-    """
-    image = as_image(image, "the image")
-    levels = (
-        loss if isinstance(loss, list) else [Level((len(image), image.shape[1]), loss, steps, mask)]
-    )
-    for level in levels:
-        if not isinstance(level, Level):
-            raise InputError(f"a list of losses must hold Levels, not {level!r:.60}.")
-        check_counts(steps=level.steps)
-    meter = Meter(progress, sum(cost(level.shape) * level.steps for level in levels))
-    for level in levels:
-        state = optimiser.init(resize(image, level.shape), level.loss, mask=level.mask)
-        for _ in range(level.steps):
-            key, this = jax.random.split(key)
-            state, info = optimiser.step(this, state)
-            meter.add(info, cost(level.shape))
-            preview(jnp.asarray, state.image)
-        image = jnp.clip(state.image, 0, 1)
-    return meter.finish(image)
-
-
-def cost(shape: tuple[int, int]) -> int:
-    """Of a step. Part of it is in the weights, and doesn't shrink with the image."""
-    return math.prod(shape) + 100**2
+def _dot(first: ArrayLike, second: ArrayLike) -> Float[Array, ""]:
+    return jnp.vdot(first, second, precision="highest")

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from texjax.guides.maps import Guides
 from texjax.guides.progression import stretch
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.pictures import Pixels
@@ -12,7 +11,8 @@ from texjax.losses.guide_distances import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.neural import guided
 from texjax.neural.objective import PIXELS, Term, features_at
-from texjax.neural.windows import Settings, Window
+from texjax.neural.problem import Problem
+from texjax.neural.windows import Window
 from texjax.ops.pyramid import local_mean, resize
 from texjax.patch.fast import find_field
 from texjax.patch.field import Result
@@ -24,35 +24,32 @@ _TONE = 6.0
 
 
 def redraw(
-    settings: Settings,
+    problem: Problem,
     key: PRNGKeyArray,
-    exemplar: Exemplar,
-    canvas: Canvas,
-    guides: Guides,
     progress: Progress | None,
     *,
     content: Pixels,
     strength: float | int,
     paper: bool,
 ) -> Result:
-    picture = jnp.clip(resize(jnp.asarray(content), canvas.shape), 0, 1)
+    picture = jnp.clip(resize(jnp.asarray(content), problem.canvas.shape), 0, 1)
     if not paper:
-        picture, start = _first_drawing(key, exemplar, picture, strength)
+        picture, start = _first_drawing(key, problem.exemplar, picture, strength)
 
     def terms(window: Window) -> list[Term]:
         weights = _PUBLISHED if paper else _FAST
         seen = window.view(resize(picture, window.size))
-        tone = [] if paper else [Term(PIXELS, _TONE * strength, Partial(_tone_loss, seen))]
+        tone = [] if paper else [Term(PIXELS, _TONE * strength, Partial(_tone_loss, seen), "tone")]
         return tone + [
-            Term(layer, weights[layer] * strength, Partial(content_loss, target=target))
+            Term(layer, weights[layer] * strength, Partial(content_loss, target=target), "content")
             for layer, target in features_at(
-                settings.backbone, seen, tuple(weights), "reflect"
+                problem.backbone, seen, tuple(weights), "reflect"
             ).items()
         ]
 
     if paper:
-        return guided.paper(settings, key, exemplar, canvas, guides, progress, terms)
-    return Result(guided.refine(settings, key, exemplar, start, progress, extra_terms=terms))
+        return guided.Paper(terms).run(problem, key, progress)
+    return Result(guided.refine(problem, key, start, progress, more=terms))
 
 
 def _first_drawing(

@@ -6,19 +6,13 @@ are done in raster order, and each sees a fixed strip of those before it.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from texjax.networks.backbone import Backbone
-from texjax.neural.objective import Objective
-from texjax.neural.optimiser import Optimiser, cost, optimise
 from texjax.ops.padding import wrap
-from texjax.ops.pyramid import resize
-from texjax.runtime.progress import Progress, share
 
 _STRIP = 32  # pixels. Blocks overlap by twice this, and the later one redoes the nearer half.
 RIM = 32
@@ -49,8 +43,17 @@ class Window(NamedTuple):
         return self.rows.rim, self.columns.rim
 
     @property
+    def own_shape(self) -> tuple[int, int]:
+        """Without the rim."""
+        return len(self.rows.pixels), len(self.columns.pixels)
+
+    @property
     def whole(self) -> bool:
-        return (len(self.rows.pixels), len(self.columns.pixels)) == self.size
+        return self.own_shape == self.size
+
+    @property
+    def free(self) -> Float[Array, "h w 1"]:
+        return jnp.asarray(np.outer(self.rows.free, self.columns.free)[..., None], jnp.float32)
 
     @property
     def indices(self) -> tuple[np.ndarray, ...]:
@@ -64,76 +67,22 @@ class Window(NamedTuple):
         return wrap(self.cut(picture), self.rim)
 
 
-class Settings(NamedTuple):
-    """What a caller chooses for any neural method."""
-
-    backbone: Backbone
-    steps: int | None = None  # at full size, if not the preset's
-    block_pixels: int = 1 << 62  # the most that may be optimised at once
-
-
-class Scale(NamedTuple):
-    """A `Level` whose loss is made for each window."""
-
-    shape: tuple[int, int]
-    loss_in: Callable[[Window], Objective]
-    steps: int
-    mask: Float[Array, "h w 1"] | None = None
-    rim: int = RIM
-
-
-def optimise_scales(
-    key: PRNGKeyArray,
-    image: Float[Array, "h w c"],
-    scales: Sequence[Scale],
-    optimiser: Optimiser,
-    progress: Progress | None,
-    *,
-    tile: bool,
-    block_pixels: int,
-) -> Float[Array, "H W c"]:
-    jobs = [(scale, window) for scale in scales for window in split(scale, tile, block_pixels)]
-    works = [scale.steps * cost(window.shape) for scale, window in jobs]
-    for number, (scale, window) in enumerate(jobs):
-        if image.shape[:2] != scale.shape:
-            image = resize(image, scale.shape, wraps=tile)
-        mask = None if scale.mask is None else window.cut(scale.mask)
-        if not window.whole:
-            free = jnp.asarray(
-                np.outer(window.rows.free, window.columns.free)[..., None], jnp.float32
-            )
-            mask = free if mask is None else mask * free
-        block = optimise(
-            key,
-            window.cut(image),
-            scale.loss_in(window).replace(rim=window.rim),
-            steps=scale.steps,
-            mask=mask,
-            optimiser=optimiser,
-            progress=share(progress, works, number),
-        )
-        image = block if window.whole else jnp.asarray(image).at[window.indices].set(block)
-    return image
-
-
-def split(scale: Scale, tile: bool, block_pixels: int) -> list[Window]:
-    """Blocks of one shape that fit the budget, with the least work in all."""
+def split(shape: tuple[int, int], rim: int | None, block_pixels: int) -> list[Window]:
+    """Blocks of one shape that fit the budget, with the least work in all. A tile has a rim."""
 
     def spans(axis: int, count: int) -> list[Span]:
-        return _spans(scale.shape[axis], count, scale.rim if tile else None)
+        return _spans(shape[axis], count, rim)
 
     def area(counts: tuple[int, ...]) -> int:
-        return math.prod(Window(scale.shape, spans(0, counts[0])[0], spans(1, counts[1])[0]).shape)
+        return math.prod(Window(shape, spans(0, counts[0])[0], spans(1, counts[1])[0]).shape)
 
-    ways = list(itertools.product(*(range(1, max(side // 64, 1) + 1) for side in scale.shape)))
+    ways = list(itertools.product(*(range(1, max(side // 64, 1) + 1) for side in shape)))
     if area(ways[0]) > block_pixels:
         areas = {way: area(way) for way in ways}
         limit = max(block_pixels, min(areas.values()))
         ways = sorted((w for w in ways if areas[w] <= limit), key=lambda w: math.prod(w) * areas[w])
     down, across = ways[0]
-    return [
-        Window(scale.shape, *pair) for pair in itertools.product(spans(0, down), spans(1, across))
-    ]
+    return [Window(shape, *pair) for pair in itertools.product(spans(0, down), spans(1, across))]
 
 
 def _spans(side: int, count: int, rim: int | None) -> list[Span]:

@@ -16,10 +16,16 @@ T = TypeVar("T")
 
 class Platform(NamedTuple):
     dense: bool  # slices and matrix products, in place of gathers and of kernels tuned for a cache
+    steps_at_once: int  # of an optimiser, between two reports
 
 
-CPU = Platform(dense=False)
-ACCELERATOR = Platform(dense=True)
+CPU = Platform(dense=False, steps_at_once=1)
+ACCELERATOR = Platform(dense=True, steps_at_once=10)
+
+
+def current() -> Platform:
+    """For a choice that is made in Python, outside any program."""
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:

@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -17,12 +17,25 @@ from texjax.errors import check_choice
 from texjax.inputs.limits import LIMITS, PRESETS
 from texjax.inputs.numbers import check_counts
 from texjax.runtime.keys import checked_key
+from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress
 
 T = TypeVar("T")
 
 _FEWEST_BATCHES = 8  # one for each device of a large machine
-_BATCH_BYTES = 400_000_000
+_CPU_BYTES = 400_000_000  # a larger batch is no quicker there
+_DEVICE_SHARE = 0.5  # of an accelerator's memory
+_REMEDY = "Choose a smaller size or, for a neural method, less memory; or make fewer at once."
+
+
+class Named(Protocol):
+    """A method from `make_method`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def preset(self) -> str: ...
 
 
 class _AbandonedError(Exception):
@@ -30,19 +43,24 @@ class _AbandonedError(Exception):
 
 
 def batch_size(
-    shape: tuple[int, int], *, method: str = "patch", preset: str = "fast", maps: int = 0
+    shape: tuple[int, int], *, method: str | Named = "patch", preset: str = "fast", maps: int = 0
 ) -> int:
     """How many results of `shape` are worth making at once, each with so many `maps`.
 
     It is what `--count` gives `many` as `at_once`. Transfers and edits count as "guided".
+    On an accelerator, they fill half of its memory.
 
     >>> batch_size((512, 512)), batch_size((512, 512), method="gram")
     (12, 1)
     """
+    if not isinstance(method, str):
+        method, preset = getattr(method, "name", ""), getattr(method, "preset", preset)
     check_choice("method", method, LIMITS)
     check_choice("preset", preset, PRESETS)
     each = LIMITS[method].bytes_per_pixel[preset] * (1 + maps) * max(math.prod(shape), 256**2)
-    return max(_BATCH_BYTES // each, 1)
+    device = jax.local_devices()[0]
+    limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
+    return max(int(_DEVICE_SHARE * limit if limit else _CPU_BYTES) // each, 1)
 
 
 def many(
@@ -56,8 +74,8 @@ def many(
 ) -> Iterator[T]:
     """Yield `function(fold_in(key, i), *arguments, **options)` for each i below `count`, in NumPy.
 
-    The work is shared between this process's devices. Batches don't depend on how many there are,
-    so neither do the results.
+    The work is shared between this process's devices. On CPUs, batches don't depend on how many
+    there are, so neither do the results. An accelerator takes as much at once as `at_once` lets it.
 
     Args:
         function: `synthesize`, or any other that takes a key first.
@@ -70,9 +88,12 @@ def many(
     [(30, 50, 1), (30, 50, 1)]
     """
     check_counts(count=count, at_once=at_once)
-    size = min(at_once, math.ceil(count / _FEWEST_BATCHES))
+    devices = jax.local_devices()
+    fewest = _FEWEST_BATCHES if devices[0].platform == "cpu" else len(devices)
+    # Batches are of one size, as the last is filled up.
+    size = math.ceil(count / max(fewest, math.ceil(count / at_once)))
     batches, key = math.ceil(count / size), checked_key(key)
-    devices = jax.local_devices()[:batches]
+    devices = devices[:batches]
     shares, lock, abandoned = np.zeros(batches), threading.Lock(), threading.Event()
 
     parameters = inspect.signature(function).parameters.values()
@@ -92,7 +113,8 @@ def many(
             return function(jax.random.fold_in(key, number), *arguments, **hook, **options)
 
         numbers = batch * size + np.arange(size)
-        made = jax.device_get(make_one(batch) if size == 1 else jax.vmap(make_one)(numbers))
+        with explaining_memory(_REMEDY):
+            made = jax.device_get(make_one(batch) if size == 1 else jax.vmap(make_one)(numbers))
         if not reports:
             report(1.0, 1.0)
         if size == 1:

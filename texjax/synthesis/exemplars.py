@@ -1,34 +1,50 @@
 """From the pictures that a caller gave to what a method takes, and from its result back again."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from texjax.guides.maps import Guides, make_guides, warp_guide
 from texjax.images import atlas, normals
 from texjax.images.augmentation import affine_positions, augment, choose_transforms, warp, within
 from texjax.images.exemplar import Canvas, Exemplar
+from texjax.images.filling import fill_by_offsets
 from texjax.images.lattice import fit_lattice
 from texjax.images.resizing import at_size, at_sizes
-from texjax.inputs.materials import Material, is_normal_map, repack, unpack
+from texjax.inputs.materials import Material, is_normal_map
 from texjax.inputs.pictures import Pixels, colour_of, has_alpha, opaque, values_of
 from texjax.inputs.requests import Request, listed
-from texjax.patch.field import NearestNeighbourField
-from texjax.runtime.keys import checked_key
-from texjax.runtime.progress import Progress
-from texjax.synthesis.methods import Method
+from texjax.patch.field import NearestNeighbourField, Result
 
 Maps = Mapping[str, Pixels]  # a material's
 
 
-def run_method(
-    method: Method, key: PRNGKeyArray, given: object, request: Request, progress: Progress | None
-) -> Array | Material:
-    """Run a checked request, and give a result of the same kind as what was `given`."""
-    key, options, (pictures, maps) = checked_key(key), request.options, listed(given)
+class Prepared(NamedTuple):
+    """What a method takes, and what is needed to give its result the kind of what was given."""
+
+    exemplar: Exemplar
+    canvas: Canvas
+    guides: Guides
+    maps: Maps | None  # if it was a material
+    add_alpha: bool
+
+    def finish(self, result: Result) -> Array | Material:
+        image, field = result
+        if self.add_alpha:
+            image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        if self.maps is None:
+            return image
+        transforms = self.exemplar.transforms
+        drawn = {n: _draw_map(field, n, m, transforms) for n, m in self.maps.items() if field}
+        return Material(image, drawn)
+
+
+def prepare(given: object, request: Request) -> Prepared:
+    options, (pictures, maps) = request.options, listed(given)
     alpha, paper = any(map(has_alpha, pictures)), options.preset == "paper"
     resampled, asked = options.tile or options.guides.augmented, options.scale is not None
     pictures = at_sizes(pictures, request.exemplar_shapes, resampled=resampled, asked=asked)
@@ -45,24 +61,25 @@ def run_method(
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
     if canvas.tile and not boxes and not rotated:
         exemplar, canvas, guides, maps = _fit_to_tile(exemplar, canvas, guides, maps)
-
-    image, field = method(key, exemplar, canvas, guides, progress)
-    if field is not None:
-        maps = {name: _draw_map(field, name, m, exemplar.transforms) for name, m in maps.items()}
-    if request.limits.neural and alpha:
-        image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    return repack(given, image, maps)
+    material = maps if isinstance(given, Material) else None
+    return Prepared(exemplar, canvas, guides, material, alpha and request.limits.neural)
 
 
 def without_alpha(material: Material) -> Material:
     """A network sees every pixel, so transparent ones are filled from the rest."""
-    pixels = values_of(material.colour)
-    if pixels is not None and not opaque(pixels).all():
-        from texjax.synthesis.retouching import inpaint  # which imports SciPy
-
-        # The fill is a part of the exemplar, which is the same for every key of a batch.
-        material = unpack(inpaint(jax.random.key(0), material, ~opaque(pixels)))
-    return material._replace(colour=jnp.asarray(colour_of(material.colour)))
+    colour, maps, known = (
+        jnp.asarray(colour_of(material.colour)),
+        material.maps,
+        opaque(material.colour),
+    )
+    if (values := values_of(known)) is not None and values.all():
+        return Material(colour, maps)
+    layers = fill_by_offsets(
+        jnp.concatenate([colour, *maps.values()], -1), colour, jnp.asarray(known)
+    )
+    ends = np.cumsum([layer.shape[-1] for layer in (colour, *maps.values())])
+    colour, *filled = jnp.split(layers, ends[:-1], axis=-1)
+    return Material(colour, dict(zip(maps, filled, strict=True)))
 
 
 def _fit_to_tile(
@@ -97,7 +114,10 @@ def _draw_map(
     field: NearestNeighbourField, name: str, picture: Pixels, transforms: np.ndarray
 ) -> Array:
     copies, normal = augment(picture, transforms), is_normal_map(name, picture)
-    if normal and len(copies) > 1:
-        copies = normals.transformed(copies, transforms, jnp.asarray(picture))
+    if normal is False:
+        return field.draw_map(atlas.as_atlas(copies))
+    if len(copies) > 1:
+        turned = normals.transformed(copies, transforms, jnp.asarray(picture))
+        copies = jnp.where(normal, turned, copies)
     result = field.draw_map(atlas.as_atlas(copies))
-    return normals.normalised(result) if normal else result
+    return jnp.where(normal, normals.normalised(result), result)

@@ -1,7 +1,6 @@
 """Redrawing a picture by guided correspondence: in a texture, or as a variation on itself."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import cast
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -13,12 +12,18 @@ from texjax.inputs.requests import Options, check_edit, check_transfer
 from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
 from texjax.neural.editing import invert
+from texjax.neural.history import History
+from texjax.neural.settings import REFINING_STEPS
 from texjax.neural.transfer import redraw
+from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
-from texjax.synthesis.exemplars import run_method
-from texjax.synthesis.methods import neural_settings
+from texjax.runtime.sharding import independent
+from texjax.synthesis.exemplars import prepare
+from texjax.synthesis.methods import pose
+from texjax.synthesis.settings import make_method
 
 
+@independent
 def transfer(
     key: PRNGKeyArray,
     exemplar: ArrayLike | Sequence[ArrayLike],
@@ -48,11 +53,17 @@ def transfer(
     )
     content = as_rgb(content, "the content")
     request = check_transfer(exemplar, content, shape, strength, options)
-    settings, paper = neural_settings(request, backbone), preset == "paper"
-    method = partial(redraw, settings, content=content, strength=strength, paper=paper)
-    return cast(Array, run_method(method, key, exemplar, request, progress))
+    paper = preset == "paper"
+    method = make_method(
+        "guided", preset=preset, steps=steps or (None if paper else REFINING_STEPS)
+    )
+    key, prepared = checked_key(key), prepare(exemplar, request)
+    problem = pose(method, prepared, request, backbone, History())
+    result = redraw(problem, key, progress, content=content, strength=strength, paper=paper)
+    return cast(Array, prepared.finish(result))
 
 
+@independent
 def edit(
     key: PRNGKeyArray,
     image: ArrayLike,
@@ -79,11 +90,13 @@ def edit(
     request = check_edit(
         image, shape, Options("guided", preset, scale, steps, check_guides(labels))
     )
-    settings = neural_settings(request, backbone)
-    if classifier is None and "logits" in settings.backbone.layers:
-        classifier = settings.backbone
+    key, prepared = checked_key(key), prepare(image, request)
+    method = make_method("guided", preset=preset, steps=steps)
+    problem = pose(method, prepared, request, backbone, History())
+    if classifier is None and "logits" in problem.backbone.layers:
+        classifier = problem.backbone
     classifier = checked_backbone(classifier, "resnet50")
     if "logits" not in classifier.layers:
         raise InputError(f"{classifier.name} has no classes here. Give a ResNet as the classifier.")
-    method = partial(invert, settings, classifier=classifier, paper=preset == "paper")
-    return cast(Array, run_method(method, key, image, request, progress))
+    result = invert(problem, key, progress, classifier=classifier, paper=preset == "paper")
+    return cast(Array, prepared.finish(result))

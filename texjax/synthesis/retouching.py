@@ -16,12 +16,14 @@ from texjax.inputs.masks import check_inpaint, check_seamless
 from texjax.inputs.materials import Material, is_normal_map, repack, unpack
 from texjax.inputs.pictures import colour_of, opaque
 from texjax.inputs.sizes import round_up
-from texjax.io.weights import checked_backbone
+from texjax.neural.settings import REFINING_STEPS
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.inpainting import blend, fill_gap, plan_for
 from texjax.patch.plan import Plan, make_plan
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress, share
+from texjax.synthesis.methods import Method, backbone_for
+from texjax.synthesis.settings import as_method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -37,7 +39,7 @@ def inpaint(
     mask: ArrayLike | None = None,
     *,
     invert_mask: bool = False,
-    method: str = "patch",
+    method: str | Method = "patch",
     steps: int | None = None,
     backbone: "Backbone | None" = None,
     progress: Progress | None = None,
@@ -50,17 +52,18 @@ def inpaint(
             hole is where the image is not opaque.
         invert_mask: Dark is the hole.
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
-            `backbone`. Neither runs under `jit` or `vmap`.
+            `backbone`. `make_method` gives either too. Neither runs under `jit` or `vmap`.
     """
+    name = method.name if isinstance(method, Method) else method
     hole = check_inpaint(
-        image, mask, invert_mask=invert_mask, method=method, steps=steps, backbone=backbone
+        image, mask, invert_mask=invert_mask, method=name, steps=steps, backbone=backbone
     )
     key, refine = concrete_key(key), None
-    if method == "guided":
+    if name == "guided":
         from texjax.neural.guided import refine_hole
-        from texjax.neural.windows import Settings
 
-        refine = partial(refine_hole, Settings(checked_backbone(backbone), steps))
+        method = as_method(method, "fast", steps or (REFINING_STEPS if method is name else None))
+        refine = partial(refine_hole, method, backbone_for(method, backbone))
     layers = _layers(image)
     for layer in layers:
         layer[hole] = 0

@@ -9,20 +9,23 @@ from texjax.inputs.guides import check_guides
 from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material
 from texjax.inputs.requests import Options, check_request
+from texjax.neural.history import History
 from texjax.runtime.progress import Progress
-from texjax.synthesis.exemplars import run_method
-from texjax.synthesis.methods import find_method
+from texjax.runtime.sharding import independent
+from texjax.synthesis.methods import Method, run_request
+from texjax.synthesis.settings import as_method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
 
 
+@independent
 def synthesize(
     key: PRNGKeyArray,
     exemplar: ArrayLike | Sequence[ArrayLike] | Material,
     shape: tuple[int, int] | None = None,
     *,
-    method: str = "patch",
+    method: str | Method = "patch",
     preset: str = "fast",
     tile: bool = False,
     scale: float | None = None,
@@ -38,6 +41,9 @@ def synthesize(
 ) -> Array | Material:
     """Make a texture of `shape`, (height, width), that looks like `exemplar`.
 
+    It runs under `jit`, `vmap`, `shard_map` and `pmap`, with the key, the exemplar and the guide
+    maps traced.
+
     Args:
         key: A JAX PRNG key. The same key gives the same texture.
         exemplar: Floats in 0..1, (height, width, channels). The result has the same channels.
@@ -45,9 +51,8 @@ def synthesize(
             A list of images, of any sizes, is blended. A `Material` gives a `Material`.
         shape: The result's height and width. The default has the area of 512², in a target map's
             proportions. For patch, it has 512 for every 384 of the exemplar's shorter side.
-        method: "patch" copies pieces of the exemplar, and runs under `jit` and `vmap`. "gram",
-            "deepcorr" and "guided" optimise an image against a network's features, and run under
-            `vmap`.
+        method: "patch" copies pieces of the exemplar. "gram", "deepcorr" and "guided" optimise an
+            image against a network's features. `make_method` gives one with other settings.
         preset: "fast", or "paper" for the method as it was published.
         tile: Make the opposite edges meet. A regular pattern is stretched to fit a whole number
             of times.
@@ -74,6 +79,7 @@ def synthesize(
     (30, 50, 1)
     """
     guides = check_guides(labels, progression, orientation, flips, rotations)
-    options = Options(method, preset, scale, steps, guides, bool(tile), memory)
+    method = as_method(method, preset, steps)
+    options = Options(method.name, method.preset, scale, steps, guides, bool(tile), memory)
     request = check_request(exemplar, shape, options, backbone=backbone)
-    return run_method(find_method(request, backbone), key, exemplar, request, progress)
+    return run_request(method, key, exemplar, request, backbone, progress, History())

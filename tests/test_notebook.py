@@ -1,0 +1,64 @@
+"""The tour, and its first cell in an environment that has nothing."""
+
+import os
+import shutil
+import subprocess
+import venv
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+
+
+def code_cells():
+    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", 4)
+    return notebook, [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+@pytest.mark.long
+def test_the_notebook_runs_at_small_sizes_and_shows_pictures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook, (_, settings, _, *shown) = code_cells()
+    assert all(cell.outputs for cell in shown), "commit it with its pictures"
+    settings.source = "SIDE, STEPS, TRAINING_STEPS, REHEARSALS = 80, 4, 2, 1"
+    NotebookClient(notebook, timeout=900).execute()
+    assert all("image/jpeg" in cell.outputs[-1].data for cell in shown)
+
+
+@pytest.mark.long
+def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_needs(tmp_path):
+    clone, work = tmp_path / "clone", tmp_path / "content" / "work"
+    for folder in "texjax", "pretrained":
+        shutil.copytree(ROOT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / file, clone)
+    for line in "init -q", "add .", "-c user.name=test -c user.email=test@localhost commit -qm all":
+        subprocess.run(["git", *line.split()], cwd=clone, check=True)
+    work.mkdir(parents=True)
+    venv.create(tmp_path / "empty", with_pip=True, symlinks=os.name != "nt")
+    python = next((tmp_path / "empty").glob("*/python*"))
+    variables = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"PIP_COMPILE": "0"}
+
+    def run(*arguments):
+        return subprocess.run(
+            [python, *arguments], cwd=work, env=variables, capture_output=True, text=True
+        )
+
+    def first_cell(source=""):
+        cell = code_cells()[1][0].source.replace('SOURCE = ""', f"SOURCE = {source!r}")
+        return run("-c", cell + "\nimport texjax\nprint(texjax.plot_results, texjax.synthesize)")
+
+    assert "Set SOURCE" in first_cell().stderr
+    assert "pip could not install nowhere" in first_cell("nowhere").stderr
+
+    shutil.make_archive(work / "upload", "zip", tmp_path, "clone")
+    (colab := work / "google" / "colab").mkdir(parents=True)
+    (colab / "files.py").write_text("def upload(): return {'upload.zip': b''}")
+    for source in "", str(clone), clone.as_uri():
+        done = first_cell(source)
+        assert "function synthesize" in done.stdout, done.stderr
+        assert ("Upload" in done.stdout) == (not source)
+        assert not run("-m", "pip", "uninstall", "--yes", "texjax").returncode
