@@ -14,7 +14,7 @@ import texjax
 from tests.losses.test_contract import LOSSES, PALETTE, A, B
 from tests.pictures import example
 from tests.training.tiny import MODEL
-from texjax.neural import optimiser
+from texjax.neural import loop as image_loop
 from texjax.ops import staging
 from texjax.ops.convolution import convolve
 from texjax.ops.unpadded import correlate
@@ -139,15 +139,14 @@ def test_a_loop_waits_only_for_a_step_that_has_others_queued_behind_it(kind, mon
     queued, waits = [], []
 
     def step(*arguments):
-        state, loss = arguments[-1], jnp.float32(len(queued))
-        queued.append(loss)
-        return (state, {"loss": loss}) if kind == "training" else (state.image, None, loss)
+        queued.append(loss := jnp.float32(len(queued)))
+        return (arguments[-1], {"loss": loss}) if kind == "training" else ((KEY, A, None), loss)
 
     def wait(tree):
         waits.extend(len(queued) - 1 - x for x in jax.tree.leaves(tree) if not np.ndim(x))
 
     monkeypatch.setattr(jax, "block_until_ready", wait)
-    monkeypatch.setattr(loop if kind == "training" else optimiser, "_step", step)
+    monkeypatch.setattr(*((loop, "_step") if kind == "training" else (image_loop, "_steps")), step)
     if kind == "training":
         mesh, state = jax.make_mesh((1,), ("batch",)), State(*[{}] * len(State._fields))
         loop._advance(MODEL, mesh, KEY, state, 9, lambda: False)

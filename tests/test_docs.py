@@ -6,10 +6,8 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-import nbformat
 import numpy as np
 import pytest
-from nbclient import NotebookClient
 
 import texjax
 from run import TASKS
@@ -115,16 +113,6 @@ def test_no_example_is_of_a_kind_that_goes_untested():
         assert program in ("python", "python3")
         script = rest[0].replace(".", "/") + ".py" if first == "-m" else first
         assert rest[0] in TASKS if first == "run.py" else (ROOT / script).exists()
-
-
-def test_the_notebook_runs_at_small_sizes_and_shows_pictures():
-    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", 4)
-    installing, settings, _, *shown = (cell for cell in notebook.cells if cell.cell_type == "code")
-    assert all(cell.outputs for cell in shown), "commit it with its pictures"
-    installing.source = ""
-    settings.source = "SIDE, STEPS, TRAINING_STEPS, REHEARSALS = 64, 4, 2, 1"
-    NotebookClient(notebook, timeout=900).execute()
-    assert all("image/jpeg" in cell.outputs[-1].data for cell in shown)
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

@@ -28,6 +28,7 @@ from texjax.cli import (
 )
 from texjax.cli.terminal import Notes, say
 from texjax.errors import DivergedError, InputError
+from texjax.runtime.memory import explaining_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -76,7 +77,8 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
-        app(options.spread_maps(sys.argv[1:]), prog_name="texjax")
+        with explaining_memory("Choose a smaller size, or a smaller --scale."):
+            app(options.spread_maps(sys.argv[1:]), prog_name="texjax")
     except (InputError, DivergedError) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -25,7 +25,7 @@ T = TypeVar("T")
 _FEWEST_BATCHES = 8  # one for each device of a large machine
 _CPU_BYTES = 400_000_000  # a larger batch is no quicker there
 _DEVICE_SHARE = 0.5  # of an accelerator's memory
-_REMEDY = "Choose a smaller size or, for a neural method, less memory; or make fewer at once."
+_REMEDY = "Make fewer results or smaller ones, or give a neural method less memory."
 
 
 class Named(Protocol):

@@ -16,9 +16,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
-from texjax.inputs.materials import Material
+from texjax.inputs.materials import Material, unpack
 from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import Pixels, check_visible
+from texjax.inputs.pictures import Pixels, check_visible, opaque, values_of
 from texjax.inputs.sizes import Shape, checked_shape
 from texjax.io.trees import Tree
 from texjax.io.weights import checked_backbone
@@ -27,6 +27,7 @@ from texjax.networks.layers import DiscriminatorOutput, Training
 from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
 from texjax.synthesis.exemplars import without_alpha
+from texjax.synthesis.retouching import inpaint
 from texjax.training.blocks import painted
 from texjax.training.parts import Forward, Parts
 from texjax.training.state import Constants, Example, State, Weights
@@ -94,6 +95,9 @@ class Model:
             constants: Those of an earlier state, which then aren't computed again.
         """
         parts, pixels = self.parts, self.check_exemplar(exemplar, progression)
+        if (values := values_of(pixels)) is not None and not opaque(values).all():
+            # A generator would learn the seams of a rougher fill.
+            pixels = unpack(inpaint(jax.random.key(0), values, ~opaque(values))).colour
         colour = jnp.asarray(without_alpha(Material(pixels, {})).colour, jnp.float32)
         key_constants, key_data, key_params = jax.random.split(checked_key(key), 3)
         if constants is None:
