@@ -29,9 +29,10 @@ def random_vgg() -> texjax.Backbone:
     return texjax.Backbone("vgg19", jax.device_put(jax.tree.map(np.float32, params)))
 
 
-def step_of(loss: Callable) -> Any:
+def step_of(loss: Callable, pooling: str = "max", padding: str = "zeros") -> Any:
     def total(image: jax.Array, vgg: texjax.Backbone, targets: dict[str, Any]) -> jax.Array:
-        return sum(loss(found, targets[name]) for name, found in vgg(image, tuple(targets)).items())
+        features = vgg(image, tuple(targets), pooling=pooling, padding=padding)
+        return sum(loss(found, targets[name]) for name, found in features.items())
 
     return jax.jit(jax.value_and_grad(total))
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
+from texjax.ops.precision import at_least_float32
 
 
 def as_map(
@@ -24,7 +25,7 @@ def as_map(
         raise InputError(
             f"{name} has shape {array.shape}, and needs {side} pixels a side. Use {remedy}."
         )
-    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+    return at_least_float32(array)
 
 
 def as_image(array: ArrayLike, name: str, *, side: int = 1) -> Float[Array, "h w c"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.ops.blocks import unfold
+from texjax.ops.blocks import count_patches
 from texjax.ops.nearest import squared_length
 from texjax.ops.patch_products import number_patches
 
@@ -54,7 +54,7 @@ def guide_distances(
             for field in (target, source)
         )
     ours, theirs = (
-        jnp.moveaxis(number_patches(unfold(image, size, stride), size, stride), 0, 2)
+        jnp.moveaxis(number_patches(_patches(image, size, stride), size, stride), 0, 2)
         for image in (target, source)
     )
 
@@ -62,5 +62,15 @@ def guide_distances(
         pairs = zip(*map(jnp.unstack, rows), strict=True)
         return sum((DISTANCES[kind](a[:, None], b[None]) for a, b in pairs), total), None
 
-    empty = jnp.zeros((ours.shape[2], theirs.shape[2]), target.dtype)
+    # Like one term, so that on a mesh the first total has the type of the last.
+    empty = jnp.zeros_like(DISTANCES[kind](ours[0, 0, :, None], theirs[0, 0, None]))
     return jax.lax.scan(add_row, empty, (ours, theirs))[0] / size**2
+
+
+def _patches(image: Float[Array, "h w g"], size: int, stride: int) -> Float[Array, "n m s s g"]:
+    """As `unfold`, but by slices, one axis at a time. A TPU would gather its patches one by one."""
+    for axis, count in enumerate(count_patches(image.shape, size, stride)):
+        span = stride * (count - 1) + 1
+        taps = [jax.lax.slice_in_dim(image, i, i + span, stride, axis) for i in range(size)]
+        image = jnp.stack(taps, axis=2 + axis)
+    return image

@@ -17,7 +17,9 @@ from texjax.losses.guide_distances import GuideMaps, guide_distances, published_
 from texjax.ops.blocks import count_patches
 from texjax.ops.grids import grid
 from texjax.ops.patch_products import number_patches, patch_products
+from texjax.ops.platforms import Platform, tuned
 from texjax.ops.pooling import pool
+from texjax.ops.sharding import varying_like
 
 _EPSILON = 1e-5
 _FAR = 1e6  # the distance to a patch that may not be used
@@ -158,17 +160,16 @@ def _loss(
         return jnp.where(source.usable, sum(offsets, (1 - cosines) / 2), _FAR)
 
     def each_patch(function: Callable[[Array], Array], compared: tuple) -> Array:
-        """A few rows at a time stay in the cache through all that is done to them."""
         one = jax.checkpoint(lambda row: function(distances(*row)), prevent_cse=False)
-        return jax.lax.map(
-            one, compared, batch_size=max(_DISTANCES_IN_CACHE // len(source.group), 1)
-        )
+        return tuned(partial(_each_row, one), compared)
 
     def penalties(matches: Int[Array, "..."], weights: Array) -> Float[Array, " m"]:
         def per_group(groups: Array, amounts: Array) -> Array:
+            # Under `vmap` on a mesh, JAX 0.7 adds a batch of amounts only at a batch of places.
+            groups = groups + 0 * amounts.astype(groups.dtype)
             return jnp.zeros(len(source.group), target.dtype).at[groups].add(amounts)
 
-        shares = per_group(source.group[matches], weights)
+        shares = per_group(source.group, per_group(matches, weights))
         groups = jnp.count_nonzero(per_group(source.group, source.usable))
         return occurrence * groups * shares[source.group]
 
@@ -190,6 +191,15 @@ def _loss(
     return jnp.sum(weights * jax.lax.map(one_block, blocks))
 
 
+def _each_row(function: Callable[[tuple], Array], platform: Platform, compared: tuple) -> Array:
+    """On a CPU, a few rows at a time stay in the cache through all that is done to them."""
+    rows, sources = compared[0].shape
+    at_once = max(_DISTANCES_IN_CACHE // sources, 1)
+    if platform.dense or rows <= at_once:
+        return jax.vmap(function)(compared)
+    return jax.lax.map(function, compared, batch_size=at_once)
+
+
 def _describe(features: Array, usable: Array, places: Array, size: int, stride: int) -> _Source:
     rows, columns = count_patches(features.shape, size, stride)
     hidden = pool((~usable)[..., None].astype(features.dtype), "max", size=size, stride=stride)
@@ -203,7 +213,10 @@ def _describe(features: Array, usable: Array, places: Array, size: int, stride: 
         return patch_products(features, patch, size, stride)[:, 0]
 
     # The transpose of taking products with a patch is adding patches up.
-    (mean,) = jax.vjp(against, features[:size, :size])[1](_shares(whole, features))
+    patch, shares = varying_like(
+        (features[:size, :size], _shares(whole, features)), features, whole
+    )
+    (mean,) = jax.vjp(against, patch)[1](shares)
     group, squares = number_patches(group, size, stride), _squares(features, size, stride)
     return _Source(features, whole, group, against(mean), squares)
 

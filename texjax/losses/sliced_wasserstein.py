@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
+from texjax.ops.sharding import per_device
 
 
 def sliced_wasserstein_loss(
@@ -31,7 +32,7 @@ def sliced_wasserstein_loss(
     check_counts(directions=directions)
     axes = jax.random.normal(key, (directions, features.shape[-1]))
     axes /= jnp.linalg.norm(axes, axis=1, keepdims=True)
-    found, wanted = (jnp.sort(axes @ x.reshape(-1, x.shape[-1]).T) for x in (features, target))
+    found, wanted = (_sort(axes @ x.reshape(-1, x.shape[-1]).T) for x in (features, target))
 
     def quantiles(values: Array) -> Array:
         count = max(found.shape[1], wanted.shape[1])
@@ -39,3 +40,16 @@ def sliced_wasserstein_loss(
 
     error = jnp.mean((quantiles(found) - quantiles(wanted)) ** 2)
     return relative_to(error, jnp.mean(target**2)) if relative else error
+
+
+@jax.custom_jvp
+def _sort(rows: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """`jnp.sort`, whose own derivative refuses a sharded batch, or gathers it."""
+    return jnp.sort(rows)
+
+
+@_sort.defjvp
+def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    order = per_device(lambda rows: jnp.argsort(rows))(jax.lax.stop_gradient(primals[0]))
+    rows, changes = (jnp.take_along_axis(x, order, axis=1) for x in (*primals, *tangents))
+    return rows, changes

@@ -5,15 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from flax import struct
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike, DTypeLike
 
-from texjax.errors import InputError, check_choice
+from texjax.errors import InputError
 from texjax.networks.pretrained import Features, PretrainedNetwork
 from texjax.networks.resnet import ResNet
 from texjax.networks.vgg import VGG19
-from texjax.ops.padding import PADDINGS
-from texjax.ops.pooling import POOLINGS
 
 NETWORKS: dict[str, PretrainedNetwork] = {
     "vgg19": VGG19(),
@@ -26,16 +23,18 @@ class Backbone(struct.PyTreeNode):
     """Turns an image into features. Get one from `load_backbone`.
 
     The weights in `params` are the leaves and `name` is static, so pass a backbone to a jitted
-    function as an ordinary argument.
+    function as an ordinary argument. `dtype` is static too: `backbone.replace(dtype=jnp.bfloat16)`
+    has bfloat16 activations, while its weights and sums stay in float32.
     """
 
     name: str = struct.field(pytree_node=False)
     params: Any = struct.field(repr=False)
+    dtype: DTypeLike = struct.field(pytree_node=False, default=jnp.float32)
 
     @property
     def layers(self) -> tuple[str, ...]:
         """The name of every layer, in order."""
-        return NETWORKS[self.name].layers
+        return NETWORKS[self.name].all_layers
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -56,33 +55,15 @@ class Backbone(struct.PyTreeNode):
         a ResNet's "logits" are (1000,). The defaults give the published network. `pooling` may
         also be "average", and `padding` "reflect" or "wrap".
         """
+        image = jnp.asarray(image)
+        if image.ndim != 3 or image.shape[-1] not in (1, 3):
+            raise InputError(
+                f"a backbone takes one image of shape (height, width, 3 or 1), not {image.shape}. "
+                "Drop any alpha channel, and use jax.vmap for a batch."
+            )
         layers = (layers,) if isinstance(layers, str) else tuple(layers)
-        check_choice("pooling", pooling, POOLINGS)
-        check_choice("padding", padding, PADDINGS)
-        network = NETWORKS[self.name].clone(pooling=pooling, padding=padding)
-        rgb = _as_rgb(image)
-        height, width, _ = rgb.shape
-        for layer in layers:
-            check_choice(f"{self.name} layer", layer, network.layers)
-        for layer in sorted(layers, key=network.layers.index, reverse=True):
-            if min(height, width) < (side := network.smallest_side(layer)):
-                raise InputError(
-                    f"a {width}x{height} image is too small for {self.name}'s {layer}, which needs "
-                    f"{side} pixels a side. Use a larger image or an earlier layer."
-                )
-        features: Any = network.apply({"params": self.params}, rgb, layers)
+        network = NETWORKS[self.name].clone(
+            layers=layers, pooling=pooling, padding=padding, dtype=self.dtype
+        )
+        features: Any = network.apply({"params": self.params}, image)
         return features
-
-
-def _as_rgb(image: ArrayLike) -> Float[Array, "h w 3"]:
-    image = jnp.asarray(image)
-    if image.ndim != 3 or image.shape[-1] not in (1, 3):
-        raise InputError(
-            f"a backbone takes one image of shape (height, width, 3 or 1), not {image.shape}. "
-            "Drop any alpha channel, and use jax.vmap for a batch."
-        )
-    if not jnp.issubdtype(image.dtype, jnp.floating):
-        raise InputError(
-            f"a backbone takes floats in 0..1, not {image.dtype}. Divide an 8-bit image by 255."
-        )
-    return jnp.broadcast_to(image.astype(jnp.float32), (*image.shape[:2], 3))

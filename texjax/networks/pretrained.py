@@ -1,32 +1,58 @@
 """What the pretrained classifiers have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from texjax.errors import InputError, check_choice
 from texjax.ops.convolution import convolve
+from texjax.ops.padding import PADDINGS
+from texjax.ops.pooling import POOLINGS
 
 Shape = tuple[int, ...]
 Features = dict[str, Float[Array, "..."]]
 Walk = Iterator[tuple[str, Float[Array, "..."]]]
 
+_IMAGENET = {"mean": (0.485, 0.456, 0.406), "deviation": (0.229, 0.224, 0.225)}
+
 
 class PretrainedNetwork(nn.Module, ABC):
-    """A network that is read at named layers, and whose weights always come from a file.
+    """A network that is read at named layers, and runs no deeper than they need.
 
     Its parameters are `{"input": {"mean", "deviation"}, name: {"kernel", "bias"}, ...}`.
     The mean is not folded into the first bias, because that would change what zero padding
     stands for, and with it the features along the border.
     """
 
+    layers: Sequence[str] | None = None
     pooling: str = "max"
     padding: str = "zeros"
+    dtype: DTypeLike = jnp.float32
+
+    def __post_init__(self) -> None:
+        layers = self.all_layers if self.layers is None else self.layers
+        self.layers = (layers,) if isinstance(layers, str) else tuple(layers)
+        for layer in self.layers:
+            check_choice(f"{self.title} layer", layer, self.all_layers)
+        check_choice("pooling", self.pooling, POOLINGS)
+        check_choice("padding", self.padding, PADDINGS)
+        _check_dtype(self.dtype)
+        super().__post_init__()
 
     @property
     @abstractmethod
-    def layers(self) -> tuple[str, ...]:
+    def title(self) -> str:
+        """Its name in messages, and for `load_backbone`."""
+
+    @property
+    @abstractmethod
+    def all_layers(self) -> tuple[str, ...]:
         """The name of every layer, in the order of `walk`."""
 
     @property
@@ -39,38 +65,99 @@ class PretrainedNetwork(nn.Module, ABC):
     def kernel_shapes(self) -> dict[str, Shape]:
         """The shape of every kernel, with its output channels last."""
 
+    @nn.nowrap
     def smallest_side(self, layer: str) -> int:
         """The fewest pixels across an image that leave one at `layer`."""
         return 1
 
     @abstractmethod
-    def walk(self, x: Float[Array, "h w 3"], wanted: tuple[str, ...]) -> Walk:
+    def walk(self, x: Float[Array, "*batch h w 3"], wanted: tuple[str, ...]) -> Walk:
         """Yield names and features in order, `wanted` among them, each only when asked for."""
 
-    def __call__(self, image: Float[Array, "h w 3"], layers: tuple[str, ...]) -> Features:
-        mean, deviation = self.weight("input", "mean"), self.weight("input", "deviation")
-        walk = self.walk((image - mean[None, None]) / deviation[None, None], layers)
+    @nn.compact
+    def __call__(self, images: ArrayLike) -> Features:
+        """The features of each of `layers`, for (batch, height, width, 3 or 1) images in 0..1.
+
+        As with `nn.Conv`, there may be several batch axes, or none.
+        """
+        layers, rgb = tuple(self.layers or ()), _as_rgb(images)
+        height, width = rgb.shape[-3:-1]
+        for layer in sorted(layers, key=self.all_layers.index, reverse=True):
+            if min(height, width) < (side := self.smallest_side(layer)):
+                raise InputError(
+                    f"a {width}x{height} image is too small for {self.title}'s {layer}, which "
+                    f"needs {side} pixels a side. Use a larger image or an earlier layer."
+                )
+        colours, leading = self.weights("input"), range(rgb.ndim - 1)
+        mean, deviation = (jnp.expand_dims(colours[part], leading) for part in _IMAGENET)
+        walk = self.walk(((rgb - mean) / deviation).astype(self.dtype), layers)
         found: Features = {}
         while not found.keys() >= set(layers):
             name, features = next(walk)
             found[name] = features
         return {name: found[name] for name in layers}
 
-    def weight(self, name: str, part: str) -> Float[Array, "..."]:
-        return self.get_variable("params", name)[part]
+    def weights(self, name: str) -> dict[str, Array]:
+        """One entry of the parameters. `init` makes it by He's rule, or from ImageNet's colours."""
+
+        def fresh() -> dict[str, Array]:
+            if name == "input":
+                return {part: jnp.array(rgb, jnp.float32) for part, rgb in _IMAGENET.items()}
+            shape = self.kernel_shapes[name]
+            kernel = nn.initializers.he_normal()(self.make_rng("params"), shape, jnp.float32)
+            return {"kernel": kernel, "bias": jnp.zeros(shape[-1], jnp.float32)}
+
+        return self.variable("params", name, fresh).value
 
     def convolve(
         self,
         name: str,
-        x: Float[Array, "h w c"],
+        x: Float[Array, "*batch h w c"],
         stride: int = 1,
         *,
         relu: bool = False,
         pooled: bool = False,
-    ) -> Float[Array, "H W d"]:
+    ) -> Float[Array, "*batch H W d"]:
         """Apply the kernel and bias called `name`."""
-        kernel, bias = self.weight(name, "kernel"), self.weight(name, "bias")
-        pooling = self.pooling if pooled else None
-        return convolve(
-            x, kernel, bias, padding=self.padding, stride=stride, relu=relu, pooling=pooling
+        weights, pooling = self.weights(name), self.pooling if pooled else None
+        layer: Callable[[Array], Array] = partial(
+            convolve,
+            kernel=weights["kernel"],
+            bias=weights["bias"],
+            padding=self.padding,
+            stride=stride,
+            relu=relu,
+            pooling=pooling,
         )
+        return each_image(layer, x)
+
+
+def each_image(function: Callable[[Array], Array], images: Array) -> Array:
+    """Map a function of one (h, w, c) image over any axes before those."""
+    for _ in range(images.ndim - 3):
+        function = jax.vmap(function)
+    return function(images)
+
+
+def _check_dtype(dtype: DTypeLike) -> None:
+    try:
+        floating = jnp.issubdtype(dtype, jnp.floating)
+    except TypeError:
+        floating = False
+    if not floating:
+        raise InputError(f"dtype must be jnp.float32 or jnp.bfloat16, not {dtype!r}.")
+
+
+def _as_rgb(images: ArrayLike) -> Float[Array, "*batch h w 3"]:
+    images = jnp.asarray(images)
+    if images.ndim < 3 or images.shape[-1] not in (1, 3):
+        raise InputError(
+            f"images must have shape (batch, height, width, 3 or 1), not {images.shape}. "
+            "Put the channels last, and drop any alpha channel."
+        )
+    if not jnp.issubdtype(images.dtype, jnp.floating):
+        raise InputError(
+            f"a backbone takes floats in 0..1, not {images.dtype}. Divide an 8-bit image by 255."
+        )
+    images = images.astype(jnp.float32)
+    return images if images.shape[-1] == 3 else jnp.concatenate([images] * 3, axis=-1)

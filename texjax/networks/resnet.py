@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.networks.pretrained import PretrainedNetwork, Shape, Walk
+from texjax.networks.pretrained import PretrainedNetwork, Shape, Walk, each_image
 from texjax.ops.padding import pad
 from texjax.ops.pooling import pool
 
@@ -49,7 +50,11 @@ class ResNet(PretrainedNetwork):
         return blocks
 
     @property
-    def layers(self) -> tuple[str, ...]:
+    def title(self) -> str:
+        return f"resnet{(3 if self.bottleneck else 2) * sum(self.depths) + 2}"
+
+    @property
+    def all_layers(self) -> tuple[str, ...]:
         return ("stem", *(block.name for block in self.blocks), "logits")
 
     @property
@@ -70,17 +75,18 @@ class ResNet(PretrainedNetwork):
                 shapes[f"{name}_shortcut"] = (1, 1, inputs, outputs)
         return shapes | {"logits": (self.blocks[-1].outputs, CLASSES)}
 
-    def walk(self, x: Float[Array, "h w 3"], wanted: tuple[str, ...]) -> Walk:
+    def walk(self, x: Float[Array, "*batch h w 3"], wanted: tuple[str, ...]) -> Walk:
         x = self.convolve("stem", x, stride=2, relu=True)
         yield "stem", x
-        x = pool(pad(x, 1, self.padding), self.pooling, size=3)
+        x = each_image(lambda one: pool(pad(one, 1, self.padding), self.pooling, size=3), x)
         for block in self.blocks:
             x = self.residual(block, x)
             yield block.name, x
-        kernel, bias = self.weight("logits", "kernel"), self.weight("logits", "bias")
-        yield "logits", x.mean((0, 1)) @ kernel + bias
+        weights, means = self.weights("logits"), x.mean((-3, -2), dtype=jnp.float32)
+        bias = jnp.expand_dims(weights["bias"], range(means.ndim - 1))
+        yield "logits", (means @ weights["kernel"] + bias).astype(x.dtype)
 
-    def residual(self, block: Block, x: Float[Array, "h w c"]) -> Float[Array, "H W d"]:
+    def residual(self, block: Block, x: Float[Array, "*b h w c"]) -> Float[Array, "*b H W d"]:
         name, stride = block.name, block.stride
         if self.bottleneck:
             y = self.convolve(f"{name}_conv1", x, relu=True)

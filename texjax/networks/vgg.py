@@ -11,10 +11,29 @@ WIDTHS = {1: 64, 2: 128, 3: 256, 4: 512, 5: 512}
 
 
 class VGG19(PretrainedNetwork):
-    """Five blocks of `convN_M` and `reluN_M`, each ending in `poolN`."""
+    """Five blocks of `convN_M` and `reluN_M`, each ending in `poolN`.
+
+    `apply` gives a dict of features. `init` gives random weights for the layers that run, and
+    `{"params": texjax.load_vgg19().params}` holds the trained ones.
+
+    Attributes:
+        layers: Those to give, by default all.
+        pooling: "max", as published, or "average".
+        padding: "zeros", as published, "reflect" or "wrap".
+        dtype: Of the activations. Parameters and sums stay in float32.
+
+    >>> import jax
+    >>> network, images = VGG19(layers=("relu2_1",)), jax.numpy.ones((2, 8, 8, 3))
+    >>> network.apply(network.init(jax.random.key(0), images), images)["relu2_1"].shape
+    (2, 4, 4, 128)
+    """
 
     @property
-    def layers(self) -> tuple[str, ...]:
+    def title(self) -> str:
+        return "vgg19"
+
+    @property
+    def all_layers(self) -> tuple[str, ...]:
         names = []
         for block, depth in DEPTHS.items():
             for number in range(1, depth + 1):
@@ -36,11 +55,12 @@ class VGG19(PretrainedNetwork):
                 channels = WIDTHS[block]
         return shapes
 
+    @nn.nowrap
     def smallest_side(self, layer: str) -> int:
-        path = self.layers[: self.layers.index(layer) + 1]
+        path = self.all_layers[: self.all_layers.index(layer) + 1]
         return 2 ** sum(name.startswith("pool") for name in path)
 
-    def walk(self, x: Float[Array, "h w 3"], wanted: tuple[str, ...]) -> Walk:
+    def walk(self, x: Float[Array, "*batch h w 3"], wanted: tuple[str, ...]) -> Walk:
         """What is not wanted is fused into the convolution, and never takes up memory."""
         for block, depth in DEPTHS.items():
             for number in range(1, depth + 1):

@@ -6,11 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from texjax.ops.cross_correlation import cross_correlate, kernel_gradient, taps
 from texjax.ops.padding import pad
+from texjax.ops.platforms import tuned
 from texjax.ops.pooling import pool
+from texjax.ops.precision import at_least_float32
 from texjax.ops.pyramid import halve
+from texjax.ops.sharding import may_be_sharded, reshape, varying_like
+from texjax.ops.strips import STRIPS, divides, from_strips, pad_strips, to_strips
 from texjax.ops.winograd import convolve_in_strips, transform_kernel
 
 # Below either of these, Winograd's transforms cost more than they save.
@@ -23,6 +29,13 @@ class _Layer(NamedTuple):
     stride: int
     relu: bool
     pooling: str | None
+
+    @property
+    def shrink(self) -> int:
+        return 2 if self.pooling else 1
+
+
+_Path = Callable[[_Layer, str, Array, Array, Array], Array]
 
 
 @partial(jax.jit, static_argnames=("padding", "stride", "relu", "pooling"))
@@ -38,28 +51,73 @@ def convolve(
 ) -> Float[Array, "H W d"]:
     """Pad by half the kernel, cross-correlate and add the bias; then ReLU and pool 2x2, if asked.
 
+    The result has the image's dtype, and sums are taken in float32.
+
     On a CPU a wide 3x3 layer runs by Winograd's method, to a relative 1e-5, and strip by strip:
     fresh memory costs as much there as arithmetic. That path has no forward-mode derivative.
+    An accelerator takes its own convolution, with the image as a batch of strips.
     """
-    border = len(kernel) // 2
-    if padding != "zeros":
-        image, border = pad(image, border, padding), 0
-    layer = _Layer(border, stride, relu, pooling)
-    small = min(kernel.shape[2:]) < _FEWEST_CHANNELS or image[..., 0].size < _FEWEST_PIXELS
-    if len(kernel) != 3 or stride != 1 or small:
-        return _plain(layer, image, kernel, bias)
-    return jax.lax.platform_dependent(
-        image, kernel, bias, cpu=partial(_tuned, layer), default=partial(_plain, layer)
-    )
+    layer = _Layer(len(kernel) // 2, stride, relu, pooling)
+    paths = _cpu_path(layer, padding, image, kernel), _accelerator_path(layer, image)
+    arrays = image, kernel.astype(image.dtype), bias
+    if paths == (_whole, _whole):
+        return _whole(layer, padding, *arrays)
+    return tuned(lambda platform, *arrays: paths[platform.dense](layer, padding, *arrays), *arrays)
 
 
-def _plain(layer: _Layer, image: Array, kernel: Array, bias: Array) -> Array:
-    strides, borders = (layer.stride,) * 2, [(layer.border,) * 2] * 2
-    layout = "NHWC", "HWIO", "NHWC"
-    x = jax.lax.conv_general_dilated(
-        image[None], kernel, strides, borders, dimension_numbers=layout
-    )
-    x = x[0] + bias[None, None]
+def _cpu_path(layer: _Layer, padding: str, image: Array, kernel: Array) -> _Path:
+    height, width = (side + 2 * layer.border * (padding != "zeros") for side in image.shape[:2])
+    if len(kernel) != 3 or min(kernel.shape[2:]) < _FEWEST_CHANNELS:
+        return _whole
+    if height * width < _FEWEST_PIXELS:
+        return _by_product
+    return _by_winograd if layer.stride == 1 else _whole
+
+
+def _accelerator_path(layer: _Layer, image: Array) -> _Path:
+    roomy = min(len(image) // STRIPS, image.shape[1]) > layer.border
+    return _as_strips if roomy and divides(image, layer.stride * layer.shrink) else _whole
+
+
+def _padded(layer: _Layer, padding: str, image: Array) -> tuple[_Layer, Array]:
+    """Zeros are left to the convolution itself."""
+    if padding == "zeros":
+        return layer, image
+    return layer._replace(border=0), pad(image, layer.border, padding)
+
+
+def _whole(layer: _Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+    layer, image = _padded(layer, padding, image)
+    return _plain(layer, image[None], kernel, bias)[0]
+
+
+def _as_strips(layer: _Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+    strips = pad_strips(to_strips(image), layer.border, padding)
+    return from_strips(_plain(layer._replace(border=0), strips, kernel, bias))
+
+
+def _by_product(layer: _Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+    """Inside a loop, XLA's own convolution of a small, wide layer is up to four times slower."""
+    padded = pad(at_least_float32(image), layer.border, padding)[None]
+    patches = jnp.concatenate(taps(padded, len(kernel), layer.stride), axis=-1)
+    sums = patches @ at_least_float32(kernel).reshape(-1, len(bias))
+    return _finish(layer, sums, bias, image.dtype)[0]
+
+
+def _by_winograd(layer: _Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+    layer, image = _padded(layer, padding, image)
+    # The transforms magnify rounding error, so only what is stored has the image's dtype.
+    arrays = image, at_least_float32(kernel), at_least_float32(bias)
+    return _winograd(layer, *varying_like(arrays, arrays))
+
+
+def _plain(layer: _Layer, images: Array, kernel: Array, bias: Array) -> Array:
+    sums = cross_correlate(images, kernel, layer.border, layer.stride)
+    return _finish(layer, sums, bias, images.dtype)
+
+
+def _finish(layer: _Layer, sums: Array, bias: Array, dtype: DTypeLike) -> Array:
+    x = (sums + bias[None, None, None]).astype(dtype)
     x = _relu(x) if layer.relu else x
     return pool(x, layer.pooling) if layer.pooling else x
 
@@ -74,13 +132,13 @@ _relu.defjvps(lambda tangent, result, _: tangent * (result > 0))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _tuned(layer: _Layer, image: Array, kernel: Array, bias: Array) -> Array:
+def _winograd(layer: _Layer, image: Array, kernel: Array, bias: Array) -> Array:
     return _forward(layer, image, kernel, bias)[0]
 
 
 def _forward(layer: _Layer, image: Array, kernel: Array, bias: Array) -> tuple[Array, tuple]:
     """The result, and for the way back one bit a value: whether it got through to the result."""
-    step = 2 if layer.pooling else 1
+    step = layer.shrink
     height, width = ((side + 2 * layer.border - 2) // step * step for side in image.shape[:2])
     late = _zero_after(image)
     transformed = transform_kernel(kernel + late)
@@ -88,6 +146,7 @@ def _forward(layer: _Layer, image: Array, kernel: Array, bias: Array) -> tuple[A
     def store(outputs: tuple[Array, Array], strip: Array, top: Array) -> tuple[Array, Array]:
         values, passed = _activate(layer, strip + bias[None, None])
         write = partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+        values = values.astype(image.dtype)
         return write(outputs[0], values, top // step), write(outputs[1], passed, top)
 
     empty = (
@@ -96,38 +155,38 @@ def _forward(layer: _Layer, image: Array, kernel: Array, bias: Array) -> tuple[A
     )
 
     def load(rows: Array) -> Array:
-        return _bordered(lambda rows: image[rows], image.shape, rows, layer.border, width)
+        return at_least_float32(
+            _bordered(lambda rows: image[rows], image.shape, rows, layer.border, width)
+        )
 
     result, passed = convolve_in_strips(load, store, empty, transformed, (height, width))
-    return result, (image, kernel, bias, transformed, passed)
+    return result, (image, transformed, passed)
 
 
 def _backward(layer: _Layer, saved: tuple, gradient: Array) -> tuple[Array, Array, Array]:
-    image, kernel, bias, transformed, passed = saved
+    image, transformed, passed = saved
 
     def before_activation(rows: Array) -> Array:
         spread = gradient[rows // 2].repeat(2, axis=1) if layer.pooling else gradient[rows]
+        spread = at_least_float32(spread)
         return jnp.where(passed[rows], spread / (4 if layer.pooling == "average" else 1), 0)
 
     def load(rows: Array) -> Array:
         return _bordered(before_activation, passed.shape, rows, 2 - layer.border, image.shape[1])
 
-    store = partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
-    empty, shape = jnp.full_like(image, _zero_after(gradient)), image.shape[:2]
+    def store(output: Array, strip: Array, top: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(output, strip.astype(image.dtype), top, 0)
+
+    empty, shape = jnp.full(image.shape, _zero_after(gradient)), image.shape[:2]
     to_image = convolve_in_strips(load, store, empty, transformed, shape, backward=True)
 
     # XLA drops this part when the weights are frozen.
-    def linear(kernel: Array, bias: Array) -> Array:
-        whole = _plain(layer._replace(relu=False, pooling=None), image, kernel, bias)
-        return whole[: passed.shape[0], : passed.shape[1]]
-
-    to_kernel, to_bias = jax.vjp(linear, kernel, bias)[1](
-        before_activation(jnp.arange(len(passed)))
-    )
-    return to_image, to_kernel, to_bias
+    inner = before_activation(jnp.arange(len(passed)))
+    to_kernel = kernel_gradient(at_least_float32(image)[None], inner[None], 3, layer.border, 1)
+    return to_image, to_kernel, jnp.sum(inner, axis=(0, 1))
 
 
-_tuned.defvjp(_forward, _backward)
+_winograd.defvjp(_forward, _backward)
 
 
 def _zero_after(x: Array) -> Array:
@@ -144,8 +203,15 @@ def _zero_from(flag: Bool[Array, ""]) -> Array:
     return jnp.minimum(flag.astype(jnp.float32), 0)
 
 
-# A batch shares one zero, or each of its members would transform the kernel for itself.
-_zero_from.def_vmap(lambda _size, _batched, flags: (_zero_from(flags.any()), False))
+@_zero_from.def_vmap
+def _shared_zero(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    """A batch shares one zero, or each of its members would transform the kernel for itself.
+
+    Devices must not wait for one another, so between them it is a constant.
+    """
+    if may_be_sharded(flags):
+        return varying_like(jnp.zeros((), jnp.float32), flags), False
+    return _zero_from(flags.any()), False
 
 
 def _bordered(
@@ -163,9 +229,9 @@ def _activate(layer: _Layer, x: Float[Array, "h w c"]) -> tuple[Array, Bool[Arra
     x = jnp.maximum(x, 0) if layer.relu else x
     if layer.pooling != "max":
         return halve(x) if layer.pooling else x, passed
-    squares = x.reshape(len(x) // 2, 2, -1, 2, x.shape[-1])
+    squares = reshape(x, len(x) // 2, 2, -1, 2, x.shape[-1])
     a, b, c, d = (squares[:, row, :, column] for row in (0, 1) for column in (0, 1))
     top = jnp.maximum(jnp.maximum(a, b), jnp.maximum(c, d))
     first = jnp.where(a == top, 0, jnp.where(b == top, 1, jnp.where(c == top, 2, 3)))
     winners = first[:, None, :, None] == jnp.arange(4).reshape(1, 2, 1, 2, 1)
-    return top, passed & winners.reshape(x.shape)
+    return top, passed & reshape(winners, *x.shape)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.ops.sharding import reshape
+
 
 def separable(image: Float[Array, "h w c"], taps: Float[Array, " n"]) -> Float[Array, "h w c"]:
     """Correlate with an odd number of `taps` down and across, with zeros outside.
@@ -25,10 +27,10 @@ def _down(image: Float[Array, "h w c"], taps: Float[Array, " n"]) -> Float[Array
     rows = jnp.pad(
         image.reshape(height, -1), ((radius, (count + 1) * block - height - radius), (0, 0))
     )
-    blocks = rows.reshape(count + 1, block, -1)
+    blocks = reshape(rows, count + 1, block, -1)
     lags = np.arange(2 * block)[None] - np.arange(block)[:, None]
     band = jnp.pad(taps, (0, 2 * block))[lags]
     pairs = jnp.concatenate([blocks[:-1], blocks[1:]], axis=1)
     bands = jnp.broadcast_to(band, (count, *band.shape))
     filtered = jnp.matmul(bands, pairs, precision="highest")
-    return filtered.reshape(-1, *image.shape[1:])[:height]
+    return reshape(filtered, -1, *image.shape[1:])[:height]

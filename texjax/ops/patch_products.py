@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.ops.blocks import count_patches
+from texjax.ops.platforms import Platform, tuned
+from texjax.ops.sharding import reshape
 
+Cells = Float[Array, "_ s _ s c"]  # rows of cells, rows within one, and the same for columns
 # For each part of a cell, how far its flat index moves, in each map, at each use in a patch.
 Shifts = tuple[tuple[tuple[int, int], ...], ...]
 
@@ -23,23 +26,50 @@ def patch_products(
     patch sums a few of them along a diagonal. A patch holds only part of its last row and column
     of cells, so a cell is split into up to four parts. For 7x7 patches at stride 3, that takes 9
     products a channel in place of 49.
+
+    On an accelerator the sums cost more than the products. There the columns are unfolded, and
+    only rows of cells are summed: 21 products a channel, but 5 terms in place of 25.
     """
+    ours, theirs = (_cells(image, size, stride) for image in (target, source))
+    return tuned(partial(_products, size), ours, theirs)
+
+
+def _products(size: int, platform: Platform, ours: Cells, theirs: Cells) -> Float[Array, "n m"]:
+    stride = ours.shape[1]
     whole, rest = divmod(size, stride)
     # Along one axis: the pixels of a part, and how many cells of a patch hold them.
     spans = [(slice(0, rest), whole + 1)] * (rest > 0) + [(slice(rest, stride), whole)] * (
         whole > 0
     )
-    ours, theirs = (_cells(image, size, stride) for image in (target, source))
     parts, shifts = [], []
-    for (rows, down), (columns, across) in product(spans, repeat=2):
+    for (rows, down), (columns, across) in product(
+        spans, [(slice(0, size), 1)] if platform.dense else spans
+    ):
         left, right = (
-            cells[:, rows, :, columns].swapaxes(1, 2).reshape(len(cells) * cells.shape[2], -1)
+            _unfolded(cells, rows, size) if platform.dense else _part(cells, rows, columns)
             for cells in (ours, theirs)
         )
         parts.append(jnp.matmul(left, right.T, precision="highest"))
         moves = product(range(down), range(across))
         shifts.append(tuple((y * ours.shape[2] + x, y * theirs.shape[2] + x) for y, x in moves))
     return _add_diagonals(tuple(parts), tuple(shifts))
+
+
+def _part(cells: Cells, rows: slice, columns: slice) -> Float[Array, "cells pixels"]:
+    return reshape(cells[:, rows, :, columns].swapaxes(1, 2), len(cells) * cells.shape[2], -1)
+
+
+def _unfolded(cells: Cells, rows: slice, size: int) -> Float[Array, "cells pixels"]:
+    """These rows of each cell, continued through the next cells to the width of a patch."""
+    _, stride, _, _, channels = cells.shape
+    lines = reshape(cells.swapaxes(0, 1), stride, -1, stride * channels)
+    count = lines.shape[1] - (size - 1) // stride
+    pieces = [
+        lines[row, cell : cell + count, : (size - column) * channels]
+        for row in range(stride)[rows]
+        for cell, column in enumerate(range(0, size, stride))
+    ]
+    return jnp.concatenate(pieces, axis=1)
 
 
 def number_patches(values: Array, size: int, stride: int) -> Array:
@@ -54,11 +84,11 @@ def number_patches(values: Array, size: int, stride: int) -> Array:
     return flat[: len(flat) - spare]
 
 
-def _cells(image: Float[Array, "h w c"], size: int, stride: int) -> Float[Array, "n s m s c"]:
+def _cells(image: Float[Array, "h w c"], size: int, stride: int) -> Cells:
     rows, columns = (n + (size - 1) // stride for n in count_patches(image.shape, size, stride))
     growth = [(0, rows * stride - image.shape[0], 0), (0, columns * stride - image.shape[1], 0)]
     fitted = jax.lax.pad(image, jnp.zeros((), image.dtype), [*growth, (0, 0, 0)])
-    return fitted.reshape(rows, stride, columns, stride, -1)
+    return reshape(fitted, rows, stride, columns, stride, -1)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))

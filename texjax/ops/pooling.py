@@ -4,18 +4,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from texjax.ops.precision import at_least_float32
+
 POOLINGS = ("max", "average")
 
 
 def pool(
-    image: Float[Array, "h w c"], pooling: str, *, size: int = 2, stride: int = 2
-) -> Float[Array, "H W c"]:
+    image: Float[Array, "*batch h w c"], pooling: str, *, size: int = 2, stride: int = 2
+) -> Float[Array, "*batch H W c"]:
     """The maximum or the average of each window. One that overhangs the edge is dropped.
 
     >>> pool(jnp.arange(9.0).reshape(3, 3, 1), "average").tolist()
     [[[2.0]]]
     """
-    window, strides = (size, size, 1), (stride, stride, 1)
+    batch = (1,) * (image.ndim - 3)
+    window, strides = (*batch, size, size, 1), (*batch, stride, stride, 1)
     if pooling == "max":
         return lax.reduce_window(image, -jnp.inf, lax.max, window, strides, "VALID")
-    return lax.reduce_window(image, 0.0, lax.add, window, strides, "VALID") / size**2
+    sums = lax.reduce_window(at_least_float32(image), 0.0, lax.add, window, strides, "VALID")
+    return (sums / size**2).astype(image.dtype)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.ops.sharding import may_be_sharded, reshape
+
 _INPUT = np.array(
     [
         [4, 0, -5, 0, 1, 0],
@@ -73,8 +75,25 @@ def convolve_in_strips(
 
 
 def _in_turn(function: Callable) -> Callable:
-    """Under `vmap`, take one member of the batch at a time, or it would fall out of the cache."""
-    sequential = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
+    """Under `vmap`, take one member of the batch at a time, or it would fall out of the cache.
+
+    A batch that is spread over devices goes as one, since a loop would gather it on each.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def over_batch(_size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        if may_be_sharded(arrays):
+            return jax.vmap(function, tuple(0 if b else None for b in batched))(*arrays), True
+
+        def one(members: list[Array | None]) -> Array:
+            pairs = zip(arrays, members, strict=True)
+            return mapped(*(shared if member is None else member for shared, member in pairs))
+
+        members = [x if b else None for x, b in zip(arrays, batched, strict=True)]
+        return jax.lax.map(one, members), True
+
+    sequential = jax.custom_jvp(mapped)
     sequential.defjvp(partial(jax.jvp, function))  # which keeps second derivatives
     return sequential
 
@@ -87,11 +106,11 @@ def _convolve(
     height, width = strip.shape[0] - 2, strip.shape[1] - 2
     tiles = _mix(enter, [strip[i : i + height - 3 : 4] for i in range(6)], axis=0)
     tiles = _mix(enter, [tiles[:, :, i : i + width - 3 : 4] for i in range(6)], axis=1)
-    tiles = tiles.reshape(36, -1, strip.shape[-1])
+    tiles = reshape(tiles, 36, -1, strip.shape[-1])
     tiles = jnp.einsum("ktc,kdc->ktd" if backward else "ktc,kcd->ktd", tiles, kernel)
-    tiles = tiles.reshape(6, 6, height // 4, width // 4, -1)
+    tiles = reshape(tiles, 6, 6, height // 4, width // 4, -1)
     tiles = _mix(leave, jnp.unstack(tiles, axis=1), axis=3)
-    return _mix(leave, jnp.unstack(tiles), axis=1).reshape(height, width, -1)
+    return reshape(_mix(leave, jnp.unstack(tiles), axis=1), height, width, -1)
 
 
 def _mix(matrix: np.ndarray, parts: Sequence[Array], axis: int) -> Array:
