@@ -1,6 +1,11 @@
 """What every loss promises. Each is a function of an image and a target here."""
 
+import json
+import os
+import subprocess
+import sys
 from functools import cache, partial
+from pathlib import Path
 
 import chex
 import jax
@@ -9,6 +14,7 @@ import numpy as np
 import pytest
 
 import texjax
+from tests.accelerator import accelerator_paths
 
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.random((3, 16, 17, 3), np.float32)
@@ -40,6 +46,7 @@ LOSSES = {
     "smoothness": lambda image, _: texjax.smoothness_loss(image),
     "tqc": texjax.tqc_loss,
 }
+WAYS = "explicit", "shard_map", "pmap"  # of spreading a batch over devices
 every_loss = pytest.mark.parametrize("name", LOSSES)
 
 
@@ -98,3 +105,40 @@ def test_wrong_shapes_are_refused(name):
     if name != "smoothness":
         with pytest.raises(texjax.InputError, match="shape"):
             LOSSES[name](A, B[..., :2])
+
+
+@every_loss
+def test_bfloat16_features_give_the_float32_loss_of_the_same_numbers(name):
+    a, b = (jnp.asarray(x, jnp.bfloat16) for x in (A, B))
+    found = jax.jit(LOSSES[name])(a, b)
+    chex.assert_type(found, jnp.float32)
+    np.testing.assert_allclose(found, compiled(name)(np.float32(a), np.float32(b))[0], rtol=1e-4)
+    assert jax.eval_shape(jax.grad(LOSSES[name]), a, b).dtype == jnp.bfloat16
+
+
+@pytest.mark.parametrize("name", ["gram", "guided_correspondence"])
+def test_an_accelerators_path_gives_the_cpus_values_and_gradients(name):
+    def step():
+        return jax.jit(jax.value_and_grad(LOSSES[name], (0, 1)))(A, B)
+
+    expected = step()
+    with accelerator_paths():
+        found = step()
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
+
+
+def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered():
+    """Values and gradients, in each of the `WAYS`. It is one test, so that one worker runs it."""
+    names = [*LOSSES, "guided_in_blocks", "resnet18", "vgg19", "vgg19_in_strips"]
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.losses.sharded", *names],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    faults = {f"{name}, {way}": found[name][way] for name in names for way in WAYS}
+    assert not (wrong := [case for case in faults if faults[case]]), (wrong, faults[wrong[0]])

@@ -62,6 +62,12 @@ def test_stages_halve_in_size_from_fine_to_coarse(pair):
     assert sides == ([64, 32, 16, 8, 4] if backbone.name == "vgg19" else [32, 16, 8, 4, 2])
 
 
+def test_in_bfloat16_every_layer_is(pair):
+    backbone = pair[0].replace(dtype=jnp.bfloat16)
+    features = jax.eval_shape(lambda net: net(IMAGE, net.layers), backbone)
+    assert {x.dtype.name for x in features.values()} == {"bfloat16"}
+
+
 def test_reflect_padding_equals_pytorchs(vgg, vgg19_file):
     x = imagenet_input(torch.tensor(IMAGE))
     expected = torch_networks.vgg19(load_file(vgg19_file), x, padding="reflect")

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from tests.accelerator import accelerator_paths
 from texjax.ops.convolution import convolve
 from texjax.ops.padding import pad
 from texjax.ops.pooling import pool
@@ -83,3 +84,56 @@ def test_an_accelerator_keeps_its_own_convolution(platform, native):
     program = jax.export.export(convolve, platforms=[platform])(*layer(32, 32)).mlir_module()
     assert ("stablehlo.convolution" in program) == native
     assert ("stablehlo.dot_general" in program) != native
+
+
+def with_gradients(arrays, **options):
+    def both(*arrays):
+        result, back = jax.vjp(partial(convolve, **options), *arrays)
+        return result, *back(jnp.sin(result))
+
+    return jax.jit(both)(*arrays)
+
+
+def test_a_small_layer_is_a_matrix_product_that_equals_the_obvious_one():
+    """XLA's own convolution would be several times slower inside a loop."""
+    arrays, options = layer(9, 12), {"padding": "reflect", "relu": True, "pooling": "max"}
+    result, back = jax.vjp(jax.jit(partial(obvious, **options)), *arrays)
+    expected = result, *back(jnp.sin(result))
+    assert max(map(error, with_gradients(arrays, **options), expected)) < 1e-4
+    assert "stablehlo.convolution" not in convolve.lower(*arrays).as_text()
+
+
+def test_an_accelerators_strips_and_the_rules_for_a_mesh_change_no_value_or_gradient():
+    random, cases = np.random.default_rng(0), []
+    for shape, size, options in [
+        ((16, 5), 3, {"relu": True, "pooling": "max"}),
+        ((32, 7), 3, {"padding": "wrap", "relu": True, "pooling": "average"}),
+        ((16, 2), 3, {"padding": "reflect"}),
+        ((32, 9), 7, {"padding": "reflect", "stride": 2}),
+        ((16, 6), 1, {"stride": 2}),
+        ((24, 6), 3, {"padding": "wrap", "pooling": "average"}),  # strips would split a square
+        ((8, 6), 3, {"padding": "reflect"}),  # and these would be too thin to mirror
+        ((9, 6), 3, {"stride": 2}),
+    ]:
+        shapes = (*shape, 3), (size, size, 3, 4), (4,)
+        cases.append(([np.float32(random.normal(size=s)) for s in shapes], options))
+
+    def results():
+        return [x for arrays, options in cases for x in with_gradients(arrays, **options)]
+
+    expected = results()
+    with accelerator_paths():
+        assert "tensor<8x4x7x3xf32>" in convolve.lower(*cases[0][0]).as_text()
+        assert max(map(error, results(), expected)) < 1e-4
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
+        assert max(map(error, results(), expected)) < 1e-4
+
+
+@pytest.mark.parametrize(("side", "channels"), [(32, 64), (8, 64), (32, 48)])  # each CPU path
+def test_bfloat16_is_rounded_only_after_the_sums(side, channels):
+    image, kernel, bias = layer(side, side)
+    image, kernel = jnp.bfloat16(image[..., :channels]), jnp.bfloat16(kernel[:, :, :channels])
+    found = convolve(image, kernel, bias)
+    exact = obvious(*map(jnp.float32, (image, kernel, bias)), padding="zeros", relu=0, pooling=None)
+    assert found.dtype == jnp.bfloat16
+    assert error(np.float32(found), exact) < 2**-8

@@ -1,9 +1,12 @@
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from tests.accelerator import accelerator_paths
 from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filters import separable
 from texjax.ops.patch_products import number_patches, patch_products
@@ -31,10 +34,12 @@ def test_products_and_gradients_equal_those_of_the_unfolded_patches(size, stride
         values, pull = jax.vjp(function, A, B)
         return values, *pull(jnp.sin(values))
 
-    for found, wanted in zip(
-        *(jax.jit(with_gradients, static_argnums=0)(f) for f in (tuned, obvious)), strict=True
-    ):
-        np.testing.assert_allclose(found, wanted, atol=1e-3)
+    run = jax.jit(with_gradients, static_argnums=0)
+    expected = run(obvious)
+    for paths in nullcontext(), accelerator_paths():
+        with paths:
+            for found, wanted in zip(run(tuned), expected, strict=True):
+                np.testing.assert_allclose(found, wanted, atol=1e-3)
 
 
 @pytest.mark.parametrize("length", [1, 5, 17, 51])

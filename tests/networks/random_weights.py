@@ -1,0 +1,15 @@
+import jax
+import numpy as np
+
+from texjax.networks.backbone import NETWORKS, Backbone
+
+
+def random_backbone(name, last):
+    """One with weights as far as the convolution called `last`."""
+    shapes, random = NETWORKS[name].kernel_shapes, np.random.default_rng(0)
+    params = {"input": {"mean": np.full(3, 0.5), "deviation": np.full(3, 0.25)}}
+    for layer in list(shapes)[: list(shapes).index(last) + 1]:
+        shape = shapes[layer]
+        kernel = random.normal(scale=np.sqrt(2 / np.prod(shape[:-1])), size=shape)
+        params[layer] = {"kernel": kernel, "bias": random.normal(scale=0.1, size=shape[-1])}
+    return Backbone(name, jax.tree.map(np.float32, params))
