@@ -1,10 +1,11 @@
 """What a kernel needs in order to run on a batch that is spread over several devices."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType
+from jax.sharding import AxisType, PartitionSpec
 
 T = TypeVar("T")
 
@@ -33,6 +34,34 @@ def varying_like(tree: T, *others: object) -> T:
         return sum(zeros, leaf)
 
     return jax.tree.map(vary, tree)
+
+
+def per_device(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap` over an `Explicit` mesh axis, have each device run its own part of the batch.
+
+    XLA would gather the whole batch for an FFT. The arguments are arrays, and there is no
+    reverse-mode derivative, so use it within a `custom_vjp` or on constants.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def over_batch(_size: int, batched: list[bool], *arrays: jax.Array) -> tuple[T, object]:
+        batch = jax.vmap(function, tuple(0 if b else None for b in batched))
+        sharding = jax.typeof(arrays[batched.index(True)]).sharding
+        if (axis := sharding.spec[0]) is not None:
+            specs = tuple(PartitionSpec(axis if b else None) for b in batched)
+            batch = jax.shard_map(
+                batch, mesh=sharding.mesh, in_specs=specs, out_specs=PartitionSpec(axis)
+            )
+        results = per_device(batch)(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped
+
+
+def on_mesh(x: jax.Array) -> bool:
+    """Whether a mesh of any kind and size is set, or `x` lies on one."""
+    return not (jax.sharding.get_abstract_mesh().empty and jax.typeof(x).sharding.mesh.empty)
 
 
 def may_be_sharded(*arrays: object) -> bool:
