@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_image, check_channels
-from texjax.ops.blocks import count_patches
+from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filter_bank import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
 from texjax.ops.pyramid import halve
+from texjax.ops.staging import independently
 
 _PATCH = 8
 _SCALES = 3
@@ -50,6 +51,10 @@ def tqc(a: ArrayLike, b: ArrayLike, *, stride: int | None = None) -> TQC:
     a, b = as_image(a, "the first image", side=_PATCH), as_image(b, "the second image", side=_PATCH)
     check_channels(a, b)
     check_counts(stride=1 if stride is None else stride)
+    return independently(partial(_tqc, stride=stride), a, b)
+
+
+def _tqc(a: Float[Array, "h w c"], b: Float[Array, "H W c"], stride: int | None) -> TQC:
     statistical = _chi_squared(response_histograms(a), response_histograms(b))
     errors = [
         (_one_way(ours[None], theirs, stride)[0] + _one_way(theirs[None], ours, stride)[0]) / 2
@@ -111,7 +116,8 @@ def probes(images: Float[Array, "n h w c"], stride: int | None) -> tuple[Array, 
         patches = math.prod(count_patches(images.shape[1:], _PATCH, 1))
         stride = math.ceil(math.sqrt(patches / _MOST_QUERIES))
     corners = stride * grid(*count_patches(images.shape[1:], _PATCH, stride)).reshape(-1, 2)
-    return jax.vmap(lambda image: read_patches(image, corners, _PATCH))(images), corners
+    cut = jax.vmap(lambda image: unfold(image, _PATCH, stride))(images)
+    return cut.reshape(len(images), -1, *cut.shape[3:]), corners
 
 
 def _chi_squared(ours: Float[Array, "48 32"], theirs: Float[Array, "48 32"]) -> Float[Array, ""]:

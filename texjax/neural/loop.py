@@ -95,7 +95,7 @@ def run_level(
     state, meter = optimiser.init(image, level.loss, mask=level.mask), Meter(progress, level.steps)
     staged = isinstance(jnp.add(0, 0), jax.core.Tracer)
     # A chunk that divides the steps compiles once.
-    most = current().steps_at_once
+    most = current().steps
     chunk = level.steps if staged else max(n for n in range(1, most + 1) if level.steps % n == 0)
     for _ in range(level.steps // chunk):
         (key, image, memory), terms = _steps(optimiser, key, state, chunk, staged or chunk > 1)

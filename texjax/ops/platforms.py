@@ -15,12 +15,20 @@ T = TypeVar("T")
 
 
 class Platform(NamedTuple):
+    """Each number is how many of these are worked on at once."""
+
     dense: bool  # slices and matrix products, in place of gathers and of kernels tuned for a cache
-    steps_at_once: int  # of an optimiser, between two reports
+    windows: int  # that are re-quilted
+    patches: int  # in texture optimisation; a multiple of the CPU's
+    distances: int  # in an exact search
+    pixels: int  # that are interpolated
+    steps: int  # of an optimiser, between two reports
 
 
-CPU = Platform(dense=False, steps_at_once=1)
-ACCELERATOR = Platform(dense=True, steps_at_once=10)
+CPU = Platform(dense=False, windows=16, patches=256, distances=1 << 21, pixels=1 << 14, steps=1)
+ACCELERATOR = Platform(
+    dense=True, windows=64, patches=4096, distances=1 << 25, pixels=1 << 16, steps=10
+)
 
 
 def current() -> Platform:

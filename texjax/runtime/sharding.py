@@ -5,8 +5,9 @@ from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
+
+from texjax.ops.sharding import per_device
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,33 +27,13 @@ def independent(function: Callable[P, R]) -> Callable[P, R]:
         if not any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in traced.values()):
             return function(*arguments, **options)
 
-        def of_arrays(arrays: dict[int, Array]) -> R:
-            given = jax.tree.unflatten(tree, [arrays.get(*each) for each in enumerate(leaves)])
+        def of_arrays(*arrays: Array) -> R:
+            values = dict(zip(traced, arrays, strict=True))
+            given = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
             return function(*given[0], **given[1])
 
-        mapped = jax.custom_batching.custom_vmap(of_arrays)
-        mapped.def_vmap(partial(_on_each_device, of_arrays))
-        differentiable = jax.custom_jvp(mapped)
+        differentiable = jax.custom_jvp(per_device(of_arrays))
         differentiable.defjvp(partial(jax.jvp, of_arrays))
-        return differentiable(traced)
+        return differentiable(*traced.values())
 
     return run
-
-
-def _on_each_device(
-    function: Callable, _: int, batched: list[dict[int, bool]], arrays: dict[int, Array]
-) -> tuple[PyTree, PyTree]:
-    (flags,) = batched
-    batch = jax.vmap(function, ({n: 0 if flag else None for n, flag in flags.items()},))
-    shardings = [jax.typeof(arrays[n]).sharding for n, flag in flags.items() if flag]
-    if split := next((each for each in shardings if each.spec[0] is not None), None):
-        spec = PartitionSpec(split.spec[0])
-        specs = {n: spec if flag else PartitionSpec() for n, flag in flags.items()}
-        arrays = {
-            n: jax.sharding.reshard(x, split.update(spec=specs[n])) for n, x in arrays.items()
-        }
-        batch = jax.shard_map(
-            batch, mesh=split.mesh, in_specs=(specs,), out_specs=spec, check_vma=False
-        )
-    results = batch(arrays)
-    return results, jax.tree.map(lambda _: True, results)
