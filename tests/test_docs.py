@@ -94,7 +94,7 @@ def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resne
     assert started
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("command", [each for each in COMMANDS if each != "texjax ui"])
 def test_a_command_writes_its_result(command, resnet18):
     """With two steps where it would take hundreds. `tests/ui` runs the page."""

@@ -169,7 +169,7 @@ def test_without_weights_gram_offers_both_ways_out_and_converting_them_mends_it(
     assert texjax.read_image("out.png").shape == (20, 20, 3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_label_map_steers_the_result_and_gives_it_its_proportions():
     leaves = texjax.read_image(LEAVES)
     half = (np.indices((*leaves.shape[:2], 1))[1] > leaves.shape[1] // 2).astype(np.float32)
@@ -194,7 +194,7 @@ def test_each_map_is_written_beside_the_result_in_its_own_channels_and_depth():
     assert abs(height.pixels - colour.pixels[..., :1]).mean() < 0.005
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_erased_part_is_filled_and_the_result_made_to_tile_in_grey_at_16_bits():
     photo = texjax.read_image(LEAVES)[:24, :30, :2] * np.linspace(0.3, 1, 30)[None, :, None]
     photo[..., 1] = 1
@@ -210,7 +210,7 @@ def test_an_erased_part_is_filled_and_the_result_made_to_tile_in_grey_at_16_bits
     assert (tile.pixels[:, 0] != filled.pixels[:, 0]).any()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_transfer_and_edit_write_pictures_of_the_size_of_their_subject(resnet18):
     texjax.write_image("subject.png", texjax.read_image(LEAVES)[:32, :40])
     options = "--backbone", "resnet18", "--steps", 1, "--preset", "paper"

@@ -30,7 +30,7 @@ def test_a_convolution_counts_as_it_is_run(channels, products):
     assert operations(convolve, image, kernel, image[0, 0]) == 2 * products * (32 * channels) ** 2
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path):
     page = tmp_path / "page.md"
     page.write_text((ROOT / "docs" / "performance.md").read_text("utf-8"), "utf-8")

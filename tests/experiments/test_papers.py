@@ -133,7 +133,7 @@ def test_a_crop_of_the_features_is_matched_to_where_it_came_from():
     assert error == 0
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
     state = tiny.MODEL.init(tiny.KEY, tiny.EXEMPLAR)
     variants = {"all": [], "none": ["cooccurrence", "adversarial"]}
@@ -145,7 +145,7 @@ def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
         dict(ablation.train_each(tiny.MODEL, state, 1, {"typo": ["l1"]}))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("resnet18")
 @pytest.mark.parametrize(
     ("script", "counts"),

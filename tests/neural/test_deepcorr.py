@@ -51,7 +51,7 @@ def test_the_published_weights_apply_unchanged_to_oxfords_network(vgg):
         assert strength.item() == pytest.approx(deepcorr._OXFORD[layer], rel=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_paper_preset_grows_contrast_from_faint_noise_with_a_resnet(resnet18):
     options = {"method": "deepcorr", "preset": "paper", "backbone": resnet18, "steps": 40}
     result = texjax.synthesize(KEY, BRICKS[:32, :32], (40, 44), **options)

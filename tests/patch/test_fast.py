@@ -155,7 +155,7 @@ def test_a_large_photo_keeps_its_scale_and_its_finest_detail():
     assert (len(shares) > 10, shares[-1]) == (True, 1)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_large_result_does_not_settle_into_stripes():
     patchy = example("leaves") * np.linspace(0.4, 1, 288, dtype=np.float32)[None, :, None]
     blocks = make(patchy, (3072, 3072))[1024:, 1024:].reshape(64, 32, 64, -1).mean(axis=(1, 3))

@@ -56,7 +56,7 @@ def test_an_object_comes_back_in_its_place_and_nowhere_else():
     assert np.sum(blue != disc) < 0.05 * disc.sum()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame():
     frames = swaying(12, 256)
     discs = np.array([np.hypot(Y - 50, X - 40 - 6 * t) < 18 for t in range(12)])
