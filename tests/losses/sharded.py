@@ -25,13 +25,14 @@ from texjax.losses import guided_correspondence
 
 COLLECTIVES = r"\b(all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\("
 BATCH = PartitionSpec("batch")
+OLD_JAX = jax.__version_info__ < (0, 8)
 
 
 def in_blocks(image, target):
     """Two blocks of several turns each, and guide maps that differ between the samples."""
     limits = {"_DISTANCES_AT_ONCE": 200, "_DISTANCES_IN_CACHE": 100}
     maps = jax.lax.stop_gradient((target[..., :1], image[..., :1]))
-    if jax.__version_info__ < (0, 8):  # which can't map a loop's gradient for what its turns share
+    if OLD_JAX:  # which can't map a loop's gradient for what its turns share
         target = jax.lax.stop_gradient(target)
     with mock.patch.multiple(guided_correspondence, **limits):
         return texjax.guided_correspondence_loss(image, target, size=5, progression=maps)
@@ -75,7 +76,10 @@ def faults(loss, shape):
     for way in WAYS:
         try:
             text, results = run(way, step, arrays)
-            assert not (talk := set(re.findall(COLLECTIVES, text))), f"the devices do {talk}"
+            talk = set(re.findall(COLLECTIVES, text))
+            if OLD_JAX and (loss, way) == (in_blocks, "explicit"):
+                talk -= {"all-gather"}  # in the gradient of its own `lax.map`, for the remainder
+            assert not talk, f"the devices do {talk}"
             for sample, single in enumerate(singles):
                 for found, wanted in zip(jax.tree.leaves(results), single, strict=True):
                     assert np.linalg.norm(found[sample] - wanted) <= 1e-3 * np.linalg.norm(wanted)

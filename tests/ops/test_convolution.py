@@ -125,11 +125,27 @@ def test_an_accelerators_strips_and_the_rules_for_a_mesh_change_no_value_or_grad
     with accelerator_paths():
         assert "tensor<8x4x7x3xf32>" in convolve.lower(*cases[0][0]).as_text()
         assert max(map(error, results(), expected)) < 1e-4
-    with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
-        assert max(map(error, results(), expected)) < 1e-4
+        with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
+            assert max(map(error, results(), expected)) < 1e-4
 
 
-@pytest.mark.parametrize(("side", "channels"), [(32, 64), (8, 64), (32, 48)])  # each CPU path
+def test_a_large_kernels_own_rules_give_jaxs_gradients():
+    random = np.random.default_rng(0)
+    arrays = [np.float32(random.normal(size=s)) for s in ((11, 12, 3), (7, 7, 3, 4), (4,))]
+
+    def plain(image, kernel, bias):
+        layout = "NHWC", "HWIO", "NHWC"
+        sums = jax.lax.conv_general_dilated(
+            image[None], kernel, (2, 2), [(3, 3)] * 2, None, None, layout
+        )
+        return sums[0] + bias[None, None]
+
+    result, back = jax.vjp(plain, *arrays)
+    expected = result, *back(jnp.sin(result))
+    assert max(map(error, with_gradients(arrays, stride=2), expected)) < 1e-4
+
+
+@pytest.mark.parametrize(("side", "channels"), [(32, 64), (8, 64)])  # by Winograd, and by a product
 def test_bfloat16_is_rounded_only_after_the_sums(side, channels):
     image, kernel, bias = layer(side, side)
     image, kernel = jnp.bfloat16(image[..., :channels]), jnp.bfloat16(kernel[:, :, :channels])

@@ -155,6 +155,7 @@ def _loss(
         ]
         return products, _squares(target, size, stride), offsets
 
+    @jax.jit  # so that it is traced once, for all its uses
     def distances(products: Array, square: Array, offsets: list[Array]) -> Float[Array, " m"]:
         cosines = _cosines(products, square, source, size)
         return jnp.where(source.usable, sum(offsets, (1 - cosines) / 2), _FAR)
@@ -162,6 +163,10 @@ def _loss(
     def each_patch(function: Callable[[Array], Array], compared: tuple) -> Array:
         one = jax.checkpoint(lambda row: function(distances(*row)), prevent_cse=False)
         return tuned(partial(_each_row, one), compared)
+
+    def best_matches(compared: tuple) -> Int[Array, " n"]:
+        fixed = jax.lax.stop_gradient(compared)  # or the search would be differentiated in vain
+        return tuned(partial(_each_row, lambda row: _first_least(distances(*row))), fixed)
 
     def penalties(matches: Int[Array, "..."], weights: Array) -> Float[Array, " m"]:
         def per_group(groups: Array, amounts: Array) -> Array:
@@ -176,13 +181,13 @@ def _loss(
     blocks, weights = _split((target, maps), len(source.group), size, stride)
     if len(weights) == 1:
         compared = compare(target, maps)
-        extra = penalties(each_patch(_first_least, compared), weights[0])
+        extra = penalties(best_matches(compared), weights[0])
         return jnp.sum(
             weights[0] * each_patch(lambda d: _ambiguity(d + extra, bandwidth), compared)
         )
 
     # Keeping every distance would take too much memory, so each pass finds them again.
-    extra = penalties(jax.lax.map(lambda b: each_patch(_first_least, compare(*b)), blocks), weights)
+    extra = penalties(jax.lax.map(lambda b: best_matches(compare(*b)), blocks), weights)
 
     @jax.checkpoint
     def one_block(block: tuple) -> Array:

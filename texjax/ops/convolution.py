@@ -55,7 +55,8 @@ def convolve(
 
     On a CPU a wide 3x3 layer runs by Winograd's method, to a relative 1e-5, and strip by strip:
     fresh memory costs as much there as arithmetic. That path has no forward-mode derivative.
-    An accelerator takes its own convolution, with the image as a batch of strips.
+    Other small kernels are one matrix product there. An accelerator takes its own convolution,
+    with the image as a batch of strips.
     """
     layer = _Layer(len(kernel) // 2, stride, relu, pooling)
     paths = _cpu_path(layer, padding, image, kernel), _accelerator_path(layer, image)
@@ -67,11 +68,10 @@ def convolve(
 
 def _cpu_path(layer: _Layer, padding: str, image: Array, kernel: Array) -> _Path:
     height, width = (side + 2 * layer.border * (padding != "zeros") for side in image.shape[:2])
-    if len(kernel) != 3 or min(kernel.shape[2:]) < _FEWEST_CHANNELS:
-        return _whole
-    if height * width < _FEWEST_PIXELS:
-        return _by_product
-    return _by_winograd if layer.stride == 1 else _whole
+    small = min(kernel.shape[2:]) < _FEWEST_CHANNELS or height * width < _FEWEST_PIXELS
+    if len(kernel) == 3 and layer.stride == 1 and not small:
+        return _by_winograd
+    return _by_product if len(kernel) <= 3 else _whole
 
 
 def _accelerator_path(layer: _Layer, image: Array) -> _Path:
@@ -97,7 +97,7 @@ def _as_strips(layer: _Layer, padding: str, image: Array, kernel: Array, bias: A
 
 
 def _by_product(layer: _Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
-    """Inside a loop, XLA's own convolution of a small, wide layer is up to four times slower."""
+    """Inside a loop, the gradient of XLA's own convolution is up to four times slower."""
     padded = pad(at_least_float32(image), layer.border, padding)[None]
     patches = jnp.concatenate(taps(padded, len(kernel), layer.stride), axis=-1)
     sums = patches @ at_least_float32(kernel).reshape(-1, len(bias))
@@ -136,6 +136,7 @@ def _winograd(layer: _Layer, image: Array, kernel: Array, bias: Array) -> Array:
     return _forward(layer, image, kernel, bias)[0]
 
 
+@partial(jax.jit, static_argnums=0)  # or a gradient would trace it twice
 def _forward(layer: _Layer, image: Array, kernel: Array, bias: Array) -> tuple[Array, tuple]:
     """The result, and for the way back one bit a value: whether it got through to the result."""
     step = layer.shrink

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.ops.blocks import count_patches
-from texjax.ops.platforms import Platform, tuned
-from texjax.ops.sharding import reshape
+from texjax.ops.platforms import CPU, Platform, tuned
+from texjax.ops.sharding import reshape, varying_like
 
 Cells = Float[Array, "_ s _ s c"]  # rows of cells, rows within one, and the same for columns
 # For each part of a cell, how far its flat index moves, in each map, at each use in a patch.
@@ -31,6 +31,8 @@ def patch_products(
     only rows of cells are summed: 21 products a channel, but 5 terms in place of 25.
     """
     ours, theirs = (_cells(image, size, stride) for image in (target, source))
+    if count_patches(source.shape, size, stride) == (1, 1):  # too few sums for a second path
+        return _products(size, CPU, ours, theirs)
     return tuned(partial(_products, size), ours, theirs)
 
 
@@ -49,10 +51,24 @@ def _products(size: int, platform: Platform, ours: Cells, theirs: Cells) -> Floa
             _unfolded(cells, rows, size) if platform.dense else _part(cells, rows, columns)
             for cells in (ours, theirs)
         )
-        parts.append(jnp.matmul(left, right.T, precision="highest"))
+        multiply = _precise_forwards if platform.dense else _precise
+        parts.append(multiply(*varying_like((left, right), left, right)))
         moves = product(range(down), range(across))
         shifts.append(tuple((y * ours.shape[2] + x, y * theirs.shape[2] + x) for y, x in moves))
     return _add_diagonals(tuple(parts), tuple(shifts))
+
+
+def _precise(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Array, "n m"]:
+    return jnp.matmul(left, right.T, precision="highest")
+
+
+# Distances are small differences of these products, so they need every bit. Their gradient goes
+# on into convolutions of the default precision, which a TPU runs six times as fast.
+_precise_forwards = jax.custom_vjp(_precise)
+_precise_forwards.defvjp(
+    lambda left, right: (_precise(left, right), (left, right)),
+    lambda pair, gradient: (gradient @ pair[1], gradient.T @ pair[0]),
+)
 
 
 def _part(cells: Cells, rows: slice, columns: slice) -> Float[Array, "cells pixels"]:
@@ -65,8 +81,8 @@ def _unfolded(cells: Cells, rows: slice, size: int) -> Float[Array, "cells pixel
     lines = reshape(cells.swapaxes(0, 1), stride, -1, stride * channels)
     count = lines.shape[1] - (size - 1) // stride
     pieces = [
-        lines[row, cell : cell + count, : (size - column) * channels]
-        for row in range(stride)[rows]
+        _window(line, cell, 0, count, min(size - column, stride) * channels)
+        for line in jnp.unstack(lines)[rows]
         for cell, column in enumerate(range(0, size, stride))
     ]
     return jnp.concatenate(pieces, axis=1)
@@ -92,10 +108,11 @@ def _cells(image: Float[Array, "h w c"], size: int, stride: int) -> Cells:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)  # or a gradient would trace it twice
 def _add_diagonals(parts: tuple[Array, ...], shifts: Shifts) -> Array:
     rows, columns = (side - lost for side, lost in zip(parts[0].shape, shifts[0][-1], strict=True))
     first, *rest = (
-        part[i : i + rows, j : j + columns]
+        _window(part, i, j, rows, columns)
         for part, moves in zip(parts, shifts, strict=True)
         for i, j in moves
     )
@@ -109,10 +126,14 @@ def _spread_diagonals(shifts: Shifts, _: None, gradient: Array) -> tuple[tuple[A
     rows, columns = gradient.shape[0] + down, gradient.shape[1] + right
 
     def spread(moves: tuple[tuple[int, int], ...]) -> Array:
-        first, *rest = (padded[down - i :, right - j :][:rows, :columns] for i, j in moves)
+        first, *rest = (_window(padded, down - i, right - j, rows, columns) for i, j in moves)
         return sum(rest, first)
 
     return (tuple(map(spread, shifts)),)
+
+
+def _window(matrix: Array, top: int, left: int, rows: int, columns: int) -> Array:
+    return jax.lax.slice(matrix, (top, left), (top + rows, left + columns))
 
 
 _add_diagonals.defvjp(

@@ -5,7 +5,7 @@ matrix products over the channels, and turning those back gives a 4x4 tile of th
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
@@ -118,6 +118,7 @@ def _mix(matrix: np.ndarray, parts: Sequence[Array], axis: int) -> Array:
     rows = []
     for weights in matrix.tolist():
         pairs = zip(weights, parts, strict=True)
-        first, *rest = (part if weight == 1 else weight * part for weight, part in pairs if weight)
-        rows.append(sum(rest, first))
+        # There are thousands of terms, and `lax` traces them in less time than operators do.
+        terms = (x if w == 1 else jax.lax.mul(x.dtype.type(w), x) for w, x in pairs if w)
+        rows.append(reduce(jax.lax.add, terms))
     return jnp.stack(rows, axis)
