@@ -82,7 +82,7 @@ def _unfolded(cells: Cells, rows: slice, size: int) -> Float[Array, "cells pixel
     count = lines.shape[1] - (size - 1) // stride
     pieces = [
         _window(line, cell, 0, count, min(size - column, stride) * channels)
-        for line in jnp.unstack(lines)[rows]
+        for line in jnp.unstack(lines[rows])
         for cell, column in enumerate(range(0, size, stride))
     ]
     return jnp.concatenate(pieces, axis=1)
