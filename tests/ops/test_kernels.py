@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from texjax.ops import blocks, grids, nearest, pyramid, seams
+from tests.accelerator import accelerator_paths
+from texjax.ops import blocks, grids, nearest, platforms, pyramid, sampling, seams, staging
 from texjax.ops.correlation import autocorrelation
 from texjax.ops.voting import vote
 
@@ -16,14 +17,18 @@ def noise(*shape, seed=0):
     return jnp.asarray(np.random.default_rng(seed).random(shape, np.float32))
 
 
+def positions(*shape, low=-9, high=50):
+    return jnp.asarray(np.random.default_rng(0).integers(low, high, (*shape, 2), np.int32))
+
+
 def test_lattices_equal_single_reads_past_every_edge_and_in_a_batch():
     image, steps = noise(20, 27, 4), 3 * jnp.arange(5)
     corners = jnp.asarray(np.random.default_rng(0).integers(-9, 30, (2, 40, 2)))
     images = image, image[..., 0] > 0.5
     found = jax.vmap(grids.read_lattices, (None, 0, None))(images, corners, steps)
-    places = jax.vmap(grids.around, (None, 0))(3 * grids.grid(5, 5), corners)
+    cells = jax.vmap(grids.around, (None, 0))(3 * grids.grid(5, 5), corners)
     for ours, each in zip(found, images, strict=True):
-        np.testing.assert_array_equal(ours, grids.read(each, places))
+        np.testing.assert_array_equal(ours, grids.read(each, cells))
 
 
 def test_weighted_distances_equal_the_sum_of_squares():
@@ -137,3 +142,64 @@ def test_each_wanted_position_is_updated_once_and_no_other(share):
     wanted = noise(6, 7) < share
     counts = grids.update_where(wanted, add_one, jnp.zeros((6, 7), int), batch=8)
     np.testing.assert_array_equal(counts, wanted.astype(int))
+
+
+def with_gradient(function, image, *others):
+    result, back = jax.vjp(lambda image: function(image, *others), image)
+    return result, back(jnp.round(8 * noise(*result.shape)))  # whole numbers sum exactly
+
+
+IMAGE = noise(37, 45, 3)
+# Corners reach past every edge. The patches are read from a table, by pixels, and by rows.
+EXACT = {
+    "many patches": lambda: with_gradient(grids.read_patches, IMAGE, positions(7, 30), 8),
+    "patches of an odd size": lambda: grids.read_patches(IMAGE, positions(200), 5),
+    "patches as tall as the image": lambda: grids.read_patches(IMAGE[:6], positions(200), 6),
+    "patches of flags": lambda: grids.read_patches(IMAGE[..., 0] > 0.5, positions(200), 4),
+    "a few patches": lambda: with_gradient(grids.read_patches, IMAGE, positions(2), 3),
+    "crops": lambda: jax.vmap(lambda at: with_gradient(grids.read_patches, IMAGE, at, 32))(
+        positions(5, high=15)
+    ),
+    "packed pixels": lambda: grids.read_packed(IMAGE, positions(7, 30)),
+    "lattices": lambda: grids.read_lattices(
+        (IMAGE, IMAGE[..., 0] > 0.5), positions(40), 3 * jnp.arange(5)
+    ),
+    "runs": lambda: jax.vmap(lambda at: grids.read_run(IMAGE.ravel(), at, 9))(jnp.arange(3) * 7),
+    "written patches": lambda: grids.write_patches(
+        IMAGE,
+        jnp.array([[0, 0], [33, 40], [34, 5], [9, 41], [-1, 20], [12, -2]]),
+        noise(6, 4, 5, 3),
+    ),
+    "unfolded patches": lambda: [with_gradient(blocks.unfold, IMAGE, 5, step) for step in (1, 3)],
+    "the nearest patch": lambda: nearest.nearest(
+        noise(150, 2, 2), nearest.index_patches(noise(900, 2, 2, seed=1)), jnp.arange(900) % 3 > 0
+    ),
+    "the nearest in an image": lambda: nearest.nearest_in(noise(40, 3, 3, 3, seed=1), IMAGE),
+}
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_an_accelerators_kernel_gives_exactly_what_the_cpus_does(name, monkeypatch):
+    # So that a search takes several strips, of which the last overlaps.
+    monkeypatch.setattr(platforms, "ACCELERATOR", platforms.ACCELERATOR._replace(distances=1 << 14))
+    expected = jax.jit(EXACT[name])()
+    with accelerator_paths():
+        found = jax.jit(EXACT[name])()
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_an_accelerator_interpolates_as_the_cpu_does():
+    places = 50 * noise(20, 30, 2) - 5
+    expected = sampling.sample(IMAGE, places)
+    with accelerator_paths():
+        np.testing.assert_allclose(sampling.sample(IMAGE, places), expected, atol=1e-6)
+
+
+def test_repeated_steps_are_one_loop_under_jit_and_give_the_same():
+    def run(state, count):
+        return staging.repeat(lambda state, item: 2 * state + item, state, np.arange(count))
+
+    assert run(jnp.int32(1), 5) == jax.jit(run, static_argnums=1)(jnp.int32(1), 5) == 58
+    short, long = (jax.make_jaxpr(run, static_argnums=1)(1, count) for count in (2, 50))
+    assert len(short.eqns) == len(long.eqns)

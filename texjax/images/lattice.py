@@ -32,6 +32,9 @@ _FINEST = 26  # cycles over the exemplar; a finer sinusoid is too fine to steer 
 _MOST_STRETCH = 0.3
 _NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
 
+# By default a TPU rounds operands to eight bits, which would put a far phase out by whole radians.
+_product = partial(jnp.matmul, precision="highest")
+
 
 class Sinusoids(NamedTuple):
     frequencies: Float[Array, "n 2"]  # in cycles a pixel, down and across
@@ -39,7 +42,7 @@ class Sinusoids(NamedTuple):
 
     def at(self, places: Array) -> Array:
         """The cosine and the sine of each sinusoid."""
-        cycles = jnp.matmul(places.astype(jnp.float32), self.frequencies.T, precision="highest")
+        cycles = _product(places.astype(jnp.float32), self.frequencies.T)
         amplitudes = jnp.broadcast_to(self.amplitudes, cycles.shape)
         angles = 2 * np.pi * (cycles % 1)
         return jnp.concatenate(
@@ -77,15 +80,14 @@ def fit_lattice(
     # The strongest sinusoid, and the strongest that runs another way.
     lengths = jnp.linalg.norm(cycles, axis=1) + 1e-9
     broad, directions = shares * (lengths < _FINEST), cycles / lengths[:, None]
-    crossing = broad * (abs(directions @ directions[jnp.argmax(broad)]) < 0.95)
+    crossing = broad * (abs(_product(directions, directions[jnp.argmax(broad)])) < 0.95)
     main = jnp.argmax(jnp.stack([broad, crossing]), axis=1)
-    periods = jnp.matmul(found.frequencies[main], steps, precision="highest")
+    periods = _product(found.frequencies[main], steps)
     there = jnp.array([broad.any(), crossing.any()]) & (abs(periods - periods.round()) < 0.3).all(1)
     own = Sinusoids(found.frequencies[main], there.astype(jnp.float32))
     phases = _phases(detail, own, usable.shape, stretch)
-    return stretch, Lattice(
-        phases, own._replace(frequencies=periods.round() @ np.linalg.inv(sides))
-    )
+    frequencies = _product(periods.round(), np.linalg.inv(sides))
+    return stretch, Lattice(phases, own._replace(frequencies=frequencies))
 
 
 def _peaks(detail: Float[Array, "h w"]) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
@@ -127,7 +129,7 @@ def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Fl
         tries = best[None] + spacing * (grid(193, 193).reshape(-1, 2) - 96)
         cosines = sinusoids._replace(amplitudes=weights).at(tries + side[None])[:, :_PEAKS]
         costs = 0.5 * jnp.sum((tries / reach) ** 2, axis=1) - jnp.sum(cosines, axis=1)
-        shears = tries @ side[::-1] / side.max() ** 2
+        shears = _product(tries, side[::-1]) / side.max() ** 2
         best = tries[jnp.argmin(costs - 0.4 * jnp.exp(-((shears / 0.02) ** 2)))]
     return best + side
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_image, check_channels
-from texjax.ops.blocks import count_patches
+from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filter_bank import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
@@ -111,7 +111,8 @@ def probes(images: Float[Array, "n h w c"], stride: int | None) -> tuple[Array, 
         patches = math.prod(count_patches(images.shape[1:], _PATCH, 1))
         stride = math.ceil(math.sqrt(patches / _MOST_QUERIES))
     corners = stride * grid(*count_patches(images.shape[1:], _PATCH, stride)).reshape(-1, 2)
-    return jax.vmap(lambda image: read_patches(image, corners, _PATCH))(images), corners
+    cut = jax.vmap(lambda image: unfold(image, _PATCH, stride))(images)
+    return cut.reshape(len(images), -1, *cut.shape[3:]), corners
 
 
 def _chi_squared(ours: Float[Array, "48 32"], theirs: Float[Array, "48 32"]) -> Float[Array, ""]:

@@ -1,24 +1,39 @@
 """Cutting an image into blocks, and joining them again.
 
-Overlapping patches come from `unfold`, a gather that suits any size and stride, or from `im2col`,
-whose slices are quicker for a few taps, and quicker to differentiate.
+Overlapping patches come from `unfold`, which suits any size and stride, or from `im2col`,
+which on a CPU is quicker for a few taps, and quicker to differentiate.
 """
 
+from functools import partial
 from itertools import product
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
 from texjax.ops.grids import grid, read_patches
+from texjax.ops.platforms import Platform, tuned
 
 
+@partial(jax.jit, static_argnames=("size", "stride"), inline=True)
 def unfold(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Shaped[Array, "n m ..."]:
     """The square patches that start every `stride` pixels, and fit.
 
     >>> unfold(jnp.zeros((9, 7, 3)), 3, 2).shape
     (4, 3, 3, 3, 3)
     """
-    return read_patches(image, stride * grid(*count_patches(image.shape, size, stride)), size)
+    counts = count_patches(image.shape, size, stride)
+
+    def kernel(platform: Platform, image: Array) -> Array:
+        if not platform.dense:
+            return read_patches(image, stride * grid(*counts), size)
+        for axis, count in enumerate(counts):
+            span = (count - 1) * stride + 1
+            taps = [jax.lax.slice_in_dim(image, i, i + span, stride, axis) for i in range(size)]
+            image = jnp.stack(taps, axis=2 + axis)
+        return image
+
+    return tuned(kernel, image)
 
 
 def count_patches(shape: tuple[int, ...], size: int, stride: int) -> tuple[int, int]:

@@ -6,14 +6,18 @@ candidates. Two searches are their own: the guided loss needs every cosine and n
 and the sketcher's choice is a softmax.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.blocks import count_patches
+from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.grids import read_patches
+from texjax.ops.platforms import Platform, tuned
+from texjax.ops.staging import varying_alike
 
-_DISTANCES_AT_ONCE = 1 << 21
 _RUN, _RUNS = 16, 64  # patches that are ranked together, and how many such are compared at once
 
 
@@ -60,6 +64,7 @@ def best_of(
     return candidates[(*jnp.indices(best.shape, sparse=True), best)]
 
 
+@partial(jax.jit, inline=True)
 def nearest(
     queries: Float[Array, "q pixels c"], index: Float[Array, "n _"], allowed: Bool[Array, " n"]
 ) -> Int[Array, " q"]:
@@ -68,7 +73,10 @@ def nearest(
     def closest(query: Float[Array, "pixels c"]) -> Int[Array, ""]:
         return jnp.argmin(jnp.where(allowed, squared_distances(query[None], index)[0], jnp.inf))
 
-    return jax.lax.map(closest, queries, batch_size=max(_DISTANCES_AT_ONCE // len(index), 64))
+    def search(platform: Platform, queries: Array) -> Array:
+        return jax.lax.map(closest, queries, batch_size=max(platform.distances // len(index), 64))
+
+    return tuned(search, queries)
 
 
 def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -> Int[Array, "q 2"]:
@@ -89,18 +97,39 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
     def patches(numbers: Array) -> Array:
         return read_patches(image, corners(numbers), size).reshape(len(numbers), -1, channels)
 
-    def keep_best(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+    def best_run(start: Array) -> tuple[Array, Array]:
         index = index_patches(patches(start + jnp.arange(_RUN * _RUNS)))
         least = jnp.min(squared_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
-        distances, firsts = jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
-        better = distances < best[0]
-        return (jnp.where(better, distances, best[0]), jnp.where(better, firsts, best[1])), None
+        return jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
+
+    def best_in_strip(height: int, top: Array) -> tuple[Array, Array]:
+        top = jnp.minimum(top, rows - height)
+        strip = unfold(jax.lax.dynamic_slice_in_dim(image, top, height + size - 1), size, 1)
+        distances = squared_distances(queries, index_patches(strip.reshape(-1, size**2, channels)))
+        numbers = top * columns + jnp.argmin(distances, axis=1)
+        return jnp.min(distances, axis=1), numbers - numbers % _RUN
 
     def settle(pair: tuple[Array, Array]) -> Array:
         numbers = pair[1] + jnp.arange(_RUN)
         errors = jnp.sum((patches(numbers) - pair[0][None]).reshape(_RUN, -1) ** 2, axis=1)
         return corners(numbers[jnp.argmin(errors)])
 
-    none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, int)
-    (_, firsts), _ = jax.lax.scan(keep_best, none, jnp.arange(0, rows * columns, _RUN * _RUNS))
-    return jax.lax.map(settle, (queries, firsts), batch_size=256)
+    def search(platform: Platform) -> Array:
+        best_from: Callable[[Array], tuple[Array, Array]]
+        if platform.dense:
+            strips = -(-rows * columns * max(count, size**2 * channels) // platform.distances)
+            height = -(-rows // strips)
+            best_from, starts = partial(best_in_strip, height), jnp.arange(0, rows, height)
+        else:
+            best_from, starts = best_run, jnp.arange(0, rows * columns, _RUN * _RUNS)
+
+        def keep_best(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+            distances, firsts = best_from(start)
+            better = distances < best[0]
+            return (jnp.where(better, distances, best[0]), jnp.where(better, firsts, best[1])), None
+
+        none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, int)
+        (_, firsts), _ = jax.lax.scan(keep_best, varying_alike((none, queries))[0], starts)
+        return jax.lax.map(settle, (queries, firsts), batch_size=platform.patches)
+
+    return tuned(search)

@@ -15,11 +15,17 @@ T = TypeVar("T")
 
 
 class Platform(NamedTuple):
+    """Each number is how many of these are worked on at once."""
+
     dense: bool  # slices and matrix products, in place of gathers and of kernels tuned for a cache
+    windows: int  # that are re-quilted
+    patches: int  # in texture optimisation; a multiple of the CPU's
+    distances: int  # in an exact search
+    pixels: int  # that are interpolated
 
 
-CPU = Platform(dense=False)
-ACCELERATOR = Platform(dense=True)
+CPU = Platform(dense=False, windows=16, patches=256, distances=1 << 21, pixels=1 << 14)
+ACCELERATOR = Platform(dense=True, windows=64, patches=4096, distances=1 << 25, pixels=1 << 16)
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:

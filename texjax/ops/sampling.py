@@ -1,14 +1,16 @@
 """Reading an image between its pixels."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from texjax.ops.grids import read_patches
+from texjax.ops.platforms import Platform, tuned
 
 _LOBES = 3
-_PIXELS_AT_ONCE = 1 << 14
 
 
 def mirrored(places: Float[Array, "... 2"], shape: tuple[int, ...]) -> Float[Array, "... 2"]:
@@ -17,6 +19,7 @@ def mirrored(places: Float[Array, "... 2"], shape: tuple[int, ...]) -> Float[Arr
     return jnp.clip(last - abs(last - abs(places)), 0, last)
 
 
+@partial(jax.jit, inline=True)
 def sample(image: Float[Array, "h w c"], places: Float[Array, "H W 2"]) -> Float[Array, "H W c"]:
     """The image at these (row, column) places, by a Lanczos filter, which hardly blurs.
 
@@ -35,4 +38,8 @@ def sample(image: Float[Array, "h w c"], places: Float[Array, "H W 2"]) -> Float
         rows = sum(down[:, i, None, None] * patches[:, i] for i in range(len(taps)))
         return jnp.einsum("nx,nxc->nc", across, rows, precision="highest")
 
-    return jax.lax.map(sample_row, places, batch_size=max(_PIXELS_AT_ONCE // places.shape[1], 1))
+    def sample_rows(platform: Platform, places: Array) -> Array:
+        rows = max(platform.pixels // places.shape[1], 1)
+        return jax.lax.map(sample_row, places, batch_size=rows)
+
+    return tuned(sample_rows, places)

@@ -11,7 +11,7 @@ def seam_cost(costs: Float[Array, "rows columns *batch"]) -> Float[Array, "*batc
     >>> seam_cost(jnp.array([[1.0, 5.0, 9.0], [9.0, 5.0, 0.0]])).item()
     5.0
     """
-    return jnp.min(_totals(costs)[-1], axis=0)
+    return jnp.min(_totals(costs)[0], axis=0)
 
 
 def cheapest_seam(costs: Float[Array, "rows columns *batch"]) -> Int[Array, "rows *batch"]:
@@ -20,18 +20,18 @@ def cheapest_seam(costs: Float[Array, "rows columns *batch"]) -> Int[Array, "row
     >>> cheapest_seam(jnp.array([[1.0, 5.0, 9.0], [9.0, 5.0, 0.0]])).tolist()
     [1, 2]
     """
-    totals = _totals(costs)
+    last, totals = _totals(costs)
     columns = jax.lax.broadcasted_iota(jnp.int32, costs.shape[1:], 0)
 
     def step_back(below: Array, row: Array) -> tuple[Array, Array]:
         column = jnp.argmin(jnp.where(jnp.abs(columns - below[None]) <= 1, row, jnp.inf), axis=0)
         return column, column
 
-    return jax.lax.scan(step_back, jnp.argmin(totals[-1], axis=0), totals, reverse=True)[1]
+    return jax.lax.scan(step_back, jnp.argmin(last, axis=0), totals, reverse=True)[1]
 
 
-def _totals(costs: Array) -> Array:
-    """The least total of any path from the first row to each entry."""
+def _totals(costs: Array) -> tuple[Array, Array]:
+    """The least total of any path from the first row: to each entry of the last, and of all."""
 
     def step(above: Array, row: Array) -> tuple[Array, Array]:
         left = jnp.concatenate([above[:1], above[:-1]])
@@ -39,4 +39,4 @@ def _totals(costs: Array) -> Array:
         total = row + jnp.minimum(above, jnp.minimum(left, right))
         return total, total
 
-    return jax.lax.scan(step, jnp.zeros_like(costs[0]), costs)[1]
+    return jax.lax.scan(step, jnp.zeros_like(costs[0]), costs)

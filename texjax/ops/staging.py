@@ -12,9 +12,12 @@ from functools import wraps
 from typing import ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
 
 Flat = Callable[..., list[jax.Array]]
 # From a program's name, its function and the arguments to its results, or to None if it declines.
@@ -43,7 +46,13 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
     """
     signature = inspect.signature(function)
     static = [name for name, p in signature.parameters.items() if p.kind is p.KEYWORD_ONLY]
-    jitted = jax.jit(function, static_argnames=static)
+
+    @wraps(function)
+    def varying(*arguments: P.args, **options: P.kwargs) -> R:
+        arguments = varying_alike(arguments)
+        return function(*arguments, **options)
+
+    jitted = jax.jit(varying, static_argnames=static)
     returns = signature.return_annotation
 
     @wraps(function)
@@ -60,3 +69,46 @@ def stage(function: Callable[P, R]) -> Callable[P, R]:
         return returns(*results) if hasattr(returns, "_fields") else cast(R, results[0])
 
     return run
+
+
+def in_one_program() -> bool:
+    """Whether stages are being traced into a caller's program, as under `jit`, and not run."""
+    return in_use() is None and isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+def repeat(
+    step: Callable[[T, jax.Array], T],
+    state: T,
+    items: np.ndarray,
+    report: Callable[[T], None] = lambda state: None,
+) -> T:
+    """Run `state = step(state, item)` for each item, and `report` each state.
+
+    Under `jit` this is one `scan`, so that the step compiles once, and reports come at the end.
+    The first state must then vary under `shard_map` as the last does.
+    """
+    if not len(items):
+        return state
+    if in_one_program():
+        state, _ = jax.lax.scan(lambda state, item: (step(state, item), None), state, items)
+        for _ in items:
+            report(state)
+        return state
+    for item in items:
+        state = step(state, jax.device_put(item))
+        report(state)
+    return state
+
+
+def varying_alike(tree: T) -> T:
+    """The same arrays, each marked as varying over every axis of `shard_map` that any does.
+
+    A loop's first carry must vary as its result does. Outside `shard_map`, this does nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    never = jnp.zeros((), bool)
+    for leaf in jax.tree.leaves(tree):
+        is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+        never |= jax.lax.full_like(jax.random.key_data(leaf) if is_key else leaf, False, bool, ())
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)

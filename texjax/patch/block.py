@@ -20,13 +20,15 @@ from texjax.ops.grids import (
     grid,
     read,
     read_lattices,
+    read_packed,
     read_patches,
     shifted,
     write_patches,
 )
 from texjax.ops.nearest import best_of, index_patches, squared_distances, squared_length
+from texjax.ops.platforms import Platform, tuned
 from texjax.ops.seams import cheapest_seam, seam_cost
-from texjax.patch.candidates import Candidates, describe
+from texjax.patch.candidates import Candidates, describe, read_blocks
 from texjax.patch.features import Features
 from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.plan import Blocks
@@ -57,7 +59,8 @@ class BlockSearch(NamedTuple):
     def guided(self, guide: GuideChannels | None, margin: Int[Array, ""]) -> "BlockSearch":
         if guide is None:
             return self
-        maps = read(guide.source, around(self.candidates.corners, self.cells))
+        corners, cell = self.candidates.corners, self.features.cell
+        maps = read_blocks(guide.source, corners, cell, self.blocks.size)
         return self._replace(
             guide_index=GuideIndex(guide, margin, index_patches(jax.vmap(describe)(maps)))
         )
@@ -130,7 +133,7 @@ def seam_errors(search: BlockSearch, window: Window) -> Float[Array, "n m"]:
     places = around(window.origin, search.cells)
     expected = jnp.stack([shifted(window.offsets, move) for move in CROSS])
     both = window.filled[None] & jnp.stack([shifted(window.filled, move) for move in CROSS])
-    seen = read(features.soft, places[None] + expected)
+    seen = read_packed(features.soft, places[None] + expected)
     first, *rest = jnp.unstack(both * squared_length(seen - seen[:1]))
     if index is not None:
         shown = search.places(index, window.origin)
@@ -157,14 +160,20 @@ def shortlist(
 
 
 def costs(
-    search: BlockSearch, window: Window, corners: Int[Array, "k 2"], *, overlap_weight: float
+    search: BlockSearch,
+    window: Window,
+    corners: Int[Array, "k 2"],
+    numbers: Int[Array, " k"] | None = None,
+    *,
+    overlap_weight: float,
 ) -> Float[Array, " k"]:
     """How badly each of the blocks at `corners` would sit in the window.
 
     This is the mean mismatch along its best cut, which keeps lines and outlines whole, plus
-    `overlap_weight` times that over the whole overlap, which keeps rows in step.
+    `overlap_weight` times that over the whole overlap, which keeps rows in step. If the blocks are
+    candidates, giving their `numbers` spares an accelerator reading them again.
     """
-    mismatch, cuts = _cut_costs(search, window, corners)
+    mismatch, cuts = _cut_costs(search, window, corners, numbers)
     length = 2 * jnp.sum(_sides(window.filled, 1)) + 1
     along_cut = jnp.sum(seam_cost(cuts), axis=0) / length
     return along_cut + overlap_weight * jnp.tensordot(_overlap(search, window), mismatch, 2)
@@ -200,11 +209,11 @@ def _align(
     # Each cell is read at another place within it, or a slip could fall between the samples.
     cell, numbers = search.features.cell, grid(*overlap.shape)
     samples = search.cells + numbers[..., ::-1] % cell - cell // 2
-    seen = read(image, around(window.origin, samples) + window.offsets)
+    seen = read_packed(image, around(window.origin, samples) + window.offsets)
 
     def nudge(corner: Int[Array, "2"], step: Int[Array, ""]) -> tuple[Int[Array, "2"], None]:
         corners = around(corner, step * SQUARE)
-        differences = read(image, around(corners, samples)) - seen[None]
+        differences = read_packed(image, around(corners, samples)) - seen[None]
         errors = jnp.tensordot(squared_length(differences), overlap, 2) + (
             penalty(corners) if penalty else 0
         )
@@ -214,15 +223,16 @@ def _align(
 
 
 def _cut_costs(
-    search: BlockSearch, window: Window, corners: Int[Array, "k 2"]
+    search: BlockSearch,
+    window: Window,
+    corners: Int[Array, "k 2"],
+    numbers: Int[Array, " k"] | None = None,
 ) -> tuple[Float[Array, "b b k"], Float[Array, "b overlap 4 k"]]:
     """Each block's mismatch, and the cost of starting it at each depth along each side."""
     features, depth, filled = search.features, search.blocks.overlap, window.filled[..., None]
-    offered, inside = read_lattices(
-        (features.soft, features.inside), corners, search.cells[:, 0, 0]
-    )
+    offered, inside = _offered(search, corners, numbers)
     mismatch = filled * squared_length(offered - _seen(features.soft, search, window)[:, :, None])
-    missing = filled & ~inside if search.blocks.overhang else False
+    missing = False if inside is None else filled & ~inside
     inner = _sides(mismatch + _FORBIDDEN * missing, depth)
     outer = jnp.concatenate([inner[:, :1], inner[:, :-1]], axis=1)
 
@@ -239,10 +249,27 @@ def _cut_costs(
     return mismatch, cuts
 
 
+def _offered(
+    search: BlockSearch, corners: Int[Array, "k 2"], numbers: Int[Array, " k"] | None
+) -> tuple[Float[Array, "b b k d"], Bool[Array, "b b k"] | None]:
+    """The blocks' soft features, and if they may overhang, which cells are in the exemplar."""
+    features, table, steps = search.features, search.candidates.cells, search.cells[:, 0, 0]
+    if table is None or numbers is None:
+        soft, inside = read_lattices((features.soft, features.inside), corners, steps)
+        return soft, inside if search.blocks.overhang else None
+
+    def kernel(platform: Platform) -> Array:
+        if platform.dense:
+            return jnp.moveaxis(table[numbers].reshape(len(numbers), *2 * steps.shape, -1), 0, 2)
+        return read_lattices([features.soft], corners, steps)[0]
+
+    return tuned(kernel), None
+
+
 def _seen(
     image: Float[Array, "h w c"], search: BlockSearch, window: Window
 ) -> Float[Array, "b b c"]:
-    return read(image, around(window.origin, search.cells) + window.offsets)
+    return read_packed(image, around(window.origin, search.cells) + window.offsets)
 
 
 def _overlap(search: BlockSearch, window: Window) -> Float[Array, "b b"]:

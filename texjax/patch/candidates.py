@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.grids import around, grid, read
+from texjax.ops.grids import around, grid, read, read_lattices
 from texjax.ops.nearest import index_patches
+from texjax.ops.platforms import Platform, tuned
 from texjax.ops.pyramid import halve
 from texjax.ops.staging import stage
 from texjax.patch.features import Features, where_cells_fit
@@ -28,6 +29,7 @@ class Candidates(NamedTuple):
     corners: Int[Array, "n 2"]
     descriptors: Float[Array, "n _"]  # indexed for search
     moments: Float[Array, "n m"]  # how their colour and contrast differ from the exemplar's
+    cells: Float[Array, "n _"] | None = None  # their soft features, for a kind that can't overhang
 
 
 @stage
@@ -39,7 +41,7 @@ def make_candidates(
     fits = where_cells_fit(features.counts, size - 2 * blocks.overhang, cell, stride)
     density = fits.astype(jnp.float32) if weights is None else fits * weights
     corners = _scatter(density, blocks) - blocks.overhang * cell
-    cells = read(features.soft, around(corners, cell * grid(size, size)))
+    cells = read_blocks(features.soft, corners, cell, size)
     index = index_patches(jax.vmap(describe)(cells))
 
     kept = slice(blocks.overlap // 2, size - blocks.overlap // 2)
@@ -49,9 +51,22 @@ def make_candidates(
     importance = np.array([[1] * (channels - 1) + [0.2] + [0.6] * channels], np.float32)
     usual = features.moments if weights is None else jnp.mean(own, axis=0)
     moments = (own - usual[None]) * importance
-    return Candidates(
-        fits, corners, index, moments / jnp.sqrt(jnp.sum(moments**2) / len(moments) + 1e-9)
-    )
+    moments /= jnp.sqrt(jnp.sum(moments**2) / len(moments) + 1e-9)
+    table = None if blocks.overhang else cells.reshape(len(cells), -1)
+    return Candidates(fits, corners, index, moments, table)
+
+
+def read_blocks(
+    image: Float[Array, "h w c"], corners: Int[Array, "n 2"], cell: Int[Array, ""], size: int
+) -> Float[Array, "n b b c"]:
+    """One pixel for each cell of the blocks at `corners`."""
+
+    def kernel(platform: Platform) -> Array:
+        if platform.dense:
+            return jnp.moveaxis(read_lattices([image], corners, cell * jnp.arange(size))[0], 2, 0)
+        return read(image, around(corners, cell * grid(size, size)))
+
+    return tuned(kernel)
 
 
 def describe(cells: Float[Array, "b b c"]) -> Float[Array, "b*b//4 c"]:

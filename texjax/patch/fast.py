@@ -22,6 +22,7 @@ from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.pictures import Pixels, has_alpha, opaque
 from texjax.inputs.sizes import Shape
 from texjax.ops.grids import grid, read
+from texjax.ops.staging import in_one_program, repeat
 from texjax.patch.candidates import Candidates, make_candidates
 from texjax.patch.features import Features, make_features
 from texjax.patch.field import NearestNeighbourField, Result
@@ -148,12 +149,37 @@ def requilt(
     margin = plan.blocks.margin if quilt_period is None else 0
     start = np.array(prepared.shape) // (2 * plan.cell << plan.halvings) * plan.tile
     kinds = [] if plan.blocks != LARGE else [SEAM, OUTLINE] if outlines else [SEAM]
+    if quilt_period is None and in_one_program():
+        # The room that lets results of other sizes share a program is then of no use.
+        rows, columns = (plan.quilted(side) + SEAM.size for side in prepared.shape)
+        offsets, filled = offsets[:rows, :columns], filled[:rows, :columns]
+
+    def requilt_with(kind: Blocks, offsets: Array) -> Array:
+        candidates = prepared.candidates(kind)
+
+        def one_pass(offsets: Array, shift: Array) -> Array:
+            return requilt_seams(
+                features,
+                candidates,
+                offsets,
+                filled,
+                shift,
+                guide,
+                quilt_period,
+                blocks=kind,
+                margin=margin,
+            )
+
+        shifts = np.array([start + shift * kind.size // 4 for shift in SHIFTS], np.int32)
+        return repeat(
+            one_pass,
+            offsets,
+            shifts,
+            lambda offsets: prepared.meter.add(offsets, 4 / len(SHIFTS) / len(kinds)),
+        )
+
     for kind in kinds:
-        one_pass = partial(requilt_seams, features, prepared.candidates(kind), margin=margin)
-        for shift in SHIFTS:
-            corner = integers(start + shift * kind.size // 4)
-            offsets = one_pass(offsets, filled, corner, guide, quilt_period, blocks=kind)
-            prepared.meter.add(offsets, 4 / len(SHIFTS) / len(kinds))
+        offsets = requilt_with(kind, offsets)
     return to_patches(
         offsets,
         features.cell,
@@ -176,6 +202,18 @@ def optimise(
     biases = np.zeros((*offsets.shape[:2], features.sharp.shape[-1]), np.float32)
     matches, stride = Matches(offsets, jax.device_put(biases)), plan.stride
     rounds, deviation = _ROUNDS if key is None else _GUIDED_ROUNDS, features.deviation
+
+    def one_round(
+        source: Source,
+        extent: Array,
+        torus: Array | None,
+        guide: GuideChannels | None,
+        offsets: Array,
+        number: Array,
+    ) -> Array:
+        key_round = None if key is None else jax.random.fold_in(key, number)
+        return optimise_offsets(source, offsets, extent, torus, guide, key_round, stride=stride)
+
     for level in reversed(range(plan.halvings + 1)):
         source, area = jax.lax.stop_gradient(sources[level]), 4 ** (plan.halvings - level)
         if area > 1:
@@ -185,12 +223,12 @@ def optimise(
         preview(partial(_thumbnail, stride), source.pixels, offsets, extent)
         here = guide and guide.halved(level)
         scaled = here and (here if here.confidence is not None else here.scaled(deviation))
-        for number in range(rounds):
-            key_round = None if key is None else jax.random.fold_in(key, level * rounds + number)
-            offsets = optimise_offsets(
-                source, offsets, extent, torus, scaled, key_round, stride=stride
-            )
-            meter.add(offsets, area / (rounds + 1))
+        offsets = repeat(
+            partial(one_round, source, extent, torus, scaled),
+            offsets,
+            np.arange(level * rounds, (level + 1) * rounds, dtype=np.int32),
+            partial(meter.add, work=area / (rounds + 1)),
+        )
         matches, fade = matches._replace(offsets=offsets), jax.device_put(np.float32(FADE / area))
         regions = here.target if here and here.confidence is None else None
         matches = matches._replace(
@@ -235,7 +273,7 @@ def _quilt(
         )
     quilt = empty_quilt(plan.quilt, plan.blocks)
     extent = reach(prepared.shape, plan.halvings, plan.stride)
-    parts = 1 + quilt.filled.size // _CELLS_A_PART
+    parts = 1 if in_one_program() else 1 + quilt.filled.size // _CELLS_A_PART
     for number in range(parts):
         part = integers([number, parts])
         quilt = quilt_rows(

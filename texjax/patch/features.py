@@ -70,7 +70,8 @@ def make_features(
     edges, _ = _standardise(blur(jnp.sqrt(steps)[..., None], 0.55 * cell, radius=5), share)
     soft = jnp.concatenate([blur(sharp, 0.33 * cell, radius=3), _EDGE_WEIGHT * edges], axis=-1)
     soft /= np.float32(np.hypot(1, _EDGE_WEIGHT))
-    moments = jnp.tensordot(share, jnp.concatenate([soft, soft**2], axis=-1), 2)
+    powers = jnp.concatenate([soft, soft**2], axis=-1)
+    moments = jnp.tensordot(share, powers, 2, precision="highest")  # blocks' own are subtracted
     inside = where_cells_fit(counts, 1, cell, stride)
     return Features(
         sharp,

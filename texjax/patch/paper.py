@@ -21,9 +21,10 @@ from texjax.inputs.sizes import round_up
 from texjax.ops.grids import SQUARE, around, grid, read, read_patches
 from texjax.ops.nearest import best_of, index_patches, nearest
 from texjax.ops.pyramid import resize
+from texjax.ops.staging import in_one_program, varying_alike
 from texjax.ops.voting import vote
 from texjax.patch.field import Result
-from texjax.patch.source import Source, halve_source
+from texjax.patch.source import Source, halve_source, where_patches_fit
 from texjax.runtime.progress import Meter, Progress
 
 _ITERATIONS = 20  # the paper's j_max
@@ -75,6 +76,9 @@ def converge(
     source: Source, image: Float[Array, "h w c"], size: int, among: Int[Array, "k 2"] | None = None
 ) -> State:
     state = init(image, size)
+    if in_one_program():
+        state, *_ = varying_alike((state, source, among))
+        return jax.lax.fori_loop(0, _ITERATIONS, lambda _, s: step(source, s, size, among), state)
     for _ in range(_ITERATIONS):
         state = step(source, state, size, among)
     return state
@@ -86,6 +90,7 @@ def step(source: Source, state: State, size: int, among: Int[Array, "k 2"] | Non
 
     `among` lists the corners to search, where a lattice would miss the few that are usable.
     """
+    source, state, among = varying_alike((source, state, among))
     stride = size // 4
     places = stride * grid(*state.weights.shape)
     at_once = max(1024 // places.shape[1], 1)
@@ -124,10 +129,7 @@ def _searcher(source: Source, size: int, among: Int[Array, "k 2"] | None) -> _On
     The search is exact over a small exemplar. Over a larger one it is exact on a lattice, and then
     descends from the better of that match and the last.
     """
-    hidden = jax.lax.reduce_window(
-        ~source.usable, False, jax.lax.bitwise_or, (size, 1), (1, 1), "VALID"
-    )
-    fits = ~jax.lax.reduce_window(hidden, False, jax.lax.bitwise_or, (1, size), (1, 1), "VALID")
+    fits = where_patches_fit(source.usable, size)
     spacing = math.ceil(math.sqrt(fits.size / _EXACT_UP_TO))
     lattice = grid(*fits.shape)[::spacing, ::spacing].reshape(-1, 2) if among is None else among
     colours = source.colour.shape[-1]

@@ -63,6 +63,12 @@ class Plan(NamedTuple):
         core = self.blocks.size - 2 * self.blocks.overhang
         return (core + 1) * self.least_cell + 2 * self.clearance << self.halvings
 
+    def quilted(self, side: int) -> int:
+        """The most cells that blocks fill, along a side of the result of so many pixels."""
+        step = self.blocks.size - self.blocks.overlap
+        cells = (halved(side, self.halvings) + self.stride) // self.least_cell
+        return (cells + step + 1) // step * step + self.blocks.overlap
+
 
 def make_plan(
     exemplar: tuple[int, ...],

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from texjax.ops.grids import around, grid, read, read_patches, write_patches
+from texjax.ops.grids import around, grid, read, read_patches, read_run, write_patches
 from texjax.ops.staging import stage
 from texjax.patch import block
 from texjax.patch.block import BlockSearch, Window
@@ -179,7 +179,7 @@ def _place_block(
     known = search.candidates.corners
     window = block.open_window(search, quilt.offsets, quilt.filled, corner)
     start = (place[0] * 7919 + place[1] * 104729) % (len(noise) - len(known))
-    jitter = jax.lax.dynamic_slice_in_dim(noise, start, len(known))
+    jitter = read_run(noise, start, len(known))
     nearby = read_patches(quilt.chosen, place, 2 * REACH + 1)
     middle = search.blocks.size // 2
     entries = np.array([middle, 1]), np.array([1, middle])

@@ -3,12 +3,15 @@
 This is what joins up broken lines.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from texjax.ops.grids import around, grid, update_where
+from texjax.ops.platforms import tuned
 from texjax.ops.staging import stage
 from texjax.patch import block
 from texjax.patch.block import BlockSearch
@@ -53,10 +56,12 @@ def requilt_seams(
         whole &= (tiles < jnp.maximum(torus.counts // size, 1)[None, None]).all(-1)
     errors *= whole
 
+    @partial(jax.jit, inline=True)  # traced once for both platforms
     def requilt_one(offsets: Int[Array, "n m 2"], corner: Int[Array, "2"]) -> Int[Array, "b b 2"]:
         old = block.open_window(search, offsets, filled, corner)
-        corners = candidates.corners[block.shortlist(search, old)]
-        best = jnp.argmin(block.costs(search, old, corners, overlap_weight=0.7))
+        numbers = block.shortlist(search, old)
+        corners = candidates.corners[numbers]
+        best = jnp.argmin(block.costs(search, old, corners, numbers, overlap_weight=0.7))
         new = block.paste(search, old, corners[best])
         before, after = (jnp.sum(block.seam_errors(search, window)) for window in (old, new))
         return jnp.where(after < _WORTHWHILE * before, new.offsets, old.offsets)
@@ -66,4 +71,5 @@ def requilt_seams(
         windows = jax.vmap(requilt_one, (None, 0))(offsets, corners)
         return block.put_back(search, offsets, corners, windows, which[:, 0] < len(tiles))
 
-    return update_where(errors * jnp.sum(whole) > 1.1 * jnp.sum(errors), update, offsets, batch=16)
+    wanted = errors * jnp.sum(whole) > 1.1 * jnp.sum(errors)
+    return tuned(lambda platform: update_where(wanted, update, offsets, batch=platform.windows))

@@ -40,6 +40,14 @@ def halve_source(source: Source) -> Source:
     return Source(halve(source.pixels), whole)
 
 
+def where_patches_fit(usable: Bool[Array, "h w"], size: int) -> Bool[Array, "H W"]:
+    """The corners of the square patches that are all usable."""
+    hidden = ~usable
+    for window in (size, 1), (1, size):
+        hidden = jax.lax.reduce_window(hidden, False, jax.lax.bitwise_or, window, (1, 1), "VALID")
+    return ~hidden
+
+
 def framed(array: Pixels) -> Array:
     padding = [(0, max(round_up(size, 512), 1024) - size) for size in array.shape[:2]]
     padding += [(0, 0)] * (array.ndim - 2)

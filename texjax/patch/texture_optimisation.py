@@ -4,21 +4,52 @@ Its search is PatchMatch's (Barnes et al., 2009): each patch tries its neighbour
 at random. A quilt is a good start, so only the patches along its seams take part.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from texjax.ops.grids import CROSS, SQUARE, around, grid, read_patches, update_where, write_patches
+from texjax.ops.grids import (
+    CROSS,
+    SQUARE,
+    around,
+    grid,
+    patch_reader,
+    read,
+    read_patches,
+    update_where,
+    write_patches,
+)
 from texjax.ops.nearest import best_of
+from texjax.ops.platforms import CPU, Platform, tuned
 from texjax.ops.staging import stage
 from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.matches import gaussian_window
-from texjax.patch.source import Source
+from texjax.patch.source import Source, where_patches_fit
 from texjax.patch.torus import neighbour, of_patches, read_offsets
 
 _JUMPS = (3, 8, 24, 64)  # how far from its own offset a guided patch looks at random
 _GUESSES = 4  # and how many times it looks anywhere
+
+
+class _Readers(NamedTuple):
+    """Functions of patches' corners, whose tables are made before the loop over patches."""
+
+    colour: Callable[[Array], Array]
+    usable: Callable[[Array], Array]
+    options_axis: int  # an accelerator would pad a short second axis, so there it goes first
+
+
+def _readers(platform: Platform, source: Source, size: int) -> _Readers:
+    colour = patch_reader(platform, source.colour, size, len(SQUARE) * platform.patches)
+    if platform.dense:
+        return _Readers(colour, partial(read, where_patches_fit(source.usable, size)), 0)
+    flags = patch_reader(platform, source.usable, size, platform.patches)
+    return _Readers(colour, lambda corners: flags(corners).all((2, 3)), 1)
 
 
 @stage
@@ -44,44 +75,56 @@ def optimise_offsets(
     shares = np.stack([before, window, after]) / (before + window + after)
     votes = [np.outer(shares[y + 1], shares[x + 1]).repeat(colour.shape[-1]) for y, x in SQUARE]
 
-    def update(improved: Int[Array, "n m 2"], places: Int[Array, "k 2"]) -> Int[Array, "n m 2"]:
+    def update(readers: _Readers, improved: Array, places: Int[Array, "k 2"]) -> Array:
         theirs = read_offsets(offsets, around(places, SQUARE), torus)
         options = jnp.concatenate([theirs, around(theirs[:, 0], CROSS[1:])], axis=1)
         starts = stride * (places[:, None] - 1)
         if key is not None:
-            key_batch = jax.random.fold_in(key, places[0, 0] * offsets.shape[1] + places[0, 1])
-            options = jnp.concatenate(
-                [options, random_search(key_batch, theirs[:, :1], starts)], axis=1
-            )
+            tries = random_search(key, places, theirs[:, :1], starts)
+            options = jnp.concatenate([options, tries], axis=1)
         corners = starts + options
-        patches = read_patches(colour, corners, size).reshape(*corners.shape[:2], -1)
-        voted = sum(patches[:, i : i + 1] * share[None, None] for i, share in enumerate(votes))
+        axis = readers.options_axis
+        each = jnp.moveaxis(corners, 1, axis)
+        patches = readers.colour(each).reshape(*each.shape[:2], -1)
+        voted = sum(
+            jax.lax.index_in_dim(patches, i, axis) * share[None, None]
+            for i, share in enumerate(votes)
+        )
         errors = jnp.sum((patches - voted) ** 2, axis=-1)
         if guide is not None:
-            pixels = around(starts, grid(size, size))
+            pixels = around(jnp.moveaxis(starts, 1, axis), grid(size, size))
             if period is not None:
                 pixels %= jnp.broadcast_to(period, pixels.shape)
-            guide_errors = (read_patches(guide.source, corners, size) - guide.wanted(pixels)) ** 2
+            guide_errors = (read_patches(guide.source, each, size) - guide.wanted(pixels)) ** 2
             if guide.confidence is not None:
                 guide_errors *= guide.weights(pixels)[..., None]
             errors += jnp.sum(guide_errors.reshape(*errors.shape, -1), axis=-1)
         framed = (corners >= 0) & (corners + size <= np.array([[source.usable.shape]]))
-        usable = framed.all(-1) & read_patches(source.usable, corners, size).all((2, 3))
-        return write_patches(improved, places, best_of(options, errors, usable)[:, None, None])
+        usable = framed.all(-1) & readers.usable(corners)
+        best = best_of(options, jnp.moveaxis(errors, axis, 1), usable)
+        return write_patches(improved, places, best[:, None, None])
 
-    def random_search(key: PRNGKeyArray, own: Int[Array, "k 1 2"], starts: Array) -> Array:
-        near, far = jnp.split(
-            jax.random.uniform(key, (len(own), len(_JUMPS) + _GUESSES, 2)), [len(_JUMPS)], 1
-        )
+    def random_search(
+        key: PRNGKeyArray, places: Array, own: Int[Array, "k 1 2"], starts: Array
+    ) -> Array:
+        def draw(first: Int[Array, "2"]) -> Array:
+            key_batch = jax.random.fold_in(key, first[0] * offsets.shape[1] + first[1])
+            return jax.random.uniform(key_batch, (CPU.patches, len(_JUMPS) + _GUESSES, 2))
+
+        # Every platform draws in the CPU's batches, and so tries the same offsets.
+        draws = jax.vmap(draw)(places[:: CPU.patches]).reshape(len(own), -1, 2)
+        near, far = jnp.split(draws, [len(_JUMPS)], 1)
         jumps = jnp.round((2 * near - 1) * np.array(_JUMPS)[None, :, None])
         anywhere = far * np.array([[(guide.source if guide else colour).shape[:2]]])
         return jnp.concatenate([own + jumps, anywhere - starts], axis=1).astype(jnp.int32)
+
+    def update_all(platform: Platform, wanted: Array) -> Array:
+        readers = _readers(platform, source, size)
+        return update_where(wanted, partial(update, readers), offsets, batch=platform.patches)
 
     centres = stride * grid(*offsets.shape[:2])
     seams = sum(abs(neighbour(offsets, move, torus) - offsets) for move in CROSS[1:])
     wanted = jnp.any(seams > 0, -1)
     if guide is not None:
         wanted |= guide.error(centres, centres + offsets) > 1e-4
-    return update_where(
-        wanted & (centres <= extent[None, None]).all(-1), update, offsets, batch=256
-    )
+    return tuned(update_all, wanted & (centres <= extent[None, None]).all(-1))
