@@ -8,6 +8,7 @@ from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.blocks import unfold
 from texjax.ops.nearest import index_patches, nearest
+from texjax.ops.staging import independently
 
 
 def nearest_patch_loss(
@@ -34,12 +35,16 @@ def nearest_patch_loss(
         as_map(source, "the source", side=size),
     )
     check_channels(target, source)
-    # The search subtracts large products, and is the more exact for a mean of zero.
-    centre = jax.lax.stop_gradient(jnp.mean(source, axis=(0, 1), keepdims=True))
-    ours, theirs = (
-        unfold(image - centre, size, step).reshape(-1, size * size, image.shape[-1])
-        for image, step in ((target, stride), (source, source_stride))
-    )
-    queries, index = jax.lax.stop_gradient((ours, index_patches(theirs)))
-    error = jnp.mean((ours - theirs[nearest(queries, index, jnp.ones(len(index), bool))]) ** 2)
+
+    def mean_error(target: Array, source: Array) -> Array:
+        # The search subtracts large products, and is the more exact for a mean of zero.
+        centre = jax.lax.stop_gradient(jnp.mean(source, axis=(0, 1), keepdims=True))
+        ours, theirs = (
+            unfold(image - centre, size, step).reshape(-1, size * size, image.shape[-1])
+            for image, step in ((target, stride), (source, source_stride))
+        )
+        queries, index = jax.lax.stop_gradient((ours, index_patches(theirs)))
+        return jnp.mean((ours - theirs[nearest(queries, index, jnp.ones(len(index), bool))]) ** 2)
+
+    error = independently(mean_error, target, source)
     return relative_to(error, jnp.mean(source**2)) if relative else error

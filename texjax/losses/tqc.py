@@ -16,6 +16,7 @@ from texjax.ops.filter_bank import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
 from texjax.ops.pyramid import halve
+from texjax.ops.staging import independently
 
 _PATCH = 8
 _SCALES = 3
@@ -50,6 +51,10 @@ def tqc(a: ArrayLike, b: ArrayLike, *, stride: int | None = None) -> TQC:
     a, b = as_image(a, "the first image", side=_PATCH), as_image(b, "the second image", side=_PATCH)
     check_channels(a, b)
     check_counts(stride=1 if stride is None else stride)
+    return independently(partial(_tqc, stride=stride), a, b)
+
+
+def _tqc(a: Float[Array, "h w c"], b: Float[Array, "H W c"], stride: int | None) -> TQC:
     statistical = _chi_squared(response_histograms(a), response_histograms(b))
     errors = [
         (_one_way(ours[None], theirs, stride)[0] + _one_way(theirs[None], ours, stride)[0]) / 2

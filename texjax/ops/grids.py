@@ -243,7 +243,9 @@ def _look_up(table: Array, corners: Array, size: int) -> Array:
     width, line, table = table.shape[1], table.shape[2] // size, table.reshape(-1, table.shape[2])
     upper, distance = corners[:, 0] // size * width + corners[:, 1], corners[:, :1] % size
     pairs = jnp.concatenate([_take(table, upper), _take(table, upper + width)], axis=1)
-    for bit in reversed(range((size - 1).bit_length())):
+    bits = (size - 1).bit_length()
+    pairs = jnp.pad(pairs, ((0, 0), (0, line * ((1 << bits) - size))))
+    for bit in reversed(range(bits)):
         start, length = line << bit, line * (size + (1 << bit) - 1)
         pairs = jnp.where(distance >> bit & 1, pairs[:, start : start + length], pairs[:, :length])
     return pairs

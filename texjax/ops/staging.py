@@ -2,6 +2,9 @@
 
 JAX's own cache spares compilation but not tracing, which is half of a short command's time.
 While a `Store` is in use, a stage asks it for a ready program.
+
+Beside it is what a stage needs inside a caller's program: loops that stay loops under `jit`, and
+types that suit a sharded batch.
 """
 
 import inspect
@@ -14,6 +17,8 @@ from typing import ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -112,3 +117,44 @@ def varying_alike(tree: T) -> T:
         is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
         never |= jax.lax.full_like(jax.random.key_data(leaf) if is_key else leaf, False, bool, ())
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
+
+
+def independently(function: Callable[..., R], *arrays: PyTree) -> R:
+    """`function(*arrays)`. Under `vmap` over an `Explicit` axis, each device does its own part.
+
+    Such axes have no rule for many reshapes and gathers, and XLA would gather the whole batch for
+    an FFT. Under `shard_map` neither arises. A gradient then repeats the forward pass.
+    """
+    if not any(jax.typeof(x).sharding.mesh.explicit_axes for x in jax.tree.leaves(arrays)):
+        return function(*arrays)
+
+    def pull_back(arrays: PyTree, gradient: R) -> PyTree:
+        return jax.vjp(function, *arrays)[1](gradient)
+
+    forward = _on_each_device(function)
+    differentiable = jax.custom_vjp(lambda *arrays: forward(*arrays))
+    differentiable.defvjp(lambda *arrays: (forward(*arrays), arrays), _on_each_device(pull_back))
+    return differentiable(*arrays)
+
+
+def _on_each_device(function: Callable[..., R]) -> Callable[..., R]:
+    def rule(_: int, batched: list[PyTree], *arrays: PyTree) -> tuple[R, PyTree]:
+        flags = tuple(batched)
+        run: Callable = jax.vmap(function, jax.tree.map(lambda f: 0 if f else None, flags))
+        pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(flags), strict=True)
+        shardings = [jax.typeof(array).sharding for array, flag in pairs if flag]
+        if split := next((each for each in shardings if each.spec[0] is not None), None):
+            spec = PartitionSpec(split.spec[0])
+            specs = jax.tree.map(lambda flag: spec if flag else PartitionSpec(), flags)
+            arrays = jax.sharding.reshard(
+                arrays, jax.tree.map(lambda s: split.update(spec=s), specs)
+            )
+            run = jax.shard_map(
+                run, mesh=split.mesh, in_specs=specs, out_specs=spec, check_vma=False
+            )
+        results = run(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    mapped = jax.custom_batching.custom_vmap(function)
+    mapped.def_vmap(rule)
+    return mapped
