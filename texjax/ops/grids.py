@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from texjax.ops.platforms import Platform, tuned
+from texjax.ops.staging import bounded_loop
 
 # No move comes first, so that `argmin` settles a tie by staying put.
 CROSS = np.array([[0, 0], [-1, 0], [0, -1], [0, 1], [1, 0]], np.int32)
@@ -207,15 +208,10 @@ def update_where(
     numbers = jnp.pad(numbers, (0, most * batch - wanted.size), constant_values=beyond)
     batches = jnp.sort(numbers, stable=False).reshape(most, batch)
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        # The fixed bound changes nothing, but shows in the compiled program, for estimates of cost.
-        return (carry[0] < most) & (carry[0] < needed)
+    def step(index: Array, state: Array) -> Array:
+        return update(state, jnp.stack(jnp.divmod(batches[index], width), axis=-1))
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, state = carry
-        return index + 1, update(state, jnp.stack(jnp.divmod(batches[index], width), axis=-1))
-
-    return jax.lax.while_loop(unfinished, step, (jnp.int32(0), state))[1]
+    return bounded_loop(jnp.int32(0), needed, step, state, most=most)
 
 
 def _take(table: Array, numbers: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from texjax.ops.blocks import count_patches, unfold
-from texjax.ops.grids import read_patches
+from texjax.ops.grids import patch_reader
 from texjax.ops.platforms import Platform, tuned
 from texjax.ops.staging import varying_alike
 
@@ -94,11 +94,11 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
     def corners(numbers: Array) -> Array:
         return jnp.stack(jnp.divmod(jnp.minimum(numbers, rows * columns - 1), columns), axis=-1)
 
-    def patches(numbers: Array) -> Array:
-        return read_patches(image, corners(numbers), size).reshape(len(numbers), -1, channels)
+    def patches(read: Callable[[Array], Array], numbers: Array) -> Array:
+        return read(corners(numbers)).reshape(len(numbers), -1, channels)
 
-    def best_run(start: Array) -> tuple[Array, Array]:
-        index = index_patches(patches(start + jnp.arange(_RUN * _RUNS)))
+    def best_run(read: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+        index = index_patches(patches(read, start + jnp.arange(_RUN * _RUNS)))
         least = jnp.min(squared_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
         return jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
 
@@ -109,19 +109,20 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
         numbers = top * columns + jnp.argmin(distances, axis=1)
         return jnp.min(distances, axis=1), numbers - numbers % _RUN
 
-    def settle(pair: tuple[Array, Array]) -> Array:
+    def settle(read: Callable[[Array], Array], pair: tuple[Array, Array]) -> Array:
         numbers = pair[1] + jnp.arange(_RUN)
-        errors = jnp.sum((patches(numbers) - pair[0][None]).reshape(_RUN, -1) ** 2, axis=1)
+        errors = jnp.sum((patches(read, numbers) - pair[0][None]).reshape(_RUN, -1) ** 2, axis=1)
         return corners(numbers[jnp.argmin(errors)])
 
     def search(platform: Platform) -> Array:
+        read = patch_reader(platform, image, size, count * _RUN)
         best_from: Callable[[Array], tuple[Array, Array]]
         if platform.dense:
             strips = -(-rows * columns * max(count, size**2 * channels) // platform.distances)
             height = -(-rows // strips)
             best_from, starts = partial(best_in_strip, height), jnp.arange(0, rows, height)
         else:
-            best_from, starts = best_run, jnp.arange(0, rows * columns, _RUN * _RUNS)
+            best_from, starts = partial(best_run, read), jnp.arange(0, rows * columns, _RUN * _RUNS)
 
         def keep_best(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
             distances, firsts = best_from(start)
@@ -130,6 +131,6 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
 
         none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, int)
         (_, firsts), _ = jax.lax.scan(keep_best, varying_alike((none, queries))[0], starts)
-        return jax.lax.map(settle, (queries, firsts), batch_size=platform.patches)
+        return jax.lax.map(partial(settle, read), (queries, firsts), batch_size=platform.patches)
 
     return tuned(search)

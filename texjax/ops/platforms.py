@@ -25,7 +25,7 @@ class Platform(NamedTuple):
 
 
 CPU = Platform(dense=False, windows=16, patches=256, distances=1 << 21, pixels=1 << 14)
-ACCELERATOR = Platform(dense=True, windows=64, patches=4096, distances=1 << 25, pixels=1 << 16)
+ACCELERATOR = Platform(dense=True, windows=64, patches=3584, distances=1 << 25, pixels=1 << 16)
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:

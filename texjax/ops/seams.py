@@ -1,8 +1,12 @@
 """The cheapest path down a table of costs, by dynamic programming."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from texjax.ops.platforms import Platform, tuned
 
 
 def seam_cost(costs: Float[Array, "rows columns *batch"]) -> Float[Array, "*batch"]:
@@ -33,10 +37,17 @@ def cheapest_seam(costs: Float[Array, "rows columns *batch"]) -> Int[Array, "row
 def _totals(costs: Array) -> tuple[Array, Array]:
     """The least total of any path from the first row: to each entry of the last, and of all."""
 
-    def step(above: Array, row: Array) -> tuple[Array, Array]:
-        left = jnp.concatenate([above[:1], above[:-1]])
-        right = jnp.concatenate([above[1:], above[-1:]])
+    def step(platform: Platform, above: Array, row: Array) -> tuple[Array, Array]:
+        if platform.dense:  # a TPU fuses a pad, but makes each slice a kernel of its own
+            rest, beyond = [(0, 0, 0)] * (above.ndim - 1), jnp.array(jnp.inf, above.dtype)
+            left, right = (jax.lax.pad(above, beyond, [(n, -n, 0), *rest]) for n in (1, -1))
+        else:
+            left = jnp.concatenate([above[:1], above[:-1]])
+            right = jnp.concatenate([above[1:], above[-1:]])
         total = row + jnp.minimum(above, jnp.minimum(left, right))
         return total, total
 
-    return jax.lax.scan(step, jnp.zeros_like(costs[0]), costs)
+    def scan(platform: Platform, costs: Array) -> tuple[Array, Array]:
+        return jax.lax.scan(partial(step, platform), jnp.zeros_like(costs[0]), costs)
+
+    return tuned(scan, costs)

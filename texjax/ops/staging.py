@@ -95,7 +95,7 @@ def repeat(
     if not len(items):
         return state
     if in_one_program():
-        state, _ = jax.lax.scan(lambda state, item: (step(state, item), None), state, items)
+        state, _ = jax.lax.scan(lambda old, x: (step(old, x), None), state, jnp.asarray(items))
         for _ in items:
             report(state)
         return state
@@ -103,6 +103,25 @@ def repeat(
         state = step(state, jax.device_put(item))
         report(state)
     return state
+
+
+def bounded_loop(
+    start: jax.Array,
+    stop: jax.Array,
+    step: Callable[[jax.Array, T], T],
+    state: T,
+    *,
+    most: int | None,
+) -> T:
+    """`fori_loop`, with a traced `stop` that is known never to pass `most`.
+
+    The bound changes no result. It shows in the compiled program, whose cost can then be added up.
+    """
+
+    def unfinished(carry: tuple[jax.Array, T]) -> jax.Array:
+        return carry[0] < stop if most is None else (carry[0] < stop) & (carry[0] < most)
+
+    return jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(*c)), (start, state))[1]
 
 
 def varying_alike(tree: T) -> T:

@@ -43,7 +43,7 @@ from texjax.patch.plan import (
 from texjax.patch.poisson import FADE, solve_biases
 from texjax.patch.quilting import Quilt, empty_quilt, open_edges, quilt_gaps, quilt_rows, to_patches
 from texjax.patch.requilting import SHIFTS, requilt_seams
-from texjax.patch.source import Source, framed, shrink
+from texjax.patch.source import Source, as_variable, framed, shrink
 from texjax.patch.texture_optimisation import optimise_offsets
 from texjax.runtime.progress import Meter, Progress, preview
 
@@ -117,7 +117,7 @@ def prepare(
     progress: Progress | None,
     weights: Array | None = None,
 ) -> PreparedExemplar:
-    sources = [Source(framed(pixels), framed(usable))]
+    sources = [as_variable(Source(framed(pixels), framed(usable)))]
     for _ in range(plan.halvings):
         sources.append(shrink(sources[-1]))
     features = make_features(
@@ -151,7 +151,9 @@ def requilt(
     kinds = [] if plan.blocks != LARGE else [SEAM, OUTLINE] if outlines else [SEAM]
     if quilt_period is None and in_one_program():
         # The room that lets results of other sizes share a program is then of no use.
-        rows, columns = (plan.quilted(side) + SEAM.size for side in prepared.shape)
+        size, overlap = plan.blocks.size, plan.blocks.overlap
+        counts = map(plan.blocks.covering, plan.most_cells(prepared.shape))
+        rows, columns = (count * (size - overlap) + overlap + SEAM.size for count in counts)
         offsets, filled = offsets[:rows, :columns], filled[:rows, :columns]
 
     def requilt_with(kind: Blocks, offsets: Array) -> Array:
@@ -273,12 +275,13 @@ def _quilt(
         )
     quilt = empty_quilt(plan.quilt, plan.blocks)
     extent = reach(prepared.shape, plan.halvings, plan.stride)
-    parts = 1 if in_one_program() else 1 + quilt.filled.size // _CELLS_A_PART
+    parts, most_cells = 1 + quilt.filled.size // _CELLS_A_PART, None
+    if in_one_program():
+        parts, most_cells = 1, plan.most_cells(prepared.shape)
+    place = partial(quilt_rows, blocks=plan.blocks, most_cells=most_cells)
     for number in range(parts):
         part = integers([number, parts])
-        quilt = quilt_rows(
-            key, prepared.features, candidates, quilt, extent, part, guide, blocks=plan.blocks
-        )
+        quilt = place(key, prepared.features, candidates, quilt, extent, part, guide)
         prepared.meter.add(quilt, 4 / parts)
     return quilt
 

@@ -24,7 +24,7 @@ from texjax.ops.pyramid import resize
 from texjax.ops.staging import in_one_program, varying_alike
 from texjax.ops.voting import vote
 from texjax.patch.field import Result
-from texjax.patch.source import Source, halve_source, where_patches_fit
+from texjax.patch.source import Source, as_variable, halve_source, where_patches_fit
 from texjax.runtime.progress import Meter, Progress
 
 _ITERATIONS = 20  # the paper's j_max
@@ -47,7 +47,7 @@ def synthesize(
 ) -> Result:
     pixels, shape = jnp.asarray(exemplar.pixels), canvas.shape
     mask = True if exemplar.mask is None else exemplar.mask
-    sources = [Source(pixels, jnp.asarray(opaque(pixels) & mask))]
+    sources = [as_variable(Source(pixels, jnp.asarray(opaque(pixels) & mask)))]
     side = min(min(box[2:]) for box in exemplar.boxes or [(0, 0, *exemplar.shape)])
     while side >= 96:
         sources.append(halve_source(sources[-1]))
@@ -120,7 +120,8 @@ def step(source: Source, state: State, size: int, among: Int[Array, "k 2"] | Non
         changed = jnp.max(abs(image - state.image)) > 0.5 / 255
         return State(image, corners, errors ** (_EXPONENT - 2), changed)
 
-    return jax.lax.cond(state.changed, update, lambda state: state, state)
+    # A `cond` would do its work under `vmap` regardless, and fail there under `shard_map`.
+    return jax.lax.fori_loop(0, state.changed.astype(int), lambda _, state: update(state), state)
 
 
 def _searcher(source: Source, size: int, among: Int[Array, "k 2"] | None) -> _OnPatches:

@@ -8,13 +8,15 @@ photos share one compiled program.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from texjax.inputs.sizes import round_up
+
+Count = TypeVar("Count", int, Array)
 
 LARGEST_CELL = 8
 _FRAME = 448
@@ -33,6 +35,11 @@ class Blocks(NamedTuple):
     @property
     def margin(self) -> int:
         return self.overlap // 2
+
+    def covering(self, cells: Count) -> Count:
+        """How many blocks in a row cover so many cells."""
+        step = self.size - self.overlap
+        return (cells + step + 1) // step
 
 
 LARGE = Blocks(size=26, overlap=10, overhang=4, regions=8, members=32)
@@ -63,11 +70,10 @@ class Plan(NamedTuple):
         core = self.blocks.size - 2 * self.blocks.overhang
         return (core + 1) * self.least_cell + 2 * self.clearance << self.halvings
 
-    def quilted(self, side: int) -> int:
-        """The most cells that blocks fill, along a side of the result of so many pixels."""
-        step = self.blocks.size - self.blocks.overlap
-        cells = (halved(side, self.halvings) + self.stride) // self.least_cell
-        return (cells + step + 1) // step * step + self.blocks.overlap
+    def most_cells(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """How many cells, at their smallest, `reach` comes to for a result of `shape`."""
+        rows, columns = ((halved(n, self.halvings) + self.stride) // self.least_cell for n in shape)
+        return rows, columns
 
 
 def make_plan(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.ops.grids import around, grid, read, read_patches, read_run, write_patches
-from texjax.ops.staging import stage
+from texjax.ops.staging import bounded_loop, stage
 from texjax.patch import block
 from texjax.patch.block import BlockSearch, Window
 from texjax.patch.candidates import Candidates
@@ -51,14 +51,16 @@ def quilt_rows(
     guide: GuideChannels | None,
     *,
     blocks: Blocks,
+    most_cells: tuple[int, int] | None = None,
 ) -> Quilt:
     """Place part `part[0]`, out of `part[1]`, of the blocks that cover `shape` pixels.
 
     Several rows go at once, as a wavefront: each is two blocks behind the row above it.
+    `most_cells` is a bound on `shape`, in cells, for a program that serves only one.
     """
     search = BlockSearch(features, candidates, blocks).guided(guide, blocks.margin * features.cell)
     step = blocks.size - blocks.overlap
-    rows, columns = (shape // features.cell + step + 1) // step
+    rows, columns = blocks.covering(shape // features.cell)
     lanes = min(quilt.filled.shape[1] // (3 * step), 16)
     period = jnp.maximum(columns, 2 * lanes)
     noise = jax.random.uniform(key, (4 * len(candidates.corners),))
@@ -79,10 +81,13 @@ def quilt_rows(
             write_patches(quilt.chosen, places + REACH, numbers[:, None, None]),
         )
 
-    turns, last_lane = jnp.divmod(rows - 1, lanes)
-    wavefronts = turns * period + 2 * last_lane + columns
+    wavefronts = (rows - 1) // lanes * period + (rows - 1) % lanes * 2 + columns
     start, stop = (wavefronts * number // part[1] for number in (part[0], part[0] + 1))
-    return jax.lax.fori_loop(start, stop, place_wavefront, quilt)
+    most = None
+    if most_cells is not None:
+        down, across = map(blocks.covering, most_cells)
+        most = (down - 1) // lanes * max(across, 2 * lanes) + (down - 1) % lanes * 2 + across
+    return bounded_loop(start, stop, place_wavefront, quilt, most=most)
 
 
 @stage

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from texjax.inputs.pictures import Pixels, colour_of
 from texjax.inputs.sizes import round_up
 from texjax.ops.pyramid import halve
-from texjax.ops.staging import stage
+from texjax.ops.staging import in_one_program, stage
 
 
 class Source(NamedTuple):
@@ -38,6 +38,13 @@ def shrink(source: Source) -> Source:
 def halve_source(source: Source) -> Source:
     whole = halve(source.usable[..., None].astype(jnp.float32))[..., 0] == 1
     return Source(halve(source.pixels), whole)
+
+
+def as_variable(source: Source) -> Source:
+    """Under `jit`, XLA would work out all that follows from a constant itself, for a minute."""
+    if not in_one_program():
+        return source
+    return Source(*map(jax.lax.optimization_barrier, source))
 
 
 def where_patches_fit(usable: Bool[Array, "h w"], size: int) -> Bool[Array, "H W"]:
