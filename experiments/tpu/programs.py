@@ -20,7 +20,9 @@ class Program(NamedTuple):
 
 
 def listed(*, small: bool) -> list[Program]:
-    side, exemplar = (64, 64) if small else (512, 256)
+    if small:
+        return _small()
+    side, exemplar = 512, 256
     programs = [
         Program(f"`patch`, {side}²", partial(_patch, exemplar, side), 30_000),
         Program(f"`patch`, {side}², a batch of 8", partial(_patches, exemplar, side, 8), 45_000),
@@ -34,6 +36,16 @@ def listed(*, small: bool) -> list[Program]:
             Program(f"`{name}`, a {side}² sample", partial(_sample, name, side), 5_000),
         ]
     return programs
+
+
+def _small() -> list[Program]:
+    """One user of each shared kernel. Re-quilting alone would take a minute more to compile."""
+    return [
+        Program("`patch`, 64² from 24²", partial(_patch, 24, 64), 60_000),
+        Program("`tqc`, two 15² pictures", partial(_tqc, 15), 10_000),
+        Program("Gram step, 32²", partial(_gram, 32, 32), 1_000),
+        Program("`cooc`, a training step", partial(_training, "cooc"), 3_000),
+    ]
 
 
 def _picture(side: int, *batch: int) -> jax.ShapeDtypeStruct:
