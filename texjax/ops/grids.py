@@ -97,7 +97,7 @@ def read_lattices(
 
     def kernel(platform: Platform, rows: Array, columns: Array) -> list[Array]:
         if platform.dense:
-            return _lattices_by_product(images, rows, columns)
+            return _lattices_by_one_hot(images, rows, columns)
         # A loop that never runs makes XLA store these, and not work them out for each channel.
         numbers = width * rows[:, None] + columns[None]
         numbers = jax.lax.while_loop(lambda numbers: numbers[0, 0, 0] < 0, abs, numbers)
@@ -247,7 +247,7 @@ def _look_up(table: Array, corners: Array, size: int) -> Array:
     return pairs
 
 
-def _lattices_by_product(images: Sequence[Array], rows: Array, columns: Array) -> list[Array]:
+def _lattices_by_one_hot(images: Sequence[Array], rows: Array, columns: Array) -> list[Array]:
     """Gather whole rows of all the images, and pick their columns by a one-hot product."""
     height, width = images[0].shape[:2]
     planes = [image.reshape(height, width, -1).swapaxes(1, 2) for image in images]
