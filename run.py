@@ -6,6 +6,7 @@ python3 run.py test     run the tests; further arguments go to pytest
 python3 run.py oldest   run the core tests on the oldest version allowed of each dependency
 python3 run.py newest   run them on Python 3.13 or later, with the newest of each
 python3 run.py lint     run ruff, mypy and import-linter
+python3 run.py tpu      compile for a TPU, which needn't be there, and print the estimates
 python3 run.py bench    measure against G'MIC and PyTorch; further arguments go to the benchmarks
 """
 
@@ -28,6 +29,7 @@ TASKS = {
     "oldest": ("[test-core]", ["pytest @tests/core.txt"]),
     "newest": ("[test-core]", ["pytest @tests/core.txt"]),
     "lint": ("[lint]", ["ruff check", "ruff format --check", "mypy", "lint-imports --no-cache"]),
+    "tpu": ("[experiments]", ["python -m experiments.tpu"]),
     "bench": ("[experiments]", ["python -m experiments.benchmarks"]),
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.accelerator import accelerator_paths
-from texjax.ops import blocks, grids, nearest, platforms, pyramid, sampling, seams, staging
+from texjax.ops import blocks, grids, loops, nearest, platforms, pyramid, sampling, seams
 from texjax.ops.correlation import autocorrelation
 from texjax.ops.voting import vote
 
@@ -198,7 +198,7 @@ def test_an_accelerator_interpolates_as_the_cpu_does():
 
 def test_repeated_steps_are_one_loop_under_jit_and_give_the_same():
     def run(state, count):
-        return staging.repeat(lambda state, item: 2 * state + item, state, np.arange(count))
+        return loops.repeat(lambda state, item: 2 * state + item, state, np.arange(count))
 
     assert run(jnp.int32(1), 5) == jax.jit(run, static_argnums=1)(jnp.int32(1), 5) == 58
     short, long = (jax.make_jaxpr(run, static_argnums=1)(1, count) for count in (2, 50))

@@ -64,7 +64,7 @@ def test_an_accelerator_takes_one_batch_that_is_sized_from_its_memory(monkeypatc
         calls.append(key)
         return jax.random.uniform(key)
 
-    assert at_once == 7
+    assert (at_once, texjax.batch_size((512, 512))) == (7, 4)
     for count, batches in (7, 1), (8, 2):
         calls.clear()
         found = list(texjax.many(make, KEY, count, at_once=at_once))

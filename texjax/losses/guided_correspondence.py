@@ -17,14 +17,14 @@ from texjax.losses.guide_distances import GuideMaps, guide_distances, published_
 from texjax.ops.blocks import count_patches
 from texjax.ops.grids import grid
 from texjax.ops.patch_products import number_patches, patch_products
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import ACCELERATOR, CPU, Platform, tuned
 from texjax.ops.pooling import pool
 from texjax.ops.sharding import varying_like
 
 _EPSILON = 1e-5
 _FAR = 1e6  # the distance to a patch that may not be used
-_DISTANCES_AT_ONCE = 1 << 25
-_DISTANCES_IN_CACHE = 1 << 19
+_DISTANCES_AT_ONCE = ACCELERATOR.cosines
+_DISTANCES_IN_CACHE = CPU.cosines
 
 _Target = tuple[Array, dict[str, Array]]  # features, and guide maps by kind
 

@@ -8,7 +8,7 @@ from texjax.inputs.numbers import check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.blocks import unfold
 from texjax.ops.nearest import index_patches, nearest
-from texjax.ops.staging import independently
+from texjax.ops.sharding import independently
 
 
 def nearest_patch_loss(

@@ -16,7 +16,7 @@ from texjax.ops.filter_bank import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
 from texjax.ops.pyramid import halve
-from texjax.ops.staging import independently
+from texjax.ops.sharding import independently
 
 _PATCH = 8
 _SCALES = 3

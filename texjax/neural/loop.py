@@ -27,6 +27,7 @@ from texjax.neural.optimiser import (
     move,
     term_names,
 )
+from texjax.ops.loops import in_one_program
 from texjax.ops.platforms import current
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_like
@@ -93,7 +94,7 @@ def run_level(
 ) -> tuple[PRNGKeyArray, Float[Array, "h w c"]]:
     """The next key, and the image after the level's steps."""
     state, meter = optimiser.init(image, level.loss, mask=level.mask), Meter(progress, level.steps)
-    staged = isinstance(jnp.add(0, 0), jax.core.Tracer)
+    staged = in_one_program()
     # A chunk that divides the steps compiles once.
     most = current().steps
     chunk = level.steps if staged else max(n for n in range(1, most + 1) if level.steps % n == 0)

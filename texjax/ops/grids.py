@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from texjax.ops.loops import bounded_loop
 from texjax.ops.platforms import Platform, tuned
 
 # No move comes first, so that `argmin` settles a tie by staying put.
@@ -96,7 +97,7 @@ def read_lattices(
 
     def kernel(platform: Platform, rows: Array, columns: Array) -> list[Array]:
         if platform.dense:
-            return _lattices_by_product(images, rows, columns)
+            return _lattices_by_one_hot(images, rows, columns)
         # A loop that never runs makes XLA store these, and not work them out for each channel.
         numbers = width * rows[:, None] + columns[None]
         numbers = jax.lax.while_loop(lambda numbers: numbers[0, 0, 0] < 0, abs, numbers)
@@ -207,15 +208,10 @@ def update_where(
     numbers = jnp.pad(numbers, (0, most * batch - wanted.size), constant_values=beyond)
     batches = jnp.sort(numbers, stable=False).reshape(most, batch)
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        # The fixed bound changes nothing, but shows in the compiled program, for estimates of cost.
-        return (carry[0] < most) & (carry[0] < needed)
+    def step(index: Array, state: Array) -> Array:
+        return update(state, jnp.stack(jnp.divmod(batches[index], width), axis=-1))
 
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, state = carry
-        return index + 1, update(state, jnp.stack(jnp.divmod(batches[index], width), axis=-1))
-
-    return jax.lax.while_loop(unfinished, step, (jnp.int32(0), state))[1]
+    return bounded_loop(jnp.int32(0), needed, step, state, most=most)
 
 
 def _take(table: Array, numbers: Array) -> Array:
@@ -251,7 +247,7 @@ def _look_up(table: Array, corners: Array, size: int) -> Array:
     return pairs
 
 
-def _lattices_by_product(images: Sequence[Array], rows: Array, columns: Array) -> list[Array]:
+def _lattices_by_one_hot(images: Sequence[Array], rows: Array, columns: Array) -> list[Array]:
     """Gather whole rows of all the images, and pick their columns by a one-hot product."""
     height, width = images[0].shape[:2]
     planes = [image.reshape(height, width, -1).swapaxes(1, 2) for image in images]

@@ -15,25 +15,46 @@ T = TypeVar("T")
 
 
 class Platform(NamedTuple):
-    """Each number is how many of these are worked on at once."""
+    """Each count is how many of these are worked on at once."""
 
     dense: bool  # slices and matrix products, in place of gathers and of kernels tuned for a cache
     windows: int  # that are re-quilted
     patches: int  # in texture optimisation; a multiple of the CPU's
     distances: int  # in an exact search
     pixels: int  # that are interpolated
+    cosines: int  # in the guided loss; the accelerator's also bounds what a CPU holds
+    strips: int  # of one image, as the batch of a convolution
     steps: int  # of an optimiser, between two reports
+    quilt_bytes: int  # of working memory for a quilt, whatever its size
 
 
-CPU = Platform(dense=False, windows=16, patches=256, distances=1 << 21, pixels=1 << 14, steps=1)
+CPU = Platform(
+    dense=False,
+    windows=16,
+    patches=256,
+    distances=1 << 21,
+    pixels=1 << 14,
+    cosines=1 << 19,
+    strips=1,
+    steps=1,
+    quilt_bytes=0,
+)
 ACCELERATOR = Platform(
-    dense=True, windows=64, patches=4096, distances=1 << 25, pixels=1 << 16, steps=10
+    dense=True,
+    windows=64,
+    patches=3584,
+    distances=1 << 25,
+    pixels=1 << 16,
+    cosines=1 << 25,
+    strips=8,
+    steps=10,
+    quilt_bytes=1_700_000_000,
 )
 
 
 def current() -> Platform:
     """For a choice that is made in Python, outside any program."""
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    return CPU if jax.local_devices()[0].platform == "cpu" else ACCELERATOR
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:

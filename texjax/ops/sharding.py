@@ -28,19 +28,45 @@ def varying_like(tree: T, *others: object) -> T:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
+    never = jnp.zeros((), bool)
+    for leaf in jax.tree.leaves(others):
+        is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+        never |= jax.lax.full_like(jax.random.key_data(leaf) if is_key else leaf, False, bool, ())
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 
-    def vary(leaf: jax.Array) -> jax.Array:
-        zeros = (jnp.zeros_like(x, jnp.result_type(leaf), ()) for x in jax.tree.leaves(others))
-        return sum(zeros, leaf)
 
-    return jax.tree.map(vary, tree)
+def varying_alike(tree: T) -> T:
+    """Each array of `tree`, typed as varying wherever any of them does."""
+    return varying_like(tree, tree)
+
+
+def independently(function: Callable[..., T], *arrays: jax.Array) -> T:
+    """`function(*arrays)`, by `per_device` if they lie on an `Explicit` mesh axis.
+
+    Such axes have no rule for many reshapes and gathers. A gradient then repeats the forward pass.
+    """
+    if not any(jax.typeof(x).sharding.mesh.explicit_axes for x in arrays):
+        return function(*arrays)
+
+    def pull_back(arrays: tuple[jax.Array, ...], gradient: T) -> tuple[jax.Array, ...]:
+        leaves, tree = jax.tree.flatten(gradient)
+
+        def flat(*both: jax.Array) -> tuple[jax.Array, ...]:
+            return jax.vjp(function, *both[: len(arrays)])[1](tree.unflatten(both[len(arrays) :]))
+
+        return per_device(flat)(*arrays, *leaves)
+
+    forward = per_device(function)
+    differentiable = jax.custom_vjp(lambda *arrays: forward(*arrays))
+    differentiable.defvjp(lambda *arrays: (forward(*arrays), arrays), pull_back)
+    return differentiable(*arrays)
 
 
 def per_device(function: Callable[..., T]) -> Callable[..., T]:
     """Under `vmap` over an `Explicit` mesh axis, have each device run its own part of the batch.
 
     XLA would gather the whole batch for an FFT. The arguments are arrays, and there is no
-    reverse-mode derivative, so use it within a `custom_vjp` or on constants.
+    reverse-mode derivative, so use it within a `custom_vjp`, on constants, or by `independently`.
     """
     mapped = jax.custom_batching.custom_vmap(function)
 

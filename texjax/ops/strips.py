@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-STRIPS = 8
+from texjax.ops.platforms import ACCELERATOR
+
+STRIPS = ACCELERATOR.strips
 
 
 def divides(image: Float[Array, "h w c"], multiple: int = 1) -> bool:

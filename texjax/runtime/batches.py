@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from texjax.errors import check_choice
 from texjax.inputs.limits import LIMITS, PRESETS
 from texjax.inputs.numbers import check_counts
+from texjax.ops.platforms import current
 from texjax.runtime.keys import checked_key
 from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress
@@ -58,6 +59,7 @@ def batch_size(
     check_choice("method", method, LIMITS)
     check_choice("preset", preset, PRESETS)
     each = LIMITS[method].bytes_per_pixel[preset] * (1 + maps) * max(math.prod(shape), 256**2)
+    each += current().quilt_bytes * (preset in LIMITS[method].carrying_presets)
     device = jax.local_devices()[0]
     limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
     return max(int(_DEVICE_SHARE * limit if limit else _CPU_BYTES) // each, 1)

@@ -1,13 +1,13 @@
 """Keeping the members of a sharded batch apart."""
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import jax
 from jaxtyping import Array
 
-from texjax.ops.sharding import per_device
+from texjax.ops.sharding import independently
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ def independent(function: Callable[P, R]) -> Callable[P, R]:
     def run(*arguments: P.args, **options: P.kwargs) -> R:
         leaves, tree = jax.tree.flatten((arguments, options))
         traced = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-        if not any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in traced.values()):
+        if not traced:
             return function(*arguments, **options)
 
         def of_arrays(*arrays: Array) -> R:
@@ -32,8 +32,6 @@ def independent(function: Callable[P, R]) -> Callable[P, R]:
             given = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
             return function(*given[0], **given[1])
 
-        differentiable = jax.custom_jvp(per_device(of_arrays))
-        differentiable.defjvp(partial(jax.jvp, of_arrays))
-        return differentiable(*traced.values())
+        return independently(of_arrays, *traced.values())
 
     return run
