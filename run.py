@@ -29,7 +29,7 @@ TASKS = {
     "oldest": ("[test-core]", ["pytest @tests/core.txt"]),
     "newest": ("[test-core]", ["pytest @tests/core.txt"]),
     "lint": ("[lint]", ["ruff check", "ruff format --check", "mypy", "lint-imports --no-cache"]),
-    "tpu": ("[experiments]", ["python -m experiments.tpu"]),
+    "tpu": ("", ["python -m experiments.tpu"]),
     "bench": ("[experiments]", ["python -m experiments.benchmarks"]),
 }
 

@@ -52,7 +52,9 @@ def independently(function: Callable[..., T], *arrays: jax.Array) -> T:
         leaves, tree = jax.tree.flatten(gradient)
 
         def flat(*both: jax.Array) -> tuple[jax.Array, ...]:
-            return jax.vjp(function, *both[: len(arrays)])[1](tree.unflatten(both[len(arrays) :]))
+            return jax.vjp(function, *both[: len(arrays)])[1](
+                jax.tree.unflatten(tree, both[len(arrays) :])
+            )
 
         return per_device(flat)(*arrays, *leaves)
 
