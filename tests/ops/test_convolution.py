@@ -153,3 +153,12 @@ def test_bfloat16_is_rounded_only_after_the_sums(side, channels):
     exact = obvious(*map(jnp.float32, (image, kernel, bias)), padding="zeros", relu=0, pooling=None)
     assert found.dtype == jnp.bfloat16
     assert error(np.float32(found), exact) < 2**-8
+
+
+@pytest.mark.parametrize(("size", "stride"), [(3, 1), (7, 2)])
+def test_a_narrow_layer_has_a_forward_derivative(size, stride):
+    image, kernel = jnp.ones((16, 16, 3)), jnp.ones((size, size, 3, 8))
+    value, slope = jax.jvp(
+        lambda x: convolve(x, kernel, jnp.zeros(8), stride=stride), [image], [image]
+    )
+    np.testing.assert_allclose(slope, value)

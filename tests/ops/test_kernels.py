@@ -70,6 +70,10 @@ def test_every_way_to_cut_an_image_gives_the_same_patches():
     np.testing.assert_array_equal(blocks.from_blocks(cut), image[:, :12])
 
 
+def test_an_image_with_no_channels_has_patches_with_none():
+    assert blocks.unfold(jnp.zeros((9, 9, 0)), 3, 2).shape == (4, 4, 3, 3, 0)
+
+
 def test_no_connected_path_is_cheaper_than_the_seam():
     costs = noise(5, 4, 6)
     paths = [p for p in product(range(4), repeat=5) if all(abs(a - b) <= 1 for a, b in pairwise(p))]

@@ -1,9 +1,8 @@
 """XLA's own convolution, with gradients that run under `vmap` on a mesh.
 
 JAX's rules don't always: that for the kernel mixes a sharded batch into the channels, and
-JAX 0.7 can't map that for the image. The rules here also keep their speed in a loop on a CPU,
-where only kernels larger than 3x3 come this way. They leave no forward-mode derivative, so they
-are used only in those two cases.
+JAX 0.7 can't map that for the image. The rules here leave no forward-mode derivative, so they are
+used only on a mesh.
 """
 
 from functools import partial
@@ -21,7 +20,7 @@ def cross_correlate(
     images: Float[Array, "b h w c"], kernel: Float[Array, "k k c d"], border: int, stride: int
 ) -> Float[Array, "b H W d"]:
     """With a `border` of zeros. XLA adds bfloat16 products up in float32, and rounds once."""
-    if on_mesh(images) or len(kernel) > 3:
+    if on_mesh(images):
         return _with_rules(*varying_like((images, kernel), images, kernel), border, stride)
     return _correlate(images, kernel, border, stride)
 

@@ -126,7 +126,7 @@ def patch_reader(
     On an accelerator, many patches come from a table, a few are read by pixels, and one large one
     by its rows and then its columns.
     """
-    if not platform.dense or size == 1:
+    if not platform.dense or size == 1 or not image.size:
         return partial(_gather, image, size=size)
     padded_pixels = count * size**2 * max(_ROW, math.prod(image.shape[2:]))
     tabulated = count > 1 and size * image.size <= min(padded_pixels, _LARGEST_TABLE)
