@@ -142,7 +142,8 @@ def test_a_large_kernels_own_rules_give_jaxs_gradients():
 
     result, back = jax.vjp(plain, *arrays)
     expected = result, *back(jnp.sin(result))
-    assert max(map(error, with_gradients(arrays, stride=2), expected)) < 1e-4
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
+        assert max(map(error, with_gradients(arrays, stride=2), expected)) < 1e-4
 
 
 @pytest.mark.parametrize(("side", "channels"), [(32, 64), (8, 64)])  # by Winograd, and by a product
