@@ -128,6 +128,7 @@ def test_an_accelerators_path_gives_the_cpus_values_and_gradients(name):
         assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
 
 
+@pytest.mark.long
 def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered():
     """Values and gradients, in each of the `WAYS`. It is one test, so that one worker runs it."""
     names = [*LOSSES, "guided_in_blocks", "resnet18", "vgg19", "vgg19_in_strips"]

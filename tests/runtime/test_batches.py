@@ -76,7 +76,7 @@ def test_running_out_of_device_memory_is_one_message_with_a_remedy():
     def fail(key, message):
         raise jax.errors.JaxRuntimeError(message)
 
-    with pytest.raises(texjax.InputError, match=r"ran out of memory\. Choose a smaller size"):
+    with pytest.raises(texjax.InputError, match=r"ran out of memory\. Make fewer results"):
         next(texjax.many(fail, KEY, 2, "RESOURCE_EXHAUSTED: Out of memory allocating 9 GB"))
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
         next(texjax.many(fail, KEY, 2, "INTERNAL: something else"))

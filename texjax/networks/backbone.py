@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from flax import struct
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from texjax.errors import InputError
@@ -28,7 +29,7 @@ class Backbone(struct.PyTreeNode):
     """
 
     name: str = struct.field(pytree_node=False)
-    params: Any = struct.field(repr=False)
+    params: dict[str, dict[str, Array]] = struct.field(repr=False)
     dtype: DTypeLike = struct.field(pytree_node=False, default=jnp.float32)
 
     @property

@@ -52,9 +52,8 @@ def independently(function: Callable[..., T], *arrays: jax.Array) -> T:
         leaves, tree = jax.tree.flatten(gradient)
 
         def flat(*both: jax.Array) -> tuple[jax.Array, ...]:
-            return jax.vjp(function, *both[: len(arrays)])[1](
-                jax.tree.unflatten(tree, both[len(arrays) :])
-            )
+            both, n = varying_alike(both), len(arrays)
+            return jax.vjp(function, *both[:n])[1](jax.tree.unflatten(tree, both[n:]))
 
         return per_device(flat)(*arrays, *leaves)
 
@@ -77,7 +76,7 @@ def per_device(function: Callable[..., T]) -> Callable[..., T]:
         batch = jax.vmap(function, tuple(0 if b else None for b in batched))
         sharding = jax.typeof(arrays[batched.index(True)]).sharding
         if (axis := sharding.spec[0]) is not None:
-            specs = tuple(PartitionSpec(axis if b else None) for b in batched)
+            specs = tuple(PartitionSpec(axis) if b else PartitionSpec() for b in batched)
             batch = jax.shard_map(
                 batch, mesh=sharding.mesh, in_specs=specs, out_specs=PartitionSpec(axis)
             )
