@@ -140,10 +140,12 @@ def test_a_loop_waits_only_for_a_step_that_has_others_queued_behind_it(kind, mon
 
     def step(*arguments):
         queued.append(loss := jnp.float32(len(queued)))
-        return (arguments[-1], {"loss": loss}) if kind == "training" else ((KEY, A, None), loss)
+        if kind == "training":
+            return arguments[-1], {"loss": loss}
+        return (KEY, A, None), loss.reshape(1, 1)
 
     def wait(tree):
-        waits.extend(len(queued) - 1 - x for x in jax.tree.leaves(tree) if not np.ndim(x))
+        waits.extend(len(queued) - 1 - x.item() for x in jax.tree.leaves(tree) if x.size == 1)
 
     monkeypatch.setattr(jax, "block_until_ready", wait)
     monkeypatch.setattr(*((loop, "_step") if kind == "training" else (image_loop, "_steps")), step)

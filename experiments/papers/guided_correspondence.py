@@ -136,7 +136,7 @@ def occurrence(options: Options) -> Result:
         "guided",
         preset="paper",
         steps=options.steps,
-        layers=LAYERS[:1] if options.tiny else LAYERS,
+        layers=LAYERS[:3] if options.tiny else LAYERS,
         scales=[1] if options.tiny else [2 / 3, 1],
         optimiser=texjax.Adam(rate=0.03, decay_steps=options.steps),
     )

@@ -70,10 +70,13 @@ def test_expanding_a_crop_again_and_again_keeps_it_sharp(run):
     assert all(0.6 < value < 1.4 for value in sharpness.values())
 
 
+@pytest.mark.long
 def test_the_occurrence_penalty_spreads_the_matches(run):
-    coverage = column(run(guided_correspondence, "leaves")["occurrence"], "Coverage", "Loss")
+    """At the tiny size the results are still noise, whose coverage is a matter of chance."""
+    tables = run(guided_correspondence, "leaves", "--side", "64", "--steps", "40")
+    coverage = column(tables["occurrence"], "Coverage", "Loss")
     assert len(coverage) == 3
-    assert coverage["weight 0.05"] > coverage["weight 0.0"]
+    assert coverage["weight 0.05"] > coverage["weight 0.0"] + 0.05
 
 
 def test_tqc_retrieves_a_folders_textures_and_more_bytes_give_a_better_picture(run, tmp_path):

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -21,6 +22,9 @@ def test_no_released_name_argument_default_or_flag_has_gone(folder):
 @pytest.mark.parametrize(("folder", "name"), STORED, ids=[f"{f.name}-{n}" for f, n in STORED])
 def test_a_released_generator_draws_what_it_drew(folder, name):
     drawn = np.load(folder / "pictures.npz")[name].astype(np.float32)
+    # The release itself draws one picture a grey level differently on JAX 0.7.
+    if jax.__version_info__ < (0, 8):
+        drawn = np.float32(np.load(folder / "pictures-jax-0.7.npz").get(name, drawn))
     assert drawn.std((1, 2)).max(-1).min() > 0.01, "a flat picture would hide a change"
     np.testing.assert_allclose(generators.pictures(generators.load(folder, name)), drawn, atol=2e-3)
 
