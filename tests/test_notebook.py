@@ -39,7 +39,7 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
         subprocess.run(["git", *line.split()], cwd=clone, check=True)
     work.mkdir(parents=True)
     venv.create(tmp_path / "empty", with_pip=True, symlinks=os.name != "nt")
-    python = next((tmp_path / "empty").glob("*/python*"))
+    python = tmp_path / "empty" / ("Scripts" if os.name == "nt" else "bin") / "python"
     variables = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"PIP_COMPILE": "0"}
 
     def run(*arguments):
@@ -57,6 +57,7 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
     shutil.make_archive(work / "upload", "zip", tmp_path, "clone")
     (colab := work / "google" / "colab").mkdir(parents=True)
     (colab / "files.py").write_text("def upload(): return {'upload.zip': b''}")
+    (colab / "output.py").touch()  # which JAX imports in Colab
     for source in "", str(clone), clone.as_uri():
         done = first_cell(source)
         assert "function synthesize" in done.stdout, done.stderr

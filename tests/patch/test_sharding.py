@@ -69,19 +69,28 @@ def check_types():
 def check_pictures(method):
     make = partial(texjax.synthesize, shape=(48, 64), **METHODS[method])
     batch, mesh, spec = inputs(), jax.make_mesh((4,), ("batch",)), PartitionSpec("batch")
-    expected = np.stack([make(*each) for each in zip(*batch, strict=True)])
-    placed = jax.device_put(batch, NamedSharding(mesh, spec))
+    batch = jax.tree.map(lambda x: x[:, None], batch)
+    if "tile" in method:
+        # A tile's stretch is the least of a flat cost, which `vmap`'s other rounding can move.
+        expected = np.stack(list(map(jax.jit(jax.vmap(make)), *batch)))
+    else:
+        expected = np.stack(
+            [make(key[0], image[0])[None] for key, image in zip(*batch, strict=True)]
+        )
+    placed = jax.device_put(inputs(), NamedSharding(mesh, spec))
     by_hand = jax.shard_map(jax.vmap(make), mesh=mesh, in_specs=spec, out_specs=spec)
     for way, function, arguments in (
         ("shard_map", jax.jit(by_hand), placed),
         ("explicit", jax.jit(jax.vmap(make)), placed),
-        ("pmap", jax.pmap(make), batch),
+        ("pmap", jax.pmap(jax.vmap(make)), batch),
     ):
         compiled = function.lower(*arguments).compile()
         assert not any(name in compiled.as_text() for name in COLLECTIVES), way
         found = compiled(*arguments)
         assert len(found.sharding.device_set) == 4, way
-        np.testing.assert_allclose(found, expected, atol=1e-4, err_msg=way)
+        np.testing.assert_allclose(
+            np.asarray(found).squeeze(), expected[:, 0], atol=1e-4, err_msg=way
+        )
 
 
 if __name__ == "__main__":
