@@ -57,8 +57,10 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
     shutil.make_archive(work / "upload", "zip", tmp_path, "clone")
     (colab := work / "google" / "colab").mkdir(parents=True)
     (colab / "files.py").write_text("def upload(): return {'upload.zip': b''}")
-    (colab / "output.py").touch()  # which JAX imports in Colab
-    for source in "", str(clone), clone.as_uri():
+    for file in colab / "output.py", work / "IPython" / "display.py":  # JAX imports them in Colab
+        file.parent.mkdir(exist_ok=True)
+        file.touch()
+    for source in "", str(clone), clone.as_uri().replace("://", "://localhost"):  # pip wants a host
         done = first_cell(source)
         assert "function synthesize" in done.stdout, done.stderr
         assert ("Upload" in done.stdout) == (not source)
