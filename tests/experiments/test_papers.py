@@ -57,6 +57,7 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
     assert errors["1"] == float(fidelity["L1 to its condition"])
 
 
+@pytest.mark.long
 def test_without_deep_correlations_the_periodicity_of_shingles_is_lost(run):
     table = run(deep_correlations, "shingles")["terms"]
     errors = column(table, "Autocorrelation error", "Variant")

@@ -32,6 +32,7 @@ def contrast(image, region):
     return np.mean(image[inside]) - np.mean(image[~inside])
 
 
+@pytest.mark.long
 def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     shares = []
     result = guided(vgg, progress=lambda done, total: shares.append(done / total))

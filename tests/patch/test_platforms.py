@@ -28,6 +28,7 @@ LONG = pytest.mark.long
         pytest.param({"preset": "paper"}, id="paper", marks=LONG),
     ],
 )
+@pytest.mark.long
 def test_an_accelerator_makes_the_cpus_picture_in_one_program(options):
     make = partial(texjax.synthesize, exemplar=STONES[:96, :96], shape=(128, 160), **options)
     expected = make(KEY)

@@ -33,10 +33,8 @@ def test_every_carry_varies_under_shard_map_whether_the_key_or_the_exemplar_does
     on_four_devices("types")
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(name, marks=[] if name == "paper" else pytest.mark.long) for name in METHODS],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", METHODS)
 def test_each_device_makes_its_own_pictures_without_hearing_from_another(method):
     on_four_devices("pictures", method)
 

@@ -31,6 +31,7 @@ def normal_map(height, sign):
 
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.tuples(*[st.integers(131, 511)] * 2))
+@pytest.mark.long
 def test_a_tile_of_any_size_has_no_seam(shape):
     tile = np.asarray(texjax.synthesize(KEY, LEAVES, shape, tile=True))
     assert tile.shape == (*shape, 3)

@@ -143,6 +143,7 @@ def test_long_work_shows_progress_and_a_preview_and_can_be_cancelled(page):
     press(page, "make", "nonsense")
 
 
+@pytest.mark.long
 def test_what_is_brushed_over_goes_and_the_rest_stays(page):
     photo = np.array(example("leaves"))
     photo[62:82, 206:226] = RED
@@ -180,6 +181,7 @@ def explored(page, action):
     return decoded(saved(page, "explore-status"))
 
 
+@pytest.mark.long
 def test_exploring_changes_the_texture_where_and_how_it_is_asked_to(page):
     generator = texjax.load_generator("cooc")
     count = len(generator.palette.centres)
