@@ -17,15 +17,14 @@ from texjax.losses.nearest_patch import nearest_patch_loss
 
 KEY, STONES = jax.random.key(0), example("stones")
 HALVES = np.float32(np.indices((96, 96, 1))[1] > 48)
-LONG = pytest.mark.long
 
 
 @pytest.mark.parametrize(
     "options",
     [
         pytest.param({}, id="fast"),
-        pytest.param({"tile": True, "labels": (HALVES, HALVES[:, ::-1])}, id="guided", marks=LONG),
-        pytest.param({"preset": "paper"}, id="paper", marks=LONG),
+        pytest.param({"tile": True, "labels": (HALVES, HALVES[:, ::-1])}, id="guided"),
+        pytest.param({"preset": "paper"}, id="paper"),
     ],
 )
 @pytest.mark.long
