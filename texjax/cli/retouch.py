@@ -13,6 +13,9 @@ from texjax.inputs.notes import note_large_hole
 from texjax.io.output_files import OutputFiles
 
 Photo = Annotated[str, Argument(metavar="IMAGE", help="The photo.")]
+Preset = Annotated[
+    str, Option(metavar="fast|best", help="best takes seconds more, and joins up more lines.")
+]
 _UNEVEN = 0.35  # the range of the light's logarithm that shows as a grid
 
 
@@ -28,6 +31,7 @@ def inpaint(
         str,
         Option(metavar="patch|guided", help="guided takes a minute more, and joins up more lines."),
     ] = "patch",
+    preset: Preset = "fast",
     maps: options.Maps = None,
     seed: options.Seed = 0,
     count: options.Count = 1,
@@ -44,6 +48,7 @@ def inpaint(
         marks,
         invert_mask=invert_mask,
         method=method,
+        preset=preset,
         steps=steps,
         backbone=backbone or weights,
         names=(image, mask or ""),
@@ -54,7 +59,14 @@ def inpaint(
     outputs.check(hole.shape, inputs)
 
     network = files.load_backbone(backbone, weights) if LIMITS[method].neural else None
-    make = partial(texjax.inpaint, mask=marks, invert_mask=invert_mask, method=method, steps=steps)
+    make = partial(
+        texjax.inpaint,
+        mask=marks,
+        invert_mask=invert_mask,
+        method=method,
+        preset=preset,
+        steps=steps,
+    )
     files.write_results("inpaint", make, seed, photo.subject, outputs, backbone=network)
 
 
@@ -65,6 +77,7 @@ def seamless(
         float,
         Option(metavar="F", help="The width that may change, as a share of the shorter side."),
     ] = 0.125,
+    preset: Preset = "fast",
     even_light: options.EvenLight = False,
     maps: options.Maps = None,
     seed: options.Seed = 0,
@@ -76,7 +89,7 @@ def seamless(
     files.check_result_flags(output, seed, count)
     inputs = files.Inputs()
     photo = inputs.exemplars([image], maps)
-    check_seamless(photo.subject, border, image)
+    check_seamless(photo.subject, border, image, preset=preset)
     outputs = OutputFiles(output, count, photo)
     outputs.check(photo.images[0].shape[:2], inputs)
     if even_light:
@@ -86,5 +99,5 @@ def seamless(
             f"note: the light in {image} looks uneven, which shows as a grid once it is tiled. "
             "--even-light takes that out."
         )
-    make = partial(texjax.seamless, border=border)
+    make = partial(texjax.seamless, border=border, preset=preset)
     files.write_results("seamless", make, seed, photo.subject, outputs)

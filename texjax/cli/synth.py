@@ -32,13 +32,20 @@ def synth(
         Option(
             metavar="patch|gram|deepcorr|guided",
             help="patch copies pieces, in seconds. The others take minutes: gram paints anew, "
-            "deepcorr keeps rows in step too, and guided mends the outlines that patch breaks.",
+            "deepcorr keeps rows in step too, and guided redraws the seams of patch.",
         ),
     ] = "patch",
     tile: Annotated[bool, Option("--tile", help="Make the opposite edges meet.")] = False,
     maps: options.Maps = None,
     even_light: options.EvenLight = False,
-    preset: options.Preset = "fast",
+    preset: Annotated[
+        str,
+        Option(
+            metavar="fast|best|paper",
+            help="best, for patch, takes seconds more and keeps stones and lines whole. "
+            "paper is the method as published, and is slow.",
+        ),
+    ] = "fast",
     seed: options.Seed = 0,
     count: options.Count = 1,
     scale: options.Scale = None,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from texjax.images.augmentation import affine_positions
 from texjax.inputs.pictures import colour_of
@@ -29,6 +29,7 @@ _PEAKS = 12
 _PROMINENCE = 40.0  # of a peak's power over that around it; chance reaches about 20
 _LEAST_SHARE = 0.004  # of the exemplar's detail, for a peak
 _FINEST = 26  # cycles over the exemplar; a finer sinusoid is too fine to steer blocks by
+_LEAST_EVENNESS = 0.6  # for one peak at least: patterns reach 0.8, and horizons 0.4
 _MOST_STRETCH = 0.3
 _NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
 
@@ -68,8 +69,8 @@ def fit_lattice(
     grey = resize(
         jnp.where(usable[..., None], grey, jnp.mean(grey, where=usable[..., None])), small
     )
-    detail = (grey - local_mean(grey, math.sqrt(math.prod(small)) / 8))[..., 0]
-    cycles, shares = _peaks(detail)
+    detail = _detail(grey)
+    cycles, shares = _peaks(detail, 2 * _SIDE)
     found = Sinusoids(cycles / size[None], shares)
 
     sides = np.diag(shape).astype(np.float32)
@@ -77,26 +78,46 @@ def fit_lattice(
     stretch = steps / np.array([shape], np.float32)
     stretch = jnp.where(jnp.max(abs(stretch - np.eye(2))) < _NEGLIGIBLE, np.eye(2), stretch)
 
-    # The strongest sinusoid, and the strongest that runs another way.
-    lengths = jnp.linalg.norm(cycles, axis=1) + 1e-9
-    broad, directions = shares * (lengths < _FINEST), cycles / lengths[:, None]
-    crossing = broad * (abs(_product(directions, directions[jnp.argmax(broad)])) < 0.95)
-    main = jnp.argmax(jnp.stack([broad, crossing]), axis=1)
+    main, there = _main_two(cycles, shares)
     periods = _product(found.frequencies[main], steps)
-    there = jnp.array([broad.any(), crossing.any()]) & (abs(periods - periods.round()) < 0.3).all(1)
+    there &= (abs(periods - periods.round()) < 0.3).all(1)
     own = Sinusoids(found.frequencies[main], there.astype(jnp.float32))
     phases = _phases(detail, own, usable.shape, stretch)
     frequencies = _product(periods.round(), np.linalg.inv(sides))
     return stretch, Lattice(phases, own._replace(frequencies=frequencies))
 
 
-def _peaks(detail: Float[Array, "h w"]) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
+def main_frequencies(grey: Float[Array, "h w 1"]) -> Float[Array, "2 2"]:
+    """Of the two sinusoids that `fit_lattice` would close, or zeros for one that isn't there."""
+    cycles, shares = _peaks(_detail(grey), 2 * max(grey.shape))
+    main, there = _main_two(cycles, shares)
+    return there[:, None] * cycles[main] / np.array([grey.shape[:2]], np.float32)
+
+
+def _detail(grey: Float[Array, "h w 1"]) -> Float[Array, "h w"]:
+    return (grey - local_mean(grey, math.sqrt(grey.size) / 8))[..., 0]
+
+
+def _main_two(
+    cycles: Float[Array, "n 2"], shares: Float[Array, " n"]
+) -> tuple[Int[Array, "2"], Bool[Array, "2"]]:
+    """The strongest peak and the strongest that runs another way, and whether each is there."""
+    lengths = jnp.linalg.norm(cycles, axis=1) + 1e-9
+    broad, directions = shares * (lengths < _FINEST), cycles / lengths[:, None]
+    crossing = broad * (abs(_product(directions, directions[jnp.argmax(broad)])) < 0.95)
+    both = jnp.stack([broad, crossing])
+    return jnp.argmax(both, axis=1), both.any(axis=1)
+
+
+def _peaks(
+    detail: Float[Array, "h w"], side: int
+) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
     """The strongest sharp peaks, in cycles over the exemplar, and their shares of its power."""
     window = np.outer(*(np.hanning(side + 2)[1:-1] for side in detail.shape)).astype(np.float32)
-    side = 2 * _SIDE
+    middle = side // 2
     power = jnp.fft.fftshift(abs(jnp.fft.fft2(detail * window, (side, side))) ** 2)
     bins = np.array(detail.shape, np.float32) / side  # in cycles
-    cycles = (grid(side, side) - _SIDE) * bins[None, None]
+    cycles = (grid(side, side) - middle) * bins[None, None]
     power = power / (jnp.sum(power) + 1e-6) + 1e-12
     logs = jnp.log(power)[..., None]
     around = local_mean(logs, float(4 / bins.min()))[..., 0]
@@ -105,7 +126,9 @@ def _peaks(detail: Float[Array, "h w"]) -> tuple[Float[Array, "n 2"], Float[Arra
     shares = power * 2 * 2.25 / bins.prod()  # both signs, and the window's spread
     peaks = (logs >= highest)[..., 0] & (logs[..., 0] - around > math.log(_PROMINENCE))
     peaks &= (jnp.linalg.norm(cycles, axis=-1) > 1.8) & (shares > _LEAST_SHARE)
-    peaks &= jnp.arange(side * side).reshape(side, side) > _SIDE * side + _SIDE  # one of each pair
+    peaks &= (
+        jnp.arange(side * side).reshape(side, side) > middle * side + middle
+    )  # one of each pair
     shares, numbers = jax.lax.top_k(jnp.where(peaks, shares, 0).ravel(), _PEAKS)
     places = jnp.stack(jnp.divmod(numbers, side), axis=-1)
 
@@ -113,7 +136,32 @@ def _peaks(detail: Float[Array, "h w"]) -> tuple[Float[Array, "n 2"], Float[Arra
     moves = np.eye(2, dtype=np.int32)[None]
     before, here, after = (read(logs[..., 0], places[:, None] + n * moves) for n in (-1, 0, 1))
     nudges = jnp.clip((after - before) / (2 * (2 * here - before - after) + 1e-9), -0.5, 0.5)
-    return (places - _SIDE + nudges) * bins[None], shares
+    cycles = (places - middle + nudges) * bins[None]
+    return cycles, shares * jnp.any((shares > 0) & (_evenness(detail, cycles) > _LEAST_EVENNESS))
+
+
+def _evenness(detail: Float[Array, "h w"], cycles: Float[Array, "n 2"]) -> Float[Array, " n"]:
+    """Each sinusoid's amplitude in the picture's weaker parts, over that in all of them.
+
+    A horizon makes sharp peaks too, but only a pattern's are there all over.
+    """
+
+    def windowed(side: int, cycles: Float[Array, " n"]) -> Array:
+        places = (np.arange(side, dtype=np.float32) + 0.5) / side
+        windows = np.exp(
+            -50 * (places[None] - np.linspace(0.1, 0.9, 5, dtype=np.float32)[:, None]) ** 2
+        )
+        return jnp.asarray(windows)[None] * jnp.exp(
+            2j * np.pi * cycles[:, None, None] * places[None, None]
+        )
+
+    down, across = map(windowed, detail.shape, cycles.T)
+    amplitudes = abs(jnp.einsum("nay,yx,nbx->nab", down, detail + 0j, across)).reshape(
+        len(cycles), -1
+    )
+    return jnp.quantile(amplitudes, 0.25, axis=1) / jnp.sqrt(
+        jnp.mean(amplitudes**2, axis=1) + 1e-12
+    )
 
 
 def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Float[Array, "2"]:
@@ -146,18 +194,18 @@ def _phases(
     carriers = sinusoids.at((grid(*detail.shape) + 0.5) * scale - 0.5)
     edges = jnp.hypot(*jnp.gradient(detail))
     slow, busy = (
-        _complex(local_mean(signal[..., None] * carriers, math.sqrt(detail.size) / 8))
+        as_complex(local_mean(signal[..., None] * carriers, math.sqrt(detail.size) / 8))
         for signal in (detail, edges - jnp.mean(edges))
     )
     slow *= -jnp.sum(busy * slow.conj(), axis=(0, 1), keepdims=True)
     places = affine_positions(stretch, shape)
-    shifts = _complex(sample(_real(slow), (places + 0.5) / scale - 0.5))
-    return _real(_complex(sinusoids.at(places)) * jnp.exp(-1j * jnp.angle(shifts)))
+    shifts = as_complex(sample(as_real(slow), (places + 0.5) / scale - 0.5))
+    return as_real(as_complex(sinusoids.at(places)) * jnp.exp(-1j * jnp.angle(shifts)))
 
 
-def _complex(parts: Array) -> Array:
+def as_complex(parts: Array) -> Array:
     return jax.lax.complex(*jnp.split(parts, 2, axis=-1))
 
 
-def _real(numbers: Array) -> Array:
+def as_real(numbers: Array) -> Array:
     return jnp.concatenate([numbers.real, numbers.imag], axis=-1)

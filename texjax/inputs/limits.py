@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from texjax.errors import InputError, check_choice
+
 PRESETS = ("fast", "paper")
 MEMORY = 4.0  # gigabytes, past which a neural method works in blocks
 
@@ -19,10 +21,10 @@ class Limits(NamedTuple):
 LIMITS = {
     "patch": Limits(
         smallest_exemplar=16,
-        largest_result={"fast": 16384, "paper": 2048},
-        bytes_per_pixel={"fast": 120, "paper": 1500},
-        guided_presets=("fast",),
-        carrying_presets=("fast",),
+        largest_result={"fast": 16384, "best": 8192, "paper": 2048},
+        bytes_per_pixel={"fast": 120, "best": 200, "paper": 1500},
+        guided_presets=("fast", "best"),
+        carrying_presets=("fast", "best"),
     ),
     "gram": Limits(
         smallest_exemplar=32,
@@ -48,3 +50,12 @@ LIMITS = {
         carrying_presets=("fast",),
     ),
 }
+
+
+def check_preset(method: str, preset: object) -> None:
+    check_choice("method", method, LIMITS)
+    if isinstance(preset, str) and preset == "best" and method != "patch":
+        raise InputError(
+            f"only the patch method has a best preset. For {method}, choose fast or paper."
+        )
+    check_choice("preset", preset, LIMITS[method].largest_result)

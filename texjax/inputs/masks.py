@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 
 from texjax.errors import InputError, check_choice
-from texjax.inputs.limits import LIMITS
+from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.materials import check_maps, unpack
 from texjax.inputs.pictures import (
     as_rgba,
@@ -18,6 +18,7 @@ from texjax.inputs.pictures import (
 from texjax.inputs.requests import check_neural_options
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
+_PRESETS = ("fast", "best")
 _SOLID = 0.99  # any less opaque pixel is part of the hole
 
 
@@ -29,10 +30,13 @@ def check_inpaint(
     method: str,
     steps: int | None,
     backbone: object,
+    preset: str = "fast",
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
     """The hole, as (height, width) booleans."""
     check_choice("method for inpainting", method, ("patch", "guided"))
+    check_choice("preset", preset, _PRESETS)
+    check_preset(method, preset)
     check_neural_options(method, steps, backbone)
     image = _checked_photo(given, names[0], LIMITS[method].smallest_exemplar)
     if mask is None:
@@ -64,8 +68,11 @@ def check_inpaint(
     return hole
 
 
-def check_seamless(given: object, border: float, name: str = "the image") -> int:
+def check_seamless(
+    given: object, border: float, name: str = "the image", *, preset: str = "fast"
+) -> int:
     """The border's width in pixels."""
+    check_choice("preset", preset, _PRESETS)
     image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar)
     if not (isinstance(border, int | float) and 0 < border <= 0.5):
         raise InputError(f"the border must be a share above 0 and up to 0.5, not {border!r}.")

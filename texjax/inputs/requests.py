@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from texjax.errors import InputError, check_choice
+from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.limits import LIMITS, MEMORY, PRESETS, Limits
+from texjax.inputs.limits import LIMITS, MEMORY, Limits, check_preset
 from texjax.inputs.materials import Material, check_maps, unpack
 from texjax.inputs.numbers import check_counts, check_scale
 from texjax.inputs.pictures import Pixels, check_visible
@@ -55,8 +55,7 @@ def check_request(
 ) -> Request:
     """Refuse all that can be before the work starts. Messages call the exemplars by `names`."""
     method, preset, guides = options.method, options.preset, options.guides
-    check_choice("method", method, LIMITS)
-    check_choice("preset", preset, PRESETS)
+    check_preset(method, preset)
     check_neural_options(method, options.steps, backbone)
     if not (isinstance(options.memory, int | float) and 0 < options.memory < math.inf):
         raise InputError(
@@ -169,7 +168,7 @@ def _exemplar_shapes(pictures: list[Pixels], options: Options, names: Sequence[s
 
 def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
     side = 512
-    if (options.method, options.preset) == ("patch", "fast"):
+    if options.method == "patch" and options.preset != "paper":
         side = min(512 * math.ceil(min(map(min, exemplar_shapes)) / 384), 4096)
     return with_proportions(side, options.guides.proportions)
 

@@ -79,6 +79,18 @@ def nearest(
     return tuned(search, queries)
 
 
+def largest_product(queries: Float[Array, "q d"], rows: Float[Array, "n d"]) -> Int[Array, " q"]:
+    """`argmax(queries @ rows.T, axis=1)`, for a multiple of 32 rows.
+
+    A maximum is far quicker than its place, so the best run of rows is found first.
+    """
+    runs = rows.reshape(-1, 2 * _RUN, rows.shape[1])
+    products = jnp.matmul(rows, queries.T, precision="highest").reshape(*runs.shape[:2], -1)
+    best = jnp.argmax(jnp.max(products, axis=1), axis=0)
+    within = jnp.einsum("qrd,qd->qr", runs[best], queries, precision="highest")
+    return 2 * _RUN * best + jnp.argmax(within, axis=1)
+
+
 def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -> Int[Array, "q 2"]:
     """For each query, the corner of the closest of all an image's patches.
 

@@ -22,6 +22,7 @@ def vote(
     weights: Float[Array, "n m"] | None = None,
     biases: Float[Array, "n m c"] | None = None,
     favour: Callable[[Array], Array] | None = None,
+    blend: bool = True,
 ) -> Float[Array, "H W c"]:
     """The weighted mean of the patches of `source` at `corners`, laid `stride` pixels apart.
 
@@ -30,6 +31,7 @@ def vote(
     cover: `(n - k + 1) * stride` rows, starting `size - stride` into the first patch.
     `favour` weighs single pixels. It takes the corners in `source` of the stride x stride squares
     that one set of voters offers, (rows, columns, 2), and gives (rows, columns, stride, stride).
+    Without `blend`, each pixel is that of the patch that counts most there.
 
     It equals adding each patch into the image in turn, but gathers where that would scatter.
     """
@@ -49,5 +51,24 @@ def vote(
             weight *= favour(offered)[..., None]
         if biases is not None:
             pieces += biases[voters][:, :, None, None]
-        total, coverage = total + weight * pieces, coverage + weight
-    return from_blocks(total / coverage)
+        if blend:
+            total, coverage = total + weight * pieces, coverage + weight
+        else:
+            total = jnp.where(weight > coverage, pieces, total)
+            coverage = jnp.maximum(weight, coverage)
+    return from_blocks(total / coverage if blend else total)
+
+
+def interpolate(
+    values: Float[Array, "n m c"], window: Float[Array, " size"]
+) -> Float[Array, "H W c"]:
+    """What `vote` makes of patches that are each one value, and overlap by half."""
+    after, before = window.reshape(2, -1)
+    share = (after / (after + before))[None, :, None, None]
+    for _ in range(2):
+        values = (
+            (values[:-1, None] + share * jnp.diff(values, axis=0)[:, None])
+            .reshape(-1, *values.shape[1:])
+            .swapaxes(0, 1)
+        )
+    return values

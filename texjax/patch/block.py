@@ -134,7 +134,7 @@ def seam_errors(search: BlockSearch, window: Window) -> Float[Array, "n m"]:
     expected = jnp.stack([shifted(window.offsets, move) for move in CROSS])
     both = window.filled[None] & jnp.stack([shifted(window.filled, move) for move in CROSS])
     seen = read_packed(features.soft, places[None] + expected)
-    first, *rest = jnp.unstack(both * squared_length(seen - seen[:1]))
+    first, *rest = jnp.unstack(both * _convex(squared_length(seen - seen[:1])))
     if index is not None:
         shown = search.places(index, window.origin)
         first = window.filled * index.guide.error(shown, places + window.offsets)
@@ -233,7 +233,7 @@ def _cut_costs(
     offered, inside = _offered(search, corners, numbers)
     mismatch = filled * squared_length(offered - _seen(features.soft, search, window)[:, :, None])
     missing = False if inside is None else filled & ~inside
-    inner = _sides(mismatch + _FORBIDDEN * missing, depth)
+    inner = _sides(_convex(mismatch) + _FORBIDDEN * missing, depth)
     outer = jnp.concatenate([inner[:, :1], inner[:, :-1]], axis=1)
 
     # A cut also pays for the seam errors and holes that it leaves outside itself.
@@ -247,6 +247,11 @@ def _cut_costs(
             _sides(filled * guide_errors(search, window, corners), depth), 1, reverse=True
         )
     return mismatch, cuts
+
+
+def _convex(errors: Array) -> Array:
+    """One broken line is worse than a long seam between two tones, which blending will hide."""
+    return errors + jnp.minimum(errors**2, _FORBIDDEN / 20)
 
 
 def _offered(

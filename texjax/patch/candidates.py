@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.images.lattice import Sinusoids, as_complex, as_real
 from texjax.ops.grids import around, grid, read, read_lattices
 from texjax.ops.nearest import index_patches
 from texjax.ops.platforms import Platform, tuned
@@ -20,6 +21,7 @@ from texjax.patch.plan import Blocks
 
 # Multiples of this pair, modulo 1, cover a square evenly.
 _IRRATIONAL = np.array([0.7548776662, 0.5698402910])
+_CHANCE = 0.2  # the share of a sinusoid's power that may be in step by chance
 
 
 class Candidates(NamedTuple):
@@ -29,6 +31,8 @@ class Candidates(NamedTuple):
     corners: Int[Array, "n 2"]
     descriptors: Float[Array, "n _"]  # indexed for search
     moments: Float[Array, "n m"]  # how their colour and contrast differ from the exemplar's
+    phases: Float[Array, "n 8"] | None  # of the exemplar's pattern, at their corners
+    salience: Float[Array, " n"] | None  # how far their oddest spot stands out, where 1 is usual
     cells: Float[Array, "n _"] | None = None  # their soft features, for a kind that can't overhang
 
 
@@ -42,7 +46,7 @@ def make_candidates(
     density = fits.astype(jnp.float32) if weights is None else fits * weights
     corners = _scatter(density, blocks) - blocks.overhang * cell
     cells = read_blocks(features.soft, corners, cell, size)
-    index = index_patches(jax.vmap(describe)(cells))
+    described = jax.vmap(describe)(cells)
 
     kept = slice(blocks.overlap // 2, size - blocks.overlap // 2)
     cores = cells[:, kept, kept]
@@ -53,7 +57,11 @@ def make_candidates(
     moments = (own - usual[None]) * importance
     moments /= jnp.sqrt(jnp.sum(moments**2) / len(moments) + 1e-9)
     table = None if blocks.overhang else cells.reshape(len(cells), -1)
-    return Candidates(fits, corners, index, moments, table)
+    phases = salience = None
+    if blocks.overhang:  # these are the kinds that lay a quilt out
+        phases = _phases(features.frequencies, cores, corners, cell * grid(size, size)[kept, kept])
+        salience = _salience(described[..., :-1], size // 2)
+    return Candidates(fits, corners, index_patches(described), moments, phases, salience, table)
 
 
 def read_blocks(
@@ -72,6 +80,42 @@ def read_blocks(
 def describe(cells: Float[Array, "b b c"]) -> Float[Array, "b*b//4 c"]:
     """A block at half its resolution, which is enough to draw up a shortlist."""
     return halve(cells).reshape(-1, cells.shape[-1])
+
+
+def _phases(
+    frequencies: Float[Array, "k 2"],
+    cores: Float[Array, "n b b c"],
+    corners: Int[Array, "n 2"],
+    cells: Int[Array, "b b 2"],
+) -> Float[Array, "n 2*k"]:
+    """Where in each sinusoid's cycle a block's corner lies, as a cosine and a sine.
+
+    Their length is near 1 if all the blocks show one pattern, and 0 if they agree only by chance.
+    """
+    sinusoids = Sinusoids(frequencies, jnp.any(frequencies != 0, axis=1).astype(jnp.float32))
+    carriers = sinusoids.at(cells).reshape(-1, 2 * len(frequencies))
+    planes = jnp.moveaxis(cores.reshape(len(cores), len(carriers), -1), -1, 0)
+    own = as_complex(planes @ (carriers - carriers.mean(0, keepdims=True))).conj()
+    pattern = jnp.mean(own * as_complex(sinusoids.at(corners)).conj()[None], axis=1, keepdims=True)
+    power = jnp.sum(jnp.mean(abs(own) ** 2, axis=1), axis=0) + 1e-9
+    coherence = jnp.sum(abs(pattern) ** 2, axis=(0, 1)) / power
+    trust = jnp.clip((coherence - _CHANCE) / _CHANCE, 0, 1) / (coherence * power + 1e-9)
+    return as_real(jnp.sum(own * pattern.conj(), axis=0) * trust[None])
+
+
+def _salience(colours: Float[Array, "n pixels c"], side: int) -> Float[Array, " n"]:
+    """Each block's largest Mahalanobis distance from its own mean, squared, over the median.
+
+    So a stain stands out, and spots that most blocks have one of do not.
+    """
+    pairs = (np.eye(side, side - 1) + np.eye(side, side - 1, -1)) / 2
+    squares = np.kron(pairs, pairs).astype(np.float32)[:, :] - np.float32(0.5 / side**2)
+    spots = (jnp.moveaxis(colours, -1, 0) @ squares).reshape(colours.shape[-1], -1)
+    covariance = spots @ spots.T / spots.shape[1]
+    ridge = (0.003 * jnp.trace(covariance) + 1e-6) * np.eye(len(spots), dtype=np.float32)
+    distances = jnp.sum(spots * (jnp.linalg.inv(covariance + ridge) @ spots), axis=0)
+    oddest = jnp.max(distances.reshape(len(colours), -1), axis=1)
+    return oddest / (jnp.quantile(oddest, 0.3) + 1)
 
 
 def _scatter(density: Float[Array, "h w"], blocks: Blocks) -> Int[Array, "n 2"]:

@@ -1,51 +1,89 @@
 """Drawing from a nearest-neighbour field by voting (Wexler et al., 2007), a strip at a time."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from texjax.ops.grids import (
-    around,
-    grid,
-)
+from texjax.ops.grids import CROSS, around, grid, shifted
 from texjax.ops.staging import stage
-from texjax.ops.voting import vote
+from texjax.ops.voting import interpolate, vote
 from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.matches import Matches, gaussian_window
+from texjax.patch.matches import gaussian_window, unroll
 
+SHARP, SMOOTH, NEAREST = "sharp", "smooth", "nearest"
 _STRIP = 128  # rows of patches that are drawn at once
 _WRONG_LABEL = 1e-4  # what a pixel's vote counts for; about the window's least weight
+
+
+class Matches(NamedTuple):
+    """Where each patch is copied from, and the colour that is added to it."""
+
+    offsets: Int[Array, "n m 2"]
+    shifts: Float[Array, "n m 2"]  # to add to the offsets
+    biases: Float[Array, "n m c"]
 
 
 @stage
 def draw(
     pixels: Float[Array, "H W c"],
     matches: Matches,
-    labels: GuideChannels | None = None,
+    period: Int[Array, "2"] | None,
+    labels: GuideChannels | None,
     *,
     stride: int,
     shape: tuple[int, int],
+    blending: str,
 ) -> Float[Array, "h w c"]:
-    """Blend the patches, under a window that is narrow enough not to blur.
+    """Blend the patches under a window.
 
     With `labels`, each pixel favours the patches that have its own. Otherwise an outline that the
     exemplar lacks would follow the patches' grid, in steps.
+
+    Args:
+        blending: `SHARP` is a window narrow enough not to blur. `SMOOTH` is bilinear, and so shows
+            no steps between biases. `NEAREST` gives only values that `pixels` has.
     """
-    window = jnp.asarray(gaussian_window(stride, 0.3))
-    carried = pixels.shape[-1] - matches.biases.shape[-1]
+    whole = jnp.round(matches.shifts)
+    matches = Matches(
+        matches.offsets + whole.astype(jnp.int32), matches.shifts - whole, matches.biases
+    )
+    matches = Matches(*(unroll(part, period, stride) for part in matches))
+    distances = abs((np.arange(2 * stride, dtype=np.float32) + 0.5) / stride - 1)
+    windows = {SHARP: gaussian_window(stride, 0.2), SMOOTH: 1 - distances, NEAREST: 1 - distances}
+    window, carried = jnp.asarray(windows[blending]), pixels.shape[-1] - matches.biases.shape[-1]
 
     def draw_strip(top: Int[Array, ""]) -> Float[Array, "rows w c"]:
-        offsets, biases = (jax.lax.dynamic_slice_in_dim(part, top, _STRIP + 1) for part in matches)
+        offsets, shifts, biases = (
+            jax.lax.dynamic_slice_in_dim(p, top, _STRIP + 1) for p in matches
+        )
         corners = stride * around(jnp.array([top - 1, -1]), grid(*offsets.shape[:2])) + offsets
-        biases = jnp.pad(biases, ((0, 0), (0, 0), (0, carried)))
         favour = labels and partial(_favour, labels, stride, top)
+        if blending == NEAREST:
+            return vote(pixels, corners, window, stride, favour=favour, blend=False)[:, : shape[1]]
+        biases = jnp.pad(biases, ((0, 0), (0, 0), (0, carried)))
         strip = vote(pixels, corners, window, stride, biases=biases, favour=favour)
-        return jnp.clip(strip[:, : shape[1]], 0, 1)
+        return jnp.clip(_resampled(strip, interpolate(shifts, window))[:, : shape[1]], 0, 1)
 
     strips = jax.lax.map(draw_strip, jnp.arange(0, len(matches.offsets) - 1, _STRIP))
     return strips.reshape(-1, *strips.shape[2:])[: shape[0]]
+
+
+def _resampled(
+    image: Float[Array, "h w c"], shifts: Float[Array, "h w 2"]
+) -> Float[Array, "h w c"]:
+    """Read up to half a pixel away, by Taylor's series.
+
+    The first term alone would sharpen the grain, and with all of the second it would be blurred.
+    """
+    up, left, right, down = (shifted(image, move) for move in CROSS[1:])
+    y, x = shifts[..., :1], shifts[..., 1:]
+    slopes = y * (down - up) + x * (right - left)
+    bends = y**2 * (down + up - 2 * image) + x**2 * (right + left - 2 * image)
+    return image + slopes / 2 + bends / 4
 
 
 def _favour(

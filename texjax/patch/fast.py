@@ -6,13 +6,13 @@ aligned to the pixel.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from texjax.errors import InputError
 from texjax.guides.maps import Guides, augment_guide
@@ -23,58 +23,58 @@ from texjax.inputs.pictures import Pixels, has_alpha, opaque
 from texjax.inputs.sizes import Shape
 from texjax.ops.grids import grid, read
 from texjax.ops.loops import in_one_program, repeat
-from texjax.patch.candidates import Candidates, make_candidates
-from texjax.patch.features import Features, make_features
+from texjax.patch.best import improve
+from texjax.patch.drawing import Matches
+from texjax.patch.elements import with_maps
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.guide_channels import GuideChannels, random_labels, stack_guides
-from texjax.patch.matches import Matches, enlarge, unroll
+from texjax.patch.matches import enlarge
+from texjax.patch.outlines import follow_elements
 from texjax.patch.plan import (
     LARGE,
     OUTLINE,
     SEAM,
     Blocks,
-    Plan,
     field_shape,
     integers,
     make_plan,
     period,
     reach,
 )
-from texjax.patch.poisson import FADE, solve_biases
+from texjax.patch.preparation import PreparedExemplar, prepare
 from texjax.patch.quilting import Quilt, empty_quilt, open_edges, quilt_gaps, quilt_rows, to_patches
 from texjax.patch.requilting import SHIFTS, requilt_seams
-from texjax.patch.source import Source, as_variable, framed, shrink
+from texjax.patch.source import Source
 from texjax.patch.texture_optimisation import optimise_offsets
-from texjax.runtime.progress import Meter, Progress, preview
+from texjax.runtime.progress import Progress, preview
 
 _ROUNDS = 3  # of texture optimisation at each scale
 _GUIDED_ROUNDS = 10
 _CELLS_A_PART = 1 << 17  # between two reports of progress
 
 
-class PreparedExemplar(NamedTuple):
-    """An exemplar's pyramid and features, with the plan for a result of `shape`."""
-
-    plan: Plan
-    shape: Shape
-    sources: list[Source]  # at each scale, from its own down to the quilt's
-    features: Features
-    weights: Float[Array, "h w"] | None  # each pixel's share of the candidates, if not the same
-    meter: Meter
-
-    def candidates(self, blocks: Blocks) -> Candidates:
-        return make_candidates(
-            self.features, self.weights, blocks=blocks, stride=self.plan.clearance
-        )
-
-
 def synthesize(
     key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, progress: Progress | None
 ) -> Result:
     field = find_field(key, exemplar, canvas, guides, progress)
-    if labels := guides.get("labels"):
-        source = as_atlas(augment_guide(labels.source, "labels", exemplar.transforms))
-        field = field._replace(labels=GuideChannels(source, jnp.asarray(labels.target)))
+    return Result(field.draw(), field)
+
+
+def synthesize_best(
+    key: PRNGKeyArray,
+    exemplar: Exemplar,
+    canvas: Canvas,
+    guides: Guides,
+    progress: Progress | None,
+    maps: Sequence[Pixels],
+) -> Result:
+    """With patch flow, and with a material's `maps` counting in the matching."""
+    matched = exemplar
+    if maps:
+        pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
+        matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
+    field = find_field(key, matched, canvas, guides, progress, flow=True)
+    field = field.with_pixels(_all_copies(exemplar)[0]) if maps else field
     return Result(field.draw(), field)
 
 
@@ -85,55 +85,37 @@ def find_field(
     guides: Guides,
     progress: Progress | None = None,
     typical: Shape | None = None,
+    *,
+    flow: bool = False,
 ) -> NearestNeighbourField:
     """If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit."""
     (pixels, usable, weights), alpha = _all_copies(exemplar), has_alpha(exemplar.pixels)
     # A block that is wider than the tile would have to match itself.
     block = min(canvas.shape) * 2 // 3 if canvas.tile else None
-    typical = typical or _typical(exemplar)
+    typical, led = typical or _typical(exemplar), bool(guides)
     plan = make_plan(
         typical, usable.shape, canvas.shape, alpha=alpha, tile=canvas.tile, block=block
-    )
+    )._replace(flow=flow)
     prepared = prepare(plan, pixels, usable, canvas.shape, progress, weights)
 
-    coarse, fine = jax.lax.stop_gradient(stack_guides(guides, exemplar.transforms, canvas.lattice))
-    coarse = coarse and coarse.halved(plan.halvings)
     if len(exemplar.boxes) > 1:
-        key_labels = jax.random.fold_in(key, 2)
-        coarse = random_labels(key_labels, exemplar, canvas, typical[0] // 3, plan.halvings)
+        side = typical[0] // 2
+        guides = {"labels": random_labels(jax.random.fold_in(key, 2), exemplar, canvas, side)}
+    coarse, fine = jax.lax.stop_gradient(stack_guides(guides, exemplar.transforms, canvas.lattice))
+    coarse = coarse and coarse.halved(plan.halvings).scaled(0.5 if len(exemplar.boxes) > 1 else 1.0)
     quilt = _quilt(key, prepared, coarse, alpha=alpha)
     quilt_period = period(canvas.shape, plan.halvings) if plan.tile else None
     if quilt_period is not None:
         quilt = _close_edges(jax.random.fold_in(key, 1), prepared, quilt, coarse, quilt_period)
-    offsets = requilt(prepared, quilt, coarse, quilt_period, outlines=bool(guides))
-    return optimise(key if fine else None, prepared, offsets, fine)
-
-
-def prepare(
-    plan: Plan,
-    pixels: Pixels,
-    usable: Pixels,
-    shape: Shape,
-    progress: Progress | None,
-    weights: Array | None = None,
-) -> PreparedExemplar:
-    sources = [as_variable(Source(framed(pixels), framed(usable)))]
-    for _ in range(plan.halvings):
-        sources.append(shrink(sources[-1]))
-    features = make_features(
-        jax.lax.stop_gradient(sources[-1]),
-        integers(plan.cell),
-        integers(plan.least_cell),
-        frame=plan.frame,
-        blocks=plan.blocks,
-        stride=plan.clearance,
-    )
-    if weights is not None:
-        step, (rows, columns) = 1 << plan.halvings, plan.frame
-        weights = jnp.pad(weights[::step, ::step], ((0, rows), (0, columns)))[:rows, :columns]
-    # The unit of work is optimising at the quilt's scale. Each finer scale has four times as much.
-    meter = Meter(progress, 8 + sum(4**level for level in range(plan.halvings + 1)))
-    return PreparedExemplar(plan, shape, sources, features, weights, meter)
+    offsets = requilt(prepared, quilt, coarse, quilt_period, outlines=led)
+    fine = fine if led else None
+    if flow:
+        offsets = improve(jax.random.fold_in(key, 3), prepared, offsets, coarse)
+    labels = None
+    if pair := guides.get("labels"):
+        source = as_atlas(augment_guide(pair.source, "labels", exemplar.transforms))
+        labels = GuideChannels(source, jnp.asarray(pair.target))
+    return optimise(key if fine else None, prepared, offsets, fine, labels=labels)
 
 
 def requilt(
@@ -198,12 +180,14 @@ def optimise(
     prepared: PreparedExemplar,
     offsets: Int[Array, "n m 2"],
     guide: GuideChannels | None,
+    *,
+    labels: GuideChannels | None = None,
+    kept: Bool[Array, "h w"] | None = None,
 ) -> NearestNeighbourField:
-    """Texture optimisation and Poisson blending, from coarse to fine. A key adds random search."""
+    """Texture optimisation from coarse to fine, and blending. A key adds random search."""
     plan, shape, sources, features, _, meter = prepared
-    biases = np.zeros((*offsets.shape[:2], features.sharp.shape[-1]), np.float32)
-    matches, stride = Matches(offsets, jax.device_put(biases)), plan.stride
-    rounds, deviation = _ROUNDS if key is None else _GUIDED_ROUNDS, features.deviation
+    stride, deviation = plan.stride, features.deviation
+    rounds = _ROUNDS if key is None else _GUIDED_ROUNDS
 
     def one_round(
         source: Source,
@@ -219,9 +203,8 @@ def optimise(
     for level in reversed(range(plan.halvings + 1)):
         source, area = jax.lax.stop_gradient(sources[level]), 4 ** (plan.halvings - level)
         if area > 1:
-            matches = enlarge(matches, shape=field_shape(shape, level, stride))
+            offsets = enlarge(offsets, shape=field_shape(shape, level, stride))
         extent, torus = reach(shape, level, stride), period(shape, level) if plan.tile else None
-        offsets = matches.offsets
         preview(partial(_thumbnail, stride), source.pixels, offsets, extent)
         here = guide and guide.halved(level)
         scaled = here and (here if here.confidence is not None else here.scaled(deviation))
@@ -231,14 +214,24 @@ def optimise(
             np.arange(level * rounds, (level + 1) * rounds, dtype=np.int32),
             partial(meter.add, work=area / (rounds + 1)),
         )
-        matches, fade = matches._replace(offsets=offsets), jax.device_put(np.float32(FADE / area))
-        regions = here.target if here and here.confidence is None else None
-        matches = matches._replace(
-            biases=solve_biases(source, matches, deviation, fade, torus, regions, stride=stride)
+    if labels is not None:
+        full, small = jax.lax.stop_gradient((sources[0], sources[-1]))
+        offsets, target = follow_elements(
+            full,
+            small,
+            labels,
+            offsets,
+            torus,
+            stride=stride,
+            halvings=plan.halvings,
+            frame=plan.frame,
         )
-        matches = matches if torus is None else unroll(matches, torus, stride=stride)
-        meter.add(matches, area / (rounds + 1))
-    return NearestNeighbourField(sources[0], meter.finish(matches), deviation, stride, shape, torus)
+        labels = labels._replace(target=target)
+    matches = Matches(offsets, offsets, offsets)
+    field = NearestNeighbourField(sources[0], matches, deviation, plan, shape, labels, kept)
+    field = field.with_offsets(offsets)
+    meter.finish(field.matches)
+    return field
 
 
 def _all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:

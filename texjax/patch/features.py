@@ -16,11 +16,11 @@ from texjax.ops.grids import CROSS, shifted
 from texjax.ops.nearest import squared_length
 from texjax.ops.pyramid import blur
 from texjax.ops.staging import stage
-from texjax.patch.periodicity import measure_periodicity
+from texjax.patch.periodicity import measure_periodicity, measure_rows
 from texjax.patch.plan import LARGE, LARGEST_CELL, Blocks
 from texjax.patch.source import Source
 
-_EDGE_WEIGHT = 0.7
+_EDGE_WEIGHT = 1.0
 _BORDER = 2 * LARGEST_CELL
 _REACH = LARGE.size * LARGEST_CELL
 
@@ -34,6 +34,7 @@ class Features(NamedTuple):
     counts: Int[Array, "H W"]  # a summed-area table of the usable pixels
     moments: Float[Array, " 2*d"]  # the mean of `soft`, and of its square
     periodicity: Float[Array, "n m"]  # how well the exemplar repeats at each offset
+    frequencies: Float[Array, "4 2"]  # of its rows, if it has any
     deviation: Float[Array, ""]  # of the exemplar's colours
     cell: Int[Array, ""]
 
@@ -62,12 +63,12 @@ def make_features(
         cell = jax.lax.while_loop(crowded, lambda cell: cell - 1, cell)
 
     share = usable / jnp.maximum(counts[-1, -1], 1)
-    sharp, deviation = _standardise(colour, share)
+    sharp, deviation = standardise(colour, share)
     steps = sum(
         squared_length(shifted(sharp, move) - sharp) * (usable & shifted(usable, move))
         for move in CROSS[3:]
     )
-    edges, _ = _standardise(blur(jnp.sqrt(steps)[..., None], 0.55 * cell, radius=5), share)
+    edges, _ = standardise(blur(jnp.sqrt(steps)[..., None], 0.55 * cell, radius=5), share)
     soft = jnp.concatenate([blur(sharp, 0.33 * cell, radius=3), _EDGE_WEIGHT * edges], axis=-1)
     soft /= np.float32(np.hypot(1, _EDGE_WEIGHT))
     powers = jnp.concatenate([soft, soft**2], axis=-1)
@@ -80,6 +81,7 @@ def make_features(
         counts,
         moments,
         measure_periodicity(soft, usable, cell),
+        measure_rows(soft, usable),
         deviation,
         cell,
     )
@@ -100,7 +102,7 @@ def where_cells_fit(
     return corner(1, 1) - corner(0, 1) - corner(1, 0) + corner(0, 0) == span * span
 
 
-def _standardise(
+def standardise(
     image: Float[Array, "h w c"], share: Float[Array, "h w"]
 ) -> tuple[Float[Array, "h w c"], Float[Array, ""]]:
     mean = jnp.tensordot(share, image, 2, precision="highest")

@@ -9,20 +9,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from texjax.inputs.pictures import Pixels
+from texjax.inputs.pictures import Pixels, values_of
 from texjax.inputs.sizes import Shape
 from texjax.ops.grids import CROSS, grid, read, shifted
 from texjax.ops.nearest import squared_length
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur, local_mean, resize
-from texjax.patch.drawing import draw
+from texjax.patch.drawing import NEAREST, SHARP, SMOOTH, Matches, draw
+from texjax.patch.features import standardise
 from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.matches import Matches, unroll
-from texjax.patch.plan import reach
-from texjax.patch.poisson import FADE, solve_biases
-from texjax.patch.source import Source, framed
+from texjax.patch.maps import describe_channels
+from texjax.patch.matches import enlarge, reduce
+from texjax.patch.plan import Plan, field_shape, period, reach
+from texjax.patch.poisson import FADE, restore_contrast, solve_biases
+from texjax.patch.registration import register
+from texjax.patch.source import Source, framed, shrink
 from texjax.patch.texture_optimisation import optimise_offsets
 from texjax.patch.torus import neighbour, of_patches
 
@@ -35,20 +39,108 @@ class NearestNeighbourField(NamedTuple):
     source: Source
     matches: Matches
     deviation: Float[Array, ""]  # of the source's colours
-    stride: int
+    plan: Plan
     shape: Shape
-    period: Int[Array, "2"] | None  # if it tiles
     labels: GuideChannels | None = None  # whose outlines are drawn to the pixel
+    kept: Bool[Array, "h w"] | None = None  # where the result is the source, as around a hole
+
+    @property
+    def stride(self) -> int:
+        return self.plan.stride
+
+    def period(self, level: int = 0) -> Int[Array, "2"] | None:
+        """If it tiles."""
+        return period(self.shape, level) if self.plan.tile else None
 
     def draw(self, pixels: Pixels | None = None) -> Float[Array, "h w c"]:
         """From the source, or with the same biases from another frame of it."""
         frame = self.source.pixels if pixels is None else framed(pixels)
-        return draw(frame, self.matches, self.labels, stride=self.stride, shape=self.shape)
+        return self._draw(frame, self.matches, SHARP)
 
     def draw_map(self, pixels: Pixels) -> Float[Array, "h w c"]:
-        """From one of a material's maps, which the colour's biases don't apply to."""
-        offsets, biases = self.matches
-        return self._replace(matches=Matches(offsets, biases[..., :0])).draw(pixels)
+        """From one of a material's maps, levelled across the seams. Masks keep their values."""
+        source = Source(framed(pixels), self.source.usable)
+        least, most, flat = (
+            part[None, None] for part in describe_channels(jax.lax.stop_gradient(source))
+        )
+        known = values_of(flat)
+        if known is None or known.any():
+            copied = self._draw(source.pixels, self.matches, NEAREST)
+            if known is not None and known.all():
+                return copied
+        offsets, biases = self.matches.offsets, self._biases(source.pixels, None)
+        if self.kept is None or self.plan.tile:  # a hole has its surroundings to keep the contrast
+            extent = reach(self.shape, 0, self.stride)
+            biases = restore_contrast(
+                source, offsets, biases, extent, self.period(), self.kept, stride=self.stride
+            )
+        levelled = self._draw(source.pixels, self.matches._replace(biases=biases), SMOOTH)
+        levelled = jnp.clip(levelled, least, most)
+        return jnp.where(flat, copied, levelled) if known is None or known.any() else levelled
+
+    def with_offsets(self, offsets: Int[Array, "n m 2"]) -> "NearestNeighbourField":
+        """These offsets, with the shifts and the biases that hide their seams."""
+        shifts = register(
+            jax.lax.stop_gradient(self.source),
+            offsets,
+            reach(self.shape, 0, self.stride),
+            self.period(),
+            self.deviation,
+            self.kept,
+            stride=self.stride,
+        )
+        field = self._replace(matches=Matches(offsets, shifts, shifts))
+        biases = field._biases(jax.lax.stop_gradient(self.source.colour), self.deviation)
+        return field._replace(matches=Matches(offsets, shifts, biases))
+
+    def with_pixels(self, pixels: Pixels) -> "NearestNeighbourField":
+        """The same field on another picture, which is aligned with the one that was matched."""
+        source = self.source._replace(pixels=framed(pixels))
+        colour = jax.lax.stop_gradient(source.colour)
+        _, deviation = standardise(colour, source.usable / jnp.sum(source.usable))
+        matches = self.matches._replace(biases=self._biases(colour, deviation))
+        return self._replace(source=source, matches=matches, deviation=deviation)
+
+    def _draw(self, frame: Array, matches: Matches, blending: str) -> Float[Array, "h w c"]:
+        stride, shape = self.stride, self.shape
+        return draw(
+            frame,
+            matches,
+            self.period(),
+            self.labels,
+            stride=stride,
+            shape=shape,
+            blending=blending,
+        )
+
+    def _biases(self, frame: Array, deviation: Float[Array, ""] | None) -> Float[Array, "n m c"]:
+        """Solved from coarse to fine, as they reach further in a larger exemplar."""
+        shape, stride, halvings = self.shape, self.stride, self.plan.halvings
+        sources = [Source(frame, self.source.usable if self.kept is None else self.kept)]
+        offsets, labels = (
+            [self.matches.offsets],
+            self.labels and GuideChannels(self.labels.source, None),
+        )
+        for level in range(1, halvings + 1):
+            sources.append(shrink(sources[-1]))
+            offsets.append(reduce(offsets[-1], shape=field_shape(shape, level, stride)))
+        biases = jax.device_put(np.zeros((*offsets[-1].shape[:2], frame.shape[-1]), np.float32))
+        for level in reversed(range(halvings + 1)):
+            if level < halvings:
+                biases = enlarge(biases, shape=field_shape(shape, level, stride))
+            biases = solve_biases(
+                sources[level].pixels,
+                offsets[level],
+                biases,
+                reach(shape, level, stride),
+                self.period(level),
+                jax.device_put(np.float32(FADE / 4 ** (halvings - level))),
+                deviation,
+                labels and labels.halved(level).source,
+                None if self.kept is None else sources[level].usable,
+                stride=stride,
+            )
+        return biases
 
     def matched_to(
         self, key: PRNGKeyArray, picture: Float[Array, "h w _"]
@@ -61,7 +153,7 @@ class NearestNeighbourField(NamedTuple):
             self.source,
             self.matches.offsets,
             self.stride,
-            self.period,
+            self.period(),
         )
         colour = source.colour
         if picture.shape[:2] != self.shape:
@@ -75,18 +167,13 @@ class NearestNeighbourField(NamedTuple):
             offsets = optimise_offsets(
                 source, offsets, extent, period, guide, key_round, stride=stride
             )
-        matches, fade = Matches(offsets, jnp.zeros_like(self.matches.biases)), jnp.float32(FADE)
-        biases = solve_biases(source, matches, self.deviation, fade, period, stride=stride)
-        matches = Matches(offsets, biases)
-        return self._replace(
-            matches=matches if period is None else unroll(matches, period, stride=stride)
-        )
+        return self.with_offsets(offsets)
 
     def seams(self, size: Shape) -> Float[Array, "h w 1"]:
         """A soft mask of about half of the result: where the seam error is highest."""
         rows, columns = (-(-side // self.stride) for side in self.shape)
         offsets = self.matches.offsets[:rows, :columns]
-        return _seams(self.source.colour, offsets, self.period, self.stride, size)
+        return _seams(self.source.colour, offsets, self.period(), self.stride, size)
 
 
 class Result(NamedTuple):

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from texjax.guides.maps import Guides, augment_guide
+from texjax.guides.maps import Guides, augment_guide, resize_guide
 from texjax.images.atlas import as_atlas, extent
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.lattice import Lattice, Sinusoids
+from texjax.losses.guide_distances import GuideMaps
 from texjax.ops.grids import read
 from texjax.ops.nearest import squared_length
 from texjax.ops.pyramid import halve, resize
 
 _WEIGHTS = {"labels": 8.0, "progression": 20.0, "orientation": 1.0, "tone": 1.0, "place": 6.0}
 _LATTICE_WEIGHT = 0.5
-_RANDOM_LABELS_WEIGHT = 2.0
+_RIPPLES = 0.22
 # Small patches that chased a smooth map would break up the blocks, and gain nothing.
 _FINE = ("labels", "tone")
 
@@ -94,24 +95,25 @@ def stack_guides(
     return _stacked(coarse), _stacked([parts[kind] for kind in _FINE if kind in parts])
 
 
-def random_labels(
-    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, side: int, halvings: int
-) -> GuideChannels:
+def random_labels(key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, side: int) -> GuideMaps:
     """Equal shares of the result for an atlas's pictures, in random blobs about `side` across.
 
     Without them, a picture that is unlike the first block's would never match, and never show.
     """
-    count = len(exemplar.boxes)
-    labels = np.zeros((*extent(exemplar.boxes), count), np.float32)
+    count, (key_blobs, key_ripples) = len(exemplar.boxes), jax.random.split(key)
+    powers = np.arange((count - 1).bit_length())[None, None]
+    source = np.zeros((*extent(exemplar.boxes), 1), np.int32)
     for number, box in enumerate(exemplar.boxes):
-        labels[(*box.slices, number)] = 1
-    copies = augment_guide(labels, "labels", exemplar.transforms)
-    source = GuideChannels(as_atlas(copies), None).halved(halvings)
+        source[box.slices] = number
     rows, columns = (max(round(n / side), math.ceil(math.sqrt(count))) for n in canvas.shape)
-    wanted = jax.random.permutation(key, rows * columns).reshape(rows, columns) % count
-    height, width = (-(-length >> halvings) for length in canvas.shape)
-    target = resize(jax.nn.one_hot(wanted, count), (height, width), wraps=canvas.tile)
-    return source._replace(target=target).scaled(math.sqrt(_RANDOM_LABELS_WEIGHT))
+    blobs = jax.random.permutation(key_blobs, rows * columns).reshape(rows, columns) % count
+    # Ripples bend the blobs' sides, which would follow their grid.
+    shares = resize(jax.nn.one_hot(blobs, count), (3 * rows, 3 * columns), wraps=canvas.tile)
+    shares += _RIPPLES * jax.random.normal(key_ripples, shares.shape)
+    small = [min(length, 24 * n) for length, n in zip(canvas.shape, (rows, columns), strict=True)]
+    largest = jnp.argmax(resize(shares, tuple(small), wraps=canvas.tile), axis=-1, keepdims=True)
+    target = resize_guide((largest >> powers & 1).astype(jnp.float32), "labels", canvas.shape)
+    return GuideMaps(jnp.asarray(source >> powers & 1, jnp.float32), target)
 
 
 def _stacked(parts: list[GuideChannels]) -> GuideChannels | None:

@@ -5,6 +5,8 @@ Its kept pixels are guide channels for the blocks that cover the gap, so lines t
 gap go on through it.
 """
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -12,9 +14,13 @@ from scipy import ndimage
 
 from texjax.inputs.pictures import Pixels
 from texjax.patch import fast
+from texjax.patch.best import improve
+from texjax.patch.elements import with_maps
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.guide_channels import GuideChannels
+from texjax.patch.maps import describe_channels
 from texjax.patch.plan import Plan, integers, make_plan, period
+from texjax.patch.preparation import prepare
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed
 from texjax.runtime.progress import Progress
@@ -52,12 +58,17 @@ def fill_gap(
     kept: np.ndarray,
     gap: np.ndarray,
     tone: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    maps: Sequence[np.ndarray] = (),
 ) -> NearestNeighbourField:
     """Blocks cover `gap`, and may spread past it where they agree with the `kept` pixels.
 
     `tone` is a blur of what the whole picture should be. Blocks then come from where it is alike.
+    `weights` is each pixel's share of the candidates. With patch flow, `maps` are matched too.
     """
-    prepared = fast.prepare(plan, picture, usable, shape, progress)
+    joint = plan.flow and len(maps) > 0
+    matched = np.asarray(with_maps(picture, maps, usable)) if joint else picture
+    prepared = prepare(plan, matched, usable, shape, progress, weights)
     colour = prepared.sources[0].colour
     pitch, margin = plan.cell << plan.halvings, plan.clearance + plan.cell << plan.halvings
     nearness = np.exp(-ndimage.distance_transform_cdt(kept, "chessboard") / (_NEAR * pitch))
@@ -89,20 +100,36 @@ def fill_gap(
         blocks=plan.blocks,
     )
     offsets = fast.requilt(prepared, quilt, coarse, quilt_period, outlines=bool(gap.mean() < 0.5))
-    return fast.optimise(key, prepared, offsets, guide.scaled(_PATCH_WEIGHT))
+    if plan.flow:
+        fixed = framed(kept[:: 1 << plan.halvings, :: 1 << plan.halvings])
+        offsets = improve(jax.random.fold_in(key, 1), prepared, offsets, None, fixed)
+    field = fast.optimise(key, prepared, offsets, guide.scaled(_PATCH_WEIGHT), kept=framed(kept))
+    return field.with_pixels(picture) if joint else field
 
 
-def blend(picture: np.ndarray, drawn: Pixels, hole: np.ndarray, plan: Plan) -> np.ndarray:
+def blend_map(picture: np.ndarray, field: NearestNeighbourField, hole: np.ndarray) -> np.ndarray:
+    """`blend` for a material's map, which keeps its range, or its values if it is a mask."""
+    drawn = np.asarray(field.draw_map(picture))[: len(picture), : picture.shape[1]]
+    least, most, flat = map(
+        np.asarray, describe_channels(field.source._replace(pixels=framed(picture)))
+    )
+    levelled = np.clip(blend(picture, drawn, hole, field.plan, robust=False), least, most)
+    return np.where(hole[..., None], np.where(flat, drawn, levelled), picture)
+
+
+def blend(
+    picture: np.ndarray, drawn: Pixels, hole: np.ndarray, plan: Plan, *, robust: bool = True
+) -> np.ndarray:
     """`picture` outside the hole and `drawn` inside, shaded so that the two meet without a step.
 
-    Their difference just outside is carried inward, and fades. A large one is two things meeting
-    and not a change of light, so it counts for less.
+    Their difference just outside is carried inward, and fades. If `robust`, a large one is taken
+    for two things meeting and not a change of light, and counts for less.
     """
     drawn = np.asarray(drawn)[: len(picture), : picture.shape[1]]
     ring = ndimage.binary_dilation(hole, iterations=1 + plan.halvings) & ~hole
     steps = (picture - drawn)[ring]
     usual = 0.25 * picture[~hole].var(axis=0).sum() + 1e-9 if ring.any() else 1
-    confidence = 1 / (1 + np.sum(steps**2, axis=-1, keepdims=True) / usual)
+    confidence = 1 / (1 + robust * np.sum(steps**2, axis=-1, keepdims=True) / usual)
     known = np.zeros((*hole.shape, picture.shape[-1] + 1), np.float32)
     known[ring] = np.concatenate([confidence * steps, np.ones_like(confidence)], axis=-1)
 

@@ -3,40 +3,36 @@
 Patch (i, j) is `2 * stride` pixels wide and centred on the result's pixel `stride * (i, j)`.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, Shaped
 
 from texjax.ops.grids import grid, read
 from texjax.ops.staging import stage
 from texjax.patch.torus import of_patches
 
 
-class Matches(NamedTuple):
-    """Where each patch is copied from, and the colour that is added to it."""
-
-    offsets: Int[Array, "n m 2"]
-    biases: Float[Array, "n m c"]
+@stage
+def enlarge(array: Shaped[Array, "n m c"], *, shape: tuple[int, int]) -> Shaped[Array, "N M c"]:
+    """The same at twice the scale. Integers are taken for offsets."""
+    parents = read(array, (grid(*shape) + 1) // 2)
+    return 2 * parents if array.dtype == jnp.int32 else parents
 
 
 @stage
-def enlarge(matches: Matches, *, shape: tuple[int, int]) -> Matches:
-    """The same copies at twice the scale."""
-    parents = (grid(*shape) + 1) // 2
-    return Matches(2 * read(matches.offsets, parents), read(matches.biases, parents))
+def reduce(offsets: Int[Array, "n m 2"], *, shape: tuple[int, int]) -> Int[Array, "N M 2"]:
+    """The same copies at half the scale, to the nearest pixel."""
+    return read(offsets, 2 * grid(*shape)) // 2
 
 
-@stage
-def unroll(matches: Matches, period: Int[Array, "2"], *, stride: int) -> Matches:
+def unroll(
+    array: Shaped[Array, "n m c"], period: Int[Array, "2"] | None, stride: int
+) -> Shaped[Array, "n m c"]:
     """Follow a torus's last patches with its first, so that it can be read as a plain grid."""
-    torus = of_patches(period, stride)
-    assert torus is not None
-    wrapped, back = torus.wrap(
-        jnp.minimum(grid(*matches.offsets.shape[:2]), torus.counts[None, None])
-    )
-    return Matches(read(matches.offsets, wrapped) - back, read(matches.biases, wrapped))
+    if (torus := of_patches(period, stride)) is None:
+        return array
+    wrapped, back = torus.wrap(jnp.minimum(grid(*array.shape[:2]), torus.counts[None, None]))
+    return read(array, wrapped) - (back if array.dtype == jnp.int32 else 0)
 
 
 def gaussian_window(stride: int, sigma: float) -> np.ndarray:

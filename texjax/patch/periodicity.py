@@ -1,12 +1,14 @@
 """The exemplar's autocorrelation, as a table of how well it repeats at each offset.
 
 Quilting favours blocks whose offsets differ by a period. That carries a pattern across plain
-stretches, where the overlap shows nothing to match.
+stretches, where the overlap shows nothing to match. Small errors would still add up until a row
+slipped, so blocks also keep to the phase of the pattern's main sinusoids, across the whole result.
 """
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.images.lattice import main_frequencies
 from texjax.ops.correlation import autocorrelation
 from texjax.ops.grids import around, grid, read
 from texjax.ops.pyramid import blur, resize
@@ -14,6 +16,7 @@ from texjax.ops.pyramid import blur, resize
 _CELLS = 96  # measured, each way
 _FINENESS = 3  # entries for each cell; odd, so that one is centred on it
 _CHANCE = 0.12
+_SAMPLES = 80  # each way, in the search for rows
 
 
 def measure_periodicity(
@@ -37,6 +40,17 @@ def measure_periodicity(
     best = jnp.max(correlation.at[near, near].set(0))
     fine = resize(correlation[..., None], (2 * _CELLS * _FINENESS,) * 2)[..., 0]
     return jnp.maximum(jnp.minimum(fine, 1.1 * best) - _CHANCE, 0)
+
+
+def measure_rows(soft: Float[Array, "h w d"], usable: Bool[Array, "h w"]) -> Float[Array, "4 2"]:
+    """Its two main frequencies, and their halves, as a harmonic may be the strongest."""
+    sizes = jnp.stack(
+        [jnp.max(usable.any(1 - a) * jnp.arange(1, usable.shape[a] + 1)) for a in (0, 1)]
+    )
+    pitch = jnp.maximum(sizes, 1) / _SAMPLES
+    places = ((grid(_SAMPLES, _SAMPLES) + 0.5) * pitch[None, None]).astype(jnp.int32)
+    found = main_frequencies(jnp.mean(read(soft, places)[..., :-1], axis=-1, keepdims=True))
+    return jnp.concatenate([found, found / 2]) / pitch[None]
 
 
 def _fullest(usable: Bool[Array, "h w"], side: Int[Array, ""]) -> Int[Array, "2"]:

@@ -58,6 +58,7 @@ class Plan(NamedTuple):
     quilt: tuple[int, int]  # in cells
     stride: int  # between the patches of texture optimisation, in pixels; each is twice as wide
     tile: bool
+    flow: bool = False  # whether patch flow follows the quilt
 
     @property
     def clearance(self) -> int:

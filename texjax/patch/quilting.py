@@ -22,7 +22,7 @@ from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.periodicity import periodicity_at
 from texjax.patch.plan import Blocks
 from texjax.patch.torus import of_cells, read_offsets
-from texjax.patch.usage import REACH, penalties
+from texjax.patch.usage import REACH, penalties, phase_penalties, salience_penalties, salient_share
 
 _DEEPEST = 1 << 14  # cells
 
@@ -66,8 +66,11 @@ def quilt_rows(
     period = jnp.maximum(columns, 2 * lanes)
     noise = jax.random.uniform(key, (4 * len(candidates.corners),))
 
+    led = guide is not None and guide.target is not None
+    share = 1.0 if led else salient_share(rows * columns)
+
     def place_one(quilt: Quilt, place: Int[Array, "2"]) -> tuple[Window, Int[Array, ""]]:
-        return _place_block(search, quilt, place, step * place, noise)
+        return _place_block(search, quilt, place, step * place, noise, share)
 
     def place_wavefront(time: Int[Array, ""], quilt: Quilt) -> Quilt:
         lane = jnp.arange(lanes)
@@ -143,7 +146,14 @@ def quilt_gaps(
 
     def place_next(turn: Int[Array, ""], quilt: Quilt) -> Quilt:
         place, corner = places[order[turn]], corners[order[turn]]
-        window, number = _place_block(search, quilt, place, corner, noise)
+        window, number = _place_block(
+            search,
+            quilt,
+            place,
+            corner,
+            noise,
+            0.0 if guide is None or guide.target is None else 1.0,
+        )
         real = inspect(quilt, corner)[0][None]
         return Quilt(
             block.put_back(search, quilt.offsets, corner[None], window.offsets[None], real),
@@ -180,8 +190,12 @@ def _place_block(
     place: Int[Array, "2"],
     corner: Int[Array, "2"],
     noise: Float[Array, " n"],
+    share: Float[Array, ""] | float,
 ) -> tuple[Window, Int[Array, ""]]:
-    """Paste the best of the shortlist and of the two blocks that go on from left and above."""
+    """Paste the best of the shortlist and of the two blocks that go on from left and above.
+
+    `share` is the chance that it may hold something that stands out.
+    """
     known = search.candidates.corners
     window = block.open_window(search, quilt.offsets, quilt.filled, corner)
     start = (place[0] * 7919 + place[1] * 104729) % (len(noise) - len(known))
@@ -199,14 +213,17 @@ def _place_block(
             search.features.periodicity, search.features.cell, *slips(corners)
         )
 
-    listed = block.shortlist(search, window, 0.03 * jitter + out_of_step(known) / 2)
+    unwanted = salience_penalties(search.candidates, jitter[0] < share)
+    if search.torus is None and search.guide_index is None:
+        unwanted += phase_penalties(search, window.origin)
+    listed = block.shortlist(search, window, 0.03 * jitter + out_of_step(known) / 2 + unwanted / 2)
     possible = reached & search.fits(onward)
     alike = jnp.argmin(sum(map(abs, slips(known))), axis=1)
     numbers = jnp.concatenate([listed, jnp.where(possible, alike, listed[:2])])
     corners = known[numbers].at[-2:].set(jnp.where(possible[:, None], onward, known[listed[:2]]))
 
     costs = block.costs(search, window, corners, overlap_weight=4.0)
-    scores = jnp.log(costs + 0.3) + penalties(search, numbers, corners, nearby)
+    scores = jnp.log(costs + 0.3) + penalties(search, numbers, corners, nearby) + unwanted[numbers]
     if search.guide_index is not None:
         scores += 2 * jnp.mean(block.guide_errors(search, window, corners), axis=(0, 1))
     best = jnp.argmin(scores + 0.2 * jitter[::-1][numbers])

@@ -23,7 +23,7 @@ from texjax.patch.torus import of_cells
 
 # In quarters of a block. One pass for each puts every stretch of seam near some window's middle.
 SHIFTS = np.array([[0, 0], [2, 2], [0, 2], [2, 0], [1, 1], [3, 3], [1, 3], [3, 1]])
-_WORTHWHILE = 0.8
+_WORTHWHILE = 0.9
 
 
 @stage
@@ -61,7 +61,7 @@ def requilt_seams(
         old = block.open_window(search, offsets, filled, corner)
         numbers = block.shortlist(search, old)
         corners = candidates.corners[numbers]
-        best = jnp.argmin(block.costs(search, old, corners, numbers, overlap_weight=0.7))
+        best = jnp.argmin(block.costs(search, old, corners, numbers, overlap_weight=2.0))
         new = block.paste(search, old, corners[best])
         before, after = (jnp.sum(block.seam_errors(search, window)) for window in (old, new))
         return jnp.where(after < _WORTHWHILE * before, new.offsets, old.offsets)

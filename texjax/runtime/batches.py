@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from texjax.errors import check_choice
-from texjax.inputs.limits import LIMITS, PRESETS
+from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.numbers import check_counts
 from texjax.ops.platforms import current
 from texjax.runtime.keys import checked_key
@@ -56,8 +55,7 @@ def batch_size(
     """
     if not isinstance(method, str):
         method, preset = getattr(method, "name", ""), getattr(method, "preset", preset)
-    check_choice("method", method, LIMITS)
-    check_choice("preset", preset, PRESETS)
+    check_preset(method, preset)
     each = LIMITS[method].bytes_per_pixel[preset] * (1 + maps) * max(math.prod(shape), 256**2)
     each += current().quilt_bytes * (preset in LIMITS[method].carrying_presets)
     device = jax.local_devices()[0]

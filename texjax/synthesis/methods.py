@@ -136,6 +136,11 @@ def run_request(
     if method.name == "patch":
         if start is not None:
             raise InputError("the patch method takes no start. Leave it out, or choose guided.")
+        if method.preset == "best":
+            maps = list((prepared.maps or {}).values())
+            return prepared.finish(
+                fast.synthesize_best(key, exemplar, canvas, guides, progress, maps)
+            )
         return prepared.finish(_PATCH[method.preset](key, exemplar, canvas, guides, progress))
     problem = pose(method, prepared, request, backbone, history)
     if start is not None:

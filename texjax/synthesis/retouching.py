@@ -18,8 +18,9 @@ from texjax.inputs.pictures import colour_of, opaque
 from texjax.inputs.sizes import round_up
 from texjax.neural.settings import REFINING_STEPS
 from texjax.patch.field import NearestNeighbourField
-from texjax.patch.inpainting import blend, fill_gap, plan_for
+from texjax.patch.inpainting import blend, blend_map, fill_gap, plan_for
 from texjax.patch.plan import Plan, make_plan
+from texjax.patch.shadows import light_around
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress, share
 from texjax.synthesis.methods import Method, backbone_for
@@ -40,6 +41,7 @@ def inpaint(
     *,
     invert_mask: bool = False,
     method: str | Method = "patch",
+    preset: str = "fast",
     steps: int | None = None,
     backbone: "Backbone | None" = None,
     progress: Progress | None = None,
@@ -53,10 +55,19 @@ def inpaint(
         invert_mask: Dark is the hole.
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
             `backbone`. `make_method` gives either too. Neither runs under `jit` or `vmap`.
+        preset: "best" adds patch flow to "patch", and lets a material's maps count in the matching.
     """
     name = method.name if isinstance(method, Method) else method
+    if isinstance(method, Method) and method.preset == "best":
+        preset = "best"
     hole = check_inpaint(
-        image, mask, invert_mask=invert_mask, method=name, steps=steps, backbone=backbone
+        image,
+        mask,
+        invert_mask=invert_mask,
+        method=name,
+        preset=preset,
+        steps=steps,
+        backbone=backbone,
     )
     key, refine = concrete_key(key), None
     if name == "guided":
@@ -73,7 +84,9 @@ def inpaint(
     for number, (crop, part, depth, _) in enumerate(parts):
         views = [layer[crop] for layer in layers]
         key_part, report = jax.random.fold_in(key, number), share(progress, works, number)
-        _fill(key_part, views, left[crop], part, depth, refine if depth > _THIN else None, report)
+        deep = depth > _THIN
+        flow, refined = deep and preset == "best", refine if deep else None
+        _fill(key_part, views, left[crop], part, depth, refined, report, flow=flow)
     return _result(image, layers, hole)
 
 
@@ -82,6 +95,7 @@ def seamless(
     image: ArrayLike | Material,
     *,
     border: float = 0.125,
+    preset: str = "fast",
     progress: Progress | None = None,
 ) -> np.ndarray | Material:
     """Make a photo tile at its own size, by redrawing its border from the rest of it.
@@ -90,13 +104,19 @@ def seamless(
         image: An image or a `Material`. The result is the same, in NumPy arrays. If its light is
             uneven, pass it through `even_light` first.
         border: The width that may change, as a share of the shorter side.
+        preset: "best" adds patch flow, and lets a material's maps count in the matching.
     """
-    width, key, layers = check_seamless(image, border), concrete_key(key), _layers(image)
+    width = check_seamless(image, border, preset=preset)
+    key, layers = concrete_key(key), _layers(image)
     shape = layers[0].shape[:2]
     usable, kept, gap = np.ones(shape, bool), np.zeros(shape, bool), np.ones(shape, bool)
     kept[width:-width, width:-width], gap[1:-1, 1:-1] = True, False
-    plan = make_plan(shape, shape, shape, tile=True, block=2 * width)
-    field = fill_gap(key, plan, layers[0], shape, progress, usable=usable, kept=kept, gap=gap)
+    plan = make_plan(shape, shape, shape, tile=True, block=2 * width)._replace(
+        flow=preset == "best"
+    )
+    field = fill_gap(
+        key, plan, layers[0], shape, progress, usable=usable, kept=kept, gap=gap, maps=layers[1:]
+    )
     return _result(image, _blended(field, layers, ~kept, plan), ~kept)
 
 
@@ -117,8 +137,10 @@ def _result(given: object, layers: list[np.ndarray], changed: np.ndarray) -> np.
 def _blended(
     field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, plan: Plan
 ) -> list[np.ndarray]:
-    drawn = field.draw(), *map(field.draw_map, layers[1:])
-    return [blend(*pair, hole, plan) for pair in zip(layers, drawn, strict=True)]
+    return [
+        blend(layers[0], field.draw(), hole, plan),
+        *(blend_map(m, field, hole) for m in layers[1:]),
+    ]
 
 
 def _parts(hole: np.ndarray) -> Iterator[tuple[tuple[slice, ...], np.ndarray, int, int]]:
@@ -165,6 +187,8 @@ def _fill(
     depth: int,
     refine: Callable[..., NearestNeighbourField] | None,
     progress: Progress | None,
+    *,
+    flow: bool,
 ) -> None:
     """Fill `part` of the hole in each layer, and take it out of `hole`, all in place."""
     usable = opaque(layers[0]) & ~hole
@@ -172,14 +196,26 @@ def _fill(
     nearest = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
     filled = [layer[tuple(nearest)] for layer in layers]
     if plan := plan_for(usable, depth):
-        height, width = hole.shape
+        plan, (height, width) = plan._replace(flow=flow), hole.shape
+        light = light_around(layers[0], usable, part, depth) if depth > _THIN else None
+        if light is not None:
+            filled[0] = (layers[0] * light.gains)[tuple(nearest)]
         shape = hole.shape if refine else (round_up(height, 512), round_up(width, 512))
         # The closest match is often a smooth one, so a fill that is too soft is made again.
         around = ndimage.maximum_filter(part, 49) & usable
         tries = []
         for key_try in jax.random.split(key, _TRIES if depth > _THIN and around.any() else 1):
             field = fill_gap(
-                key_try, plan, filled[0], shape, None, usable=usable, kept=usable, gap=hole
+                key_try,
+                plan,
+                filled[0],
+                shape,
+                None,
+                usable=usable,
+                kept=usable,
+                gap=hole,
+                weights=light and light.weights,
+                maps=filled[1:],
             )
             start = colour_of(blend(filled[0], field.draw(), hole, plan))
             tries.append((_softness(start, part, around), field, start))
@@ -189,6 +225,8 @@ def _fill(
         if refine:
             field = refine(key, field, jnp.asarray(start), usable, hole, progress)
         filled = _blended(field, filled, hole, plan)
+        if light is not None:
+            filled[0] = np.clip(filled[0] / light.gains, 0, 1)
     for layer, fill in zip(layers, filled, strict=True):
         layer[part] = fill[part]
     hole &= ~part

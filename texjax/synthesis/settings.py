@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from texjax.errors import InputError, check_choice
-from texjax.inputs.limits import LIMITS, PRESETS
+from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.numbers import check_counts
 from texjax.inputs.pictures import values_of
 from texjax.inputs.requests import check_neural_options
@@ -69,8 +69,7 @@ def make_method(
     >>> make_method("deepcorr", preset="paper", loss_weights={"correlation": 0}).loss_weights
     {'gram': 1.0, 'correlation': 0.0, 'diversity': 1.0, 'smoothness': 1.0}
     """
-    check_choice("method", name, LIMITS)
-    check_choice("preset", preset, PRESETS)
+    check_preset(name, preset)
     values = steps, layers, scales, loss_weights, extra_terms, optimiser, dtype
     given = zip(
         _SETTINGS["guided"], (*values, occurrence, patch_size, stride, bandwidth), strict=True

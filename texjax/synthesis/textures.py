@@ -53,7 +53,8 @@ def synthesize(
             proportions. For patch, it has 512 for every 384 of the exemplar's shorter side.
         method: "patch" copies pieces of the exemplar. "gram", "deepcorr" and "guided" optimise an
             image against a network's features. `make_method` gives one with other settings.
-        preset: "fast", or "paper" for the method as it was published.
+        preset: "fast", or "paper" for the method as it was published. "patch" also has "best",
+            which joins up more lines, and lets a material's maps count in the matching.
         tile: Make the opposite edges meet. A regular pattern is stretched to fit a whole number
             of times.
         scale: Resizes the exemplar first. Without it, a neural method shrinks a large one, and
