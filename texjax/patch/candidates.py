@@ -31,8 +31,8 @@ class Candidates(NamedTuple):
     corners: Int[Array, "n 2"]
     descriptors: Float[Array, "n _"]  # indexed for search
     moments: Float[Array, "n m"]  # how their colour and contrast differ from the exemplar's
-    phases: Float[Array, "n 8"] | None  # of the exemplar's pattern, at their corners
-    salience: Float[Array, " n"] | None  # how far their oddest spot stands out, where 1 is usual
+    phases: Float[Array, "n 8"]  # of the exemplar's pattern, at their corners
+    salience: Float[Array, " n"]  # how far their oddest spot stands out, where 1 is usual
     cells: Float[Array, "n _"] | None = None  # their soft features, for a kind that can't overhang
 
 
@@ -57,7 +57,7 @@ def make_candidates(
     moments = (own - usual[None]) * importance
     moments /= jnp.sqrt(jnp.sum(moments**2) / len(moments) + 1e-9)
     table = None if blocks.overhang else cells.reshape(len(cells), -1)
-    phases = salience = None
+    phases, salience = jnp.zeros_like(moments, shape=(len(cells), 8)), 0 * moments[:, 0]
     if blocks.overhang:  # these are the kinds that lay a quilt out
         phases = _phases(features.frequencies, cores, corners, cell * grid(size, size)[kept, kept])
         salience = _salience(described[..., :-1], size // 2)

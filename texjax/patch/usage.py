@@ -70,8 +70,6 @@ def penalties(
 def phase_penalties(search: BlockSearch, origin: Int[Array, "2"]) -> Float[Array, " n"]:
     """How far each candidate's rows would be from those of one pattern over the whole result."""
     phases, frequencies = search.candidates.phases, search.features.frequencies
-    if phases is None:
-        return jnp.zeros(len(search.candidates.corners))
     return -_PHASE_WEIGHT * phases @ Sinusoids(frequencies, jnp.ones(len(frequencies))).at(origin)
 
 
@@ -82,8 +80,6 @@ def salient_share(blocks: Int[Array, ""]) -> Float[Array, ""]:
 
 def salience_penalties(candidates: Candidates, allowed: Bool[Array, ""]) -> Float[Array, " n"]:
     """A stain that the exemplar has once would otherwise come back once in every such area."""
-    if candidates.salience is None:
-        return jnp.zeros(len(candidates.corners))
     return jnp.where(allowed, 0, 4 * jnp.clip(candidates.salience - _SALIENT, 0, 0.5))
 
 
