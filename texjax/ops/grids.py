@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from texjax.ops.loops import bounded_loop
+from texjax.ops.loops import bounded_loop, stored
 from texjax.ops.platforms import Platform, tuned
 
 # No move comes first, so that `argmin` settles a tie by staying put.
@@ -98,9 +98,7 @@ def read_lattices(
     def kernel(platform: Platform, rows: Array, columns: Array) -> list[Array]:
         if platform.dense:
             return _lattices_by_one_hot(images, rows, columns)
-        # A loop that never runs makes XLA store these, and not work them out for each channel.
-        numbers = width * rows[:, None] + columns[None]
-        numbers = jax.lax.while_loop(lambda numbers: numbers[0, 0, 0] < 0, abs, numbers)
+        numbers = stored(width * rows[:, None] + columns[None])
         return [_take(image.reshape(-1, *image.shape[2:]), numbers) for image in images]
 
     return tuned(kernel, rows, columns)

@@ -41,6 +41,11 @@ def repeat(
     return state
 
 
+def stored(array: jax.Array) -> jax.Array:
+    """The same, after a loop that never runs. XLA would work it out again for each reader."""
+    return jax.lax.while_loop(lambda x: x.ravel()[0] < jnp.finfo(jnp.float32).min, abs, array)
+
+
 def bounded_loop(
     start: jax.Array,
     stop: jax.Array,

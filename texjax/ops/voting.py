@@ -57,18 +57,3 @@ def vote(
             total = jnp.where(weight > coverage, pieces, total)
             coverage = jnp.maximum(weight, coverage)
     return from_blocks(total / coverage if blend else total)
-
-
-def interpolate(
-    values: Float[Array, "n m c"], window: Float[Array, " size"]
-) -> Float[Array, "H W c"]:
-    """What `vote` makes of patches that are each one value, and overlap by half."""
-    after, before = window.reshape(2, -1)
-    share = (after / (after + before))[None, :, None, None]
-    for _ in range(2):
-        values = (
-            (values[:-1, None] + share * jnp.diff(values, axis=0)[:, None])
-            .reshape(-1, *values.shape[1:])
-            .swapaxes(0, 1)
-        )
-    return values

@@ -27,9 +27,9 @@ from texjax.patch.torus import neighbour, of_patches
 
 # For each round: the share of the patches whose seams count as the worst, and how much less error
 # an answer must have. The first is taken everywhere, so that it leaves no seams of its own.
-_ROUNDS = np.array([[0.2, 0], [0.06, 1], [0.06, 1], [0.04, 1], [0.04, 1], [0.02, 1]], np.float32)
+_ROUNDS = np.array([[0.25, 0], *[[0.07, 1]] * 3, *[[0.035, 1]] * 3], np.float32)
 _REACH = 4  # in patches, from a seam
-_FAR = 8  # pixels past a seam, where a patch must still agree with its neighbour
+_FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
 _SPACING = 0.42  # of the coarse lattice, for the elements' size
 _WORTHWHILE = 0.9  # of the quilt's seam error

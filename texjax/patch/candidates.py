@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from texjax.images.lattice import Sinusoids, as_complex, as_real
 from texjax.ops.grids import around, grid, read, read_lattices
+from texjax.ops.loops import stored
 from texjax.ops.nearest import index_patches
 from texjax.ops.platforms import Platform, tuned
 from texjax.ops.pyramid import halve
@@ -60,7 +61,7 @@ def make_candidates(
     phases, salience = jnp.zeros_like(moments, shape=(len(cells), 8)), 0 * moments[:, 0]
     if blocks.overhang:  # these are the kinds that lay a quilt out
         phases = _phases(features.frequencies, cores, corners, cell * grid(size, size)[kept, kept])
-        salience = _salience(described[..., :-1], size // 2)
+        salience = _salience(described.reshape(len(cells), size // 2, size // 2, -1)[..., :-1])
     return Candidates(fits, corners, index_patches(described), moments, phases, salience, table)
 
 
@@ -94,8 +95,10 @@ def _phases(
     """
     sinusoids = Sinusoids(frequencies, jnp.any(frequencies != 0, axis=1).astype(jnp.float32))
     carriers = sinusoids.at(cells).reshape(-1, 2 * len(frequencies))
-    planes = jnp.moveaxis(cores.reshape(len(cores), len(carriers), -1), -1, 0)
-    own = as_complex(planes @ (carriers - carriers.mean(0, keepdims=True))).conj()
+    channels = np.eye(cores.shape[-1], dtype=np.float32)
+    each = jnp.einsum("pk,cd->pcdk", carriers - carriers.mean(0, keepdims=True), channels)
+    sums = cores.reshape(len(cores), -1) @ each.reshape(cores[0].size, -1)
+    own = as_complex(sums.reshape(len(cores), len(channels), -1).swapaxes(0, 1)).conj()
     pattern = jnp.mean(own * as_complex(sinusoids.at(corners)).conj()[None], axis=1, keepdims=True)
     power = jnp.sum(jnp.mean(abs(own) ** 2, axis=1), axis=0) + 1e-9
     coherence = jnp.sum(abs(pattern) ** 2, axis=(0, 1)) / power
@@ -103,18 +106,24 @@ def _phases(
     return as_real(jnp.sum(own * pattern.conj(), axis=0) * trust[None])
 
 
-def _salience(colours: Float[Array, "n pixels c"], side: int) -> Float[Array, " n"]:
-    """Each block's largest Mahalanobis distance from its own mean, squared, over the median.
+def _salience(colours: Float[Array, "n b b c"]) -> Float[Array, " n"]:
+    """Each block's largest squared Mahalanobis distance, over that of a plainer block.
 
     So a stain stands out, and spots that most blocks have one of do not.
     """
-    pairs = (np.eye(side, side - 1) + np.eye(side, side - 1, -1)) / 2
-    squares = np.kron(pairs, pairs).astype(np.float32)[:, :] - np.float32(0.5 / side**2)
-    spots = (jnp.moveaxis(colours, -1, 0) @ squares).reshape(colours.shape[-1], -1)
-    covariance = spots @ spots.T / spots.shape[1]
-    ridge = (0.003 * jnp.trace(covariance) + 1e-6) * np.eye(len(spots), dtype=np.float32)
-    distances = jnp.sum(spots * (jnp.linalg.inv(covariance + ridge) @ spots), axis=0)
-    oddest = jnp.max(distances.reshape(len(colours), -1), axis=1)
+    planes = colours.transpose(3, 1, 2, 0)
+    planes = tuned(lambda platform, planes: planes if platform.dense else stored(planes), planes)
+    planes = planes[:, 1:] + planes[:, :-1]
+    planes = (planes[:, :, 1:] + planes[:, :, :-1]).reshape(len(planes), -1, len(colours))
+    # Half of a block's own mean is put down to the light.
+    spots = list(planes - jnp.mean(planes, axis=1, keepdims=True) / 2)
+    ridge, distances = 0.003 * sum(jnp.mean(spot**2) for spot in spots) + 1e-6, 0 * spots[0]
+    while spots:  # Gram–Schmidt
+        spot = spots.pop()
+        variance = jnp.mean(spot**2) + ridge
+        spots = [other - spot * jnp.mean(spot * other) / variance for other in spots]
+        distances += spot**2 / variance
+    oddest = jnp.max(distances, axis=0)
     return oddest / (jnp.quantile(oddest, 0.3) + 1)
 
 

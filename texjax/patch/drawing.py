@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from texjax.ops.grids import CROSS, around, grid, shifted
+from texjax.ops.grids import around, grid
 from texjax.ops.staging import stage
-from texjax.ops.voting import interpolate, vote
+from texjax.ops.voting import vote
 from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.matches import gaussian_window, unroll
 
@@ -66,24 +66,45 @@ def draw(
             return vote(pixels, corners, window, stride, favour=favour, blend=False)[:, : shape[1]]
         biases = jnp.pad(biases, ((0, 0), (0, 0), (0, carried)))
         strip = vote(pixels, corners, window, stride, biases=biases, favour=favour)
-        return jnp.clip(_resampled(strip, interpolate(shifts, window))[:, : shape[1]], 0, 1)
+        moved = _interpolated(shifts, window, strip.shape[-1])
+        # The conditional also keeps XLA from voting again for each of a pixel's neighbours.
+        strip = jax.lax.cond(shifts.any(), _resampled, lambda image, _: image, strip, moved)
+        return jnp.clip(strip[:, : shape[1]], 0, 1)
 
     strips = jax.lax.map(draw_strip, jnp.arange(0, len(matches.offsets) - 1, _STRIP))
     return strips.reshape(-1, *strips.shape[2:])[: shape[0]]
 
 
+def _interpolated(
+    shifts: Float[Array, "n m 2"], window: Array, channels: int
+) -> Float[Array, "2 h _"]:
+    """The patches' shifts, blended as their pixels are, and repeated for each channel."""
+    after, before = window.reshape(2, -1)
+    share, planes = after / (after + before), jnp.moveaxis(shifts, -1, 0)
+    across = jnp.repeat(share, channels)[None, None, None]
+    rows = planes[..., :-1, None] + across * jnp.diff(planes, axis=2)[..., None]
+    rows = rows.reshape(2, len(shifts), 1, -1)
+    down = rows[:, :-1] + share[None, None, :, None] * jnp.diff(rows, axis=1)
+    return down.reshape(2, -1, rows.shape[-1])
+
+
 def _resampled(
-    image: Float[Array, "h w c"], shifts: Float[Array, "h w 2"]
+    image: Float[Array, "h w c"], shifts: Float[Array, "2 h w*c"]
 ) -> Float[Array, "h w c"]:
     """Read up to half a pixel away, by Taylor's series.
 
     The first term alone would sharpen the grain, and with all of the second it would be blurred.
     """
-    up, left, right, down = (shifted(image, move) for move in CROSS[1:])
-    y, x = shifts[..., :1], shifts[..., 1:]
+    height, width, channels = image.shape
+    # With the channels folded into the rows, every slice is one long run.
+    image = image.reshape(height, -1)
+    tall = jnp.concatenate([image[:1], image, image[-1:]])
+    wide = jnp.concatenate([image[:, :channels], image, image[:, -channels:]], axis=1)
+    up, down, left, right = tall[:-2], tall[2:], wide[:, : -2 * channels], wide[:, 2 * channels :]
+    y, x = shifts
     slopes = y * (down - up) + x * (right - left)
     bends = y**2 * (down + up - 2 * image) + x**2 * (right + left - 2 * image)
-    return image + slopes / 2 + bends / 4
+    return (image + slopes / 2 + bends / 4).reshape(height, width, channels)
 
 
 def _favour(

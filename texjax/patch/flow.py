@@ -28,8 +28,8 @@ from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.source import where_patches_fit
 from texjax.patch.torus import of_patches, read_offsets
 
-_SIZE, _STRIDE = 12, 4  # of patches, on the lattice
-_MARGIN = 16  # around the result, so that its edge is in the middle of patches too
+_STRIDE = 4  # between patches, on the lattice
+_MARGIN = 20  # around the result, so that its edge is in the middle of patches too
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
 _SLACK = 64  # each step's noise is one array, read up to this far along
@@ -40,14 +40,15 @@ _OCCURRENCE = 1.5  # how fast a penalty grows on a part that is used twice as mu
 
 class Scale(NamedTuple):
     least_spacing: int
+    size: int  # of a patch, on the lattice
     patches: int  # of the exemplar, at most
     components: int  # that they are compared in
     start: float  # the time to go back to: 0 is all noise, and 1 the picture
     steps: int
 
 
-COARSE = Scale(least_spacing=3, patches=4096, components=48, start=0.34, steps=16)
-FINE = Scale(least_spacing=2, patches=16384, components=32, start=0.55, steps=4)
+COARSE = Scale(least_spacing=3, size=12, patches=4096, components=48, start=0.34, steps=16)
+FINE = Scale(least_spacing=2, size=16, patches=16384, components=32, start=0.55, steps=4)
 
 
 class Dictionary(NamedTuple):
@@ -73,7 +74,7 @@ def make_dictionary(
     blurred = _DEVIATION * mean_of_usable(channels, usable, 0.4 * spacing)
     places = _lattice(usable.shape, spacing, scale)
     clear = jnp.pad(distance_to(~usable, 6) > jnp.minimum(spacing / 2, 5), (0, 1))
-    fits = where_patches_fit(read(clear, places), _SIZE)
+    fits = where_patches_fit(read(clear, places), scale.size)
     counts = jnp.cumsum(fits.ravel())
     ranks = (np.arange(scale.patches, dtype=np.float32) + 0.5) / scale.patches * counts[-1]
     numbers = jnp.searchsorted(counts, ranks.astype(jnp.int32) + 1, method="scan_unrolled")
@@ -82,7 +83,7 @@ def make_dictionary(
     lattice = read(blurred, places)
     if guide is not None:
         lattice = jnp.concatenate([lattice, _DEVIATION * read(guide, places)], axis=-1)
-    patches = read_patches(lattice, corners, _SIZE).reshape(scale.patches, -1)
+    patches = read_patches(lattice, corners, scale.size).reshape(scale.patches, -1)
     basis = _leading_components(patches[:: scale.patches // 2048], scale.components)
     return Dictionary(blurred, spacing, corners, basis, patches @ basis, counts[-1] > 0)
 
@@ -135,11 +136,11 @@ def flow(
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
     (height, width, channels), (key_noise, key_moves) = start.shape, jax.random.split(key)
     noise = jax.random.normal(key_noise, (height + _SLACK, width + _SLACK, channels))
-    patches = _STRIDE * grid(*(side // _STRIDE - _SIZE // _STRIDE for side in (height, width)))
+    patches = _STRIDE * grid(*(side // _STRIDE - scale.size // _STRIDE for side in (height, width)))
 
     # Left to the nearest, the flow drifts to plain patches. A guide or a hole has its own mix.
     even = target.kept is None and (target.guide is None or target.guide.target is None)
-    regions = _regions(spacing * (dictionary.corners + _SIZE // 2), blurred.shape)
+    regions = _regions(spacing * (dictionary.corners + scale.size // 2), blurred.shape)
     count = len(blurred) // _REGION * (blurred.shape[1] // _REGION)
     shares = jnp.bincount(regions, length=count) / scale.patches
     lengths = jnp.sum(dictionary.codes**2, axis=1) / 2
@@ -152,15 +153,20 @@ def flow(
         )
         noisy = noisy if target.period is None else read(noisy, points + _MARGIN)
         shift = move % _STRIDE
-        middles = patches + shift[None, None] + _SIZE // 2
+        middles = patches + shift[None, None] + scale.size // 2
         active, penalties = read(near, middles), state.penalties
         index = jnp.concatenate([dictionary.codes, -(lengths + penalties[regions])[:, None]], 1)
         best = _search(
-            jnp.concatenate([noisy, *wanted], -1), shift, active, dictionary.basis, index
+            jnp.concatenate([noisy, *wanted], -1),
+            shift,
+            active,
+            dictionary.basis,
+            index,
+            scale.size,
         )
         found = dictionary.corners[best]
-        voted = vote(lattice, found, jnp.ones(_SIZE), _STRIDE, weights=active + 1e-6)
-        voted = jax.lax.dynamic_update_slice(start, voted, (*(shift + _SIZE - _STRIDE), 0))
+        voted = vote(lattice, found, jnp.ones(scale.size), _STRIDE, weights=active + 1e-6)
+        voted = jax.lax.dynamic_update_slice(start, voted, (*(shift + scale.size - _STRIDE), 0))
         image = jnp.where(loose[..., None], voted, start)
         if even:
             used = jnp.where(active, regions[best], _regions(read(origins, middles), blurred.shape))
@@ -176,7 +182,9 @@ def flow(
     last, _ = jax.lax.scan(step, first, (jnp.asarray((1 - times) / times), renewed, moves))
 
     centres = stride * grid(*free.shape) // spacing + _MARGIN
-    found = spacing * (read(last.offsets, (centres - (_SIZE - _STRIDE) // 2) // _STRIDE) + _MARGIN)
+    found = spacing * (
+        read(last.offsets, (centres - (scale.size - _STRIDE) // 2) // _STRIDE) + _MARGIN
+    )
     # The lattice can't tell an offset from one that is nearly the same, and the old one is exact.
     moved = free & dictionary.any_fit & (abs(found - offsets) > spacing).any(-1)
     return jnp.where(moved[..., None], found, offsets)
@@ -199,7 +207,7 @@ def _sample(
     places = spacing * points
     cells = (places + stride // 2) // stride
     origins, loose = places + read_offsets(offsets, cells, torus), inside & read(free, cells)
-    near = distance_to(loose, _SIZE // 2) <= _STRIDE
+    near = distance_to(loose, scale.size // 2) <= _STRIDE
     if target.kept is not None:
         kept = read(target.kept, places) & (places >= 0).all(-1)
         origins, loose = jnp.where(kept[..., None], places, origins), loose & ~kept
@@ -221,12 +229,13 @@ def _search(
     active: Bool[Array, "n m"],
     basis: Float[Array, "d k"],
     index: Float[Array, "patches k+1"],
+    size: int,
 ) -> Int[Array, "n m"]:
     """The nearest to each active patch. A row of `index` is a code, and −‖code‖²/2."""
 
     def search(platform: Platform) -> Array:
         batch = platform.distances // FINE.patches
-        read_noisy = patch_reader(platform, image, _SIZE, batch)
+        read_noisy = patch_reader(platform, image, size, batch)
 
         def update(best: Array, places: Int[Array, "k 2"]) -> Array:
             codes = read_noisy(_STRIDE * places + shift[None]).reshape(batch, -1) @ basis

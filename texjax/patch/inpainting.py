@@ -58,17 +58,16 @@ def fill_gap(
     kept: np.ndarray,
     gap: np.ndarray,
     tone: np.ndarray | None = None,
-    weights: np.ndarray | None = None,
     maps: Sequence[np.ndarray] = (),
 ) -> NearestNeighbourField:
     """Blocks cover `gap`, and may spread past it where they agree with the `kept` pixels.
 
     `tone` is a blur of what the whole picture should be. Blocks then come from where it is alike.
-    `weights` is each pixel's share of the candidates. With patch flow, `maps` are matched too.
+    With patch flow, a material's `maps` count in the matching.
     """
     joint = plan.flow and len(maps) > 0
     matched = np.asarray(with_maps(picture, maps, usable)) if joint else picture
-    prepared = prepare(plan, matched, usable, shape, progress, weights)
+    prepared = prepare(plan, matched, usable, shape, progress)
     colour = prepared.sources[0].colour
     pitch, margin = plan.cell << plan.halvings, plan.clearance + plan.cell << plan.halvings
     nearness = np.exp(-ndimage.distance_transform_cdt(kept, "chessboard") / (_NEAR * pitch))

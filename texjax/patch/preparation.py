@@ -38,7 +38,7 @@ def prepare(
     usable: Pixels,
     shape: Shape,
     progress: Progress | None,
-    weights: Pixels | None = None,
+    weights: Array | None = None,
 ) -> PreparedExemplar:
     sources = [as_variable(Source(framed(pixels), framed(usable)))]
     for _ in range(plan.halvings):

@@ -20,7 +20,7 @@ from texjax.neural.settings import REFINING_STEPS
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.inpainting import blend, blend_map, fill_gap, plan_for
 from texjax.patch.plan import Plan, make_plan
-from texjax.patch.shadows import light_around
+from texjax.patch.shadows import gains_for_even_light
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress, share
 from texjax.synthesis.methods import Method, backbone_for
@@ -197,9 +197,9 @@ def _fill(
     filled = [layer[tuple(nearest)] for layer in layers]
     if plan := plan_for(usable, depth):
         plan, (height, width) = plan._replace(flow=flow), hole.shape
-        light = light_around(layers[0], usable, part, depth) if depth > _THIN else None
-        if light is not None:
-            filled[0] = (layers[0] * light.gains)[tuple(nearest)]
+        gains = gains_for_even_light(layers[0], usable, depth) if depth > _THIN else None
+        if gains is not None:
+            filled[0] = (layers[0] * gains)[tuple(nearest)]
         shape = hole.shape if refine else (round_up(height, 512), round_up(width, 512))
         # The closest match is often a smooth one, so a fill that is too soft is made again.
         around = ndimage.maximum_filter(part, 49) & usable
@@ -214,7 +214,6 @@ def _fill(
                 usable=usable,
                 kept=usable,
                 gap=hole,
-                weights=light and light.weights,
                 maps=filled[1:],
             )
             start = colour_of(blend(filled[0], field.draw(), hole, plan))
@@ -225,8 +224,8 @@ def _fill(
         if refine:
             field = refine(key, field, jnp.asarray(start), usable, hole, progress)
         filled = _blended(field, filled, hole, plan)
-        if light is not None:
-            filled[0] = np.clip(filled[0] / light.gains, 0, 1)
+        if gains is not None:
+            filled[0] = np.clip(filled[0] / gains, 0, 1)
     for layer, fill in zip(layers, filled, strict=True):
         layer[part] = fill[part]
     hole &= ~part
