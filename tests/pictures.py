@@ -1,7 +1,7 @@
 """Pictures for tests, and plain measures of them."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 import texjax
 
@@ -31,3 +31,57 @@ def swaying(count, side=192):
         return np.dstack([ndimage.map_coordinates(plane, places, order=1) for plane in planes])
 
     return np.rint(255 * np.stack([frame(t) for t in range(count)])).astype(np.uint8)
+
+
+def cells(side=256):
+    """Convex stones of different tints, on dark joints."""
+    random = np.random.default_rng(0)
+    count = side // 32 + 2
+    points = 32 * (
+        np.indices((count, count)).reshape(2, -1).T + random.uniform(-0.85, -0.15, (count**2, 2))
+    )
+    distances, numbers = spatial.KDTree(points).query(
+        np.moveaxis(np.indices((side, side)), 0, -1), 2
+    )
+    apart = np.linalg.norm(points[numbers[..., 0]] - points[numbers[..., 1]], axis=-1)
+    inside = np.clip(np.diff(distances**2)[..., 0] / (2 * apart) - 1, 0, 1)[..., None]
+    tints = random.uniform(0.6, 0.72, (count**2, 3))[numbers[..., 0]]
+    return np.float32(0.15 + inside * (tints - 0.15) + random.normal(0, 0.02, (side, side, 1)))
+
+
+def _stones(image):
+    labels, _ = ndimage.label(np.asarray(image).mean(-1) > 0.4)
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        if (own := labels[box] == number).sum() > 60:
+            yield np.asarray(image)[box], own
+
+
+def mottled_share(image):
+    """Of the area of a picture like `cells`, that in stones which are not of one hue."""
+    areas = np.zeros(2)
+    for pixels, own in _stones(image):
+        core = pixels[ndimage.binary_erosion(own, iterations=2)]
+        if len(core):
+            areas[int((core - core.mean(-1, keepdims=True)).std(0).max() > 0.012)] += own.sum()
+    return areas[1] / areas.sum()
+
+
+def broken_share(image):
+    """And that in stones with a dent of over three pixels, as where a joint ends in mid-air."""
+    areas = np.zeros(2)
+    for _, own in _stones(image):
+        sides = spatial.ConvexHull(np.argwhere(own), qhull_options="QJ").equations
+        depths = -(np.argwhere(~own) @ sides[:, :2].T + sides[:, 2]).max(axis=1)
+        areas[int(depths.max(initial=0) > 3)] += own.sum()
+    return areas[1] / areas.sum()
+
+
+def steepness(image, tiles=False):
+    """The steepest thousandth of the first channel's gradients."""
+    plane = np.pad(np.asarray(image)[..., 0], (0, int(tiles)), "wrap")
+    return np.quantile(np.hypot(np.diff(plane, axis=0)[:, :-1], np.diff(plane)[:-1]), 0.999)
+
+
+def smooth_map(shape, sigma=14):
+    noise = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=shape), sigma)
+    return np.float32(0.5 + 0.12 * (noise - noise.mean()) / noise.std()).clip(0, 1)[..., None]

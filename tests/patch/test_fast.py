@@ -1,15 +1,19 @@
 """The fast patch method. Most cases share the sizes of one compiled program, to stay quick."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from scipy import ndimage
 
 import texjax
 from tests.compiling import jit_for_one_call
-from tests.pictures import example, sharpness
-from texjax.patch import fast
+from tests.pictures import cells, example, mottled_share, sharpness
+from texjax.images.exemplar import Canvas, Exemplar
+from texjax.patch import fast, field
 from texjax.patch.plan import LARGEST_CELL, make_plan
 
 KEY = jax.random.key(0)
@@ -24,19 +28,6 @@ def grainy(image, amount=0.03):
     return np.clip(image + noise, 0, 1).astype(np.float32)
 
 
-def origins(exemplar, result, size=4):
-    """For each tile of the result, its offset into the exemplar if it is a copy, or else None."""
-
-    def codes(image):
-        bytes_ = (image * 255).round().astype(np.uint8)
-        return np.lib.stride_tricks.sliding_window_view(bytes_, (size, size), (0, 1))
-
-    windows, tiles = codes(exemplar), codes(result)[::16, ::16]
-    places = {windows[place].tobytes(): place for place in np.ndindex(windows.shape[:2])}
-    found = {(i, j): places.get(tiles[i, j].tobytes()) for i, j in np.ndindex(tiles.shape[:2])}
-    return [at and (at[0] - 16 * i, at[1] - 16 * j) for (i, j), at in found.items()]
-
-
 @pytest.mark.parametrize("name", ["leaves", "stones"])
 def test_a_result_is_as_sharp_as_the_exemplar_and_has_its_colours(name):
     exemplar = example(name)
@@ -48,11 +39,12 @@ def test_a_result_is_as_sharp_as_the_exemplar_and_has_its_colours(name):
 
 def test_a_result_is_made_of_many_pieces_and_none_is_half_the_exemplar():
     exemplar = example("leaves")
-    offsets = origins(exemplar, make(exemplar))
-    copies = [offset for offset in offsets if offset]
-    assert len(copies) > 0.4 * len(offsets)
-    assert len(set(copies)) > 15
-    assert max(map(copies.count, set(copies))) * 16**2 < 0.5 * exemplar[..., 0].size
+    found = fast.find_field(KEY, Exemplar(exemplar), Canvas((512, 512)), {})
+    offsets = np.asarray(found.matches.offsets)[:128, :128].reshape(-1, 2)
+    areas = found.stride**2 * np.unique(offsets, axis=0, return_counts=True)[1]
+    assert areas[areas > 32**2].sum() > 0.4 * 512**2
+    assert np.sum(areas > 32**2) > 15
+    assert areas.max() < 0.5 * exemplar[..., 0].size
 
 
 def test_bricks_stay_in_straight_rows():
@@ -99,8 +91,45 @@ def test_uneven_light_leaves_no_steps_between_pieces(monkeypatch):
         return np.mean(differences[differences < 0.1] ** 2)
 
     blended = steps(make(exemplar))
-    monkeypatch.setattr(fast, "solve_biases", lambda source, matches, *_, stride: matches.biases)
+    monkeypatch.setattr(field, "solve_biases", lambda pixels, offsets, start, *_, stride: start)
     assert blended < 0.6 * steps(make(exemplar))
+
+
+def test_a_brick_that_is_made_of_two_has_one_colour():
+    exemplar = cells()
+    result = make(exemplar)
+    assert mottled_share(exemplar) == 0
+    assert mottled_share(result) < 0.15
+
+
+def test_thin_lines_that_are_no_whole_number_of_pixels_apart_do_not_jog(monkeypatch):
+    y, x = np.indices((256, 256, 1))[:2]
+    distances = abs((y + x / 90) % 17.4 - 8.7)
+    exemplar = grainy(0.7 - 0.5 * np.exp(-(distances**2) / 2) * np.ones(3), 0.01)
+
+    def jogs(image):
+        """The steepest changes along the lines."""
+        return np.quantile(abs(image[:, 2:] - image[:, :-2]).mean(-1), 0.9995)
+
+    assert jogs(make(exemplar)) < 1.5 * jogs(exemplar)
+    monkeypatch.setattr(field, "register", lambda source, offsets, *_, stride: 0.0 * offsets)
+    assert jogs(make(exemplar)) > 2 * jogs(exemplar)
+
+
+@pytest.mark.long
+def test_uneven_rows_never_slip_and_a_stain_is_not_stamped_all_over():
+    exemplar = example("bricks").copy()
+    exemplar[130:150, 130:150] = 0.8, 0.1, 0.1
+    result = make(exemplar, (2048, 2048))
+    stains, count = ndimage.label(ndimage.binary_opening(result[..., 0] - result[..., 1] > 0.3))
+    assert 0 < count < 15  # of 50 that its share of the area would give
+
+    # Where a row ends, the phase of the rows turns full circle.
+    grey = (result.mean(-1) - result.mean())[::2, ::8] * (stains == 0)[::2, ::8]
+    carrier = np.exp(2j * np.pi * np.arange(1024)[:, None] / 18)
+    z = ndimage.gaussian_filter(grey * carrier, (24, 6))[40:-40:4, 10:-10]
+    loop = z[:-1, :-1], z[1:, :-1], z[1:, 1:], z[:-1, 1:], z[:-1, :-1]
+    assert abs(sum(np.angle(b / a) for a, b in pairwise(loop))).max() < 1
 
 
 def test_a_key_repeats_its_result_and_another_gives_another():

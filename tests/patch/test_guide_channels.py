@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import texjax
 from texjax.images.exemplar import Canvas, Exemplar
@@ -40,6 +41,19 @@ def test_a_matched_field_redraws_a_picture_from_the_exemplar_and_leaves_out_what
     error = field.matched_to(KEY, stained).draw() - wanted
     assert abs(error).mean() < 0.15 * abs(field.draw() - wanted).mean()
     assert abs(error[80:82, :, 2].mean()) < 0.1
+
+
+def test_a_border_goes_round_the_elements_and_does_not_slice_them():
+    source, disc = X >= 80, RADIUS < 50
+    spots = np.hypot(Y % 20 - 9.5, X % 20 - 9.5) < 7
+    exemplar = np.where(source, np.where(spots, [0.9, 0.1, 0.1], [0.1, 0.1, 0.1]), [0.1, 0.1, 0.6])
+    result = texjax.synthesize(
+        KEY, np.float32(exemplar + GRAVEL / 20), (160, 160), labels=(source, disc)
+    )
+    labels, _ = ndimage.label(result[..., 0] > 0.5)
+    shares = np.bincount(labels.ravel())[1:] / (spots.sum() / 64)
+    assert len(shares) > 12
+    assert np.mean((shares > 0.1) & (shares < 0.75)) < 0.15  # on the outline itself, 0.35 are cut
 
 
 def test_an_outline_that_the_exemplar_lacks_is_drawn_to_the_pixel_in_every_map():

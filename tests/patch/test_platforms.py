@@ -45,9 +45,12 @@ def test_an_accelerator_gives_the_cpus_loss_and_gradients(loss):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7), found, expected)
 
 
-@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("preset", ["best", "paper"])
 def test_no_window_is_gathered_or_scattered_on_a_tpu(preset):
-    """It would take a loop with a turn for each. Pixels and whole rows take one kernel."""
+    """It would take a loop with a turn for each. Pixels and whole rows take one kernel.
+
+    `best` has all the steps of `fast`.
+    """
 
     def windows(jaxpr):
         for equation in jaxpr.eqns:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
-from tests.pictures import example, seam
+from tests.pictures import example, seam, smooth_map, steepness
 from texjax.inputs.masks import check_inpaint
 from texjax.synthesis.retouching import _parts
 
@@ -100,6 +102,8 @@ def test_every_way_of_marking_a_hole_marks_the_same_one(tmp_path):
         ({"mask": None, "invert_mask": True}, "no mask"),
         ({"method": "gram"}, "patch, guided"),
         ({"steps": 3}, "no steps"),
+        ({"preset": "paper"}, "fast, best"),
+        ({"preset": "best", "method": "guided"}, "only the patch method"),
     ],
 )
 def test_a_mistake_is_refused_with_the_way_out(options, message):
@@ -120,6 +124,25 @@ def test_seamless_changes_only_the_border_and_the_result_tiles():
     result = texjax.seamless(KEY, photo)
     np.testing.assert_array_equal(result[31:-31, 31:-31], photo[31:-31, 31:-31])
     assert seam(result) < 1.4 < 2 < seam(photo)
+
+
+@pytest.mark.parametrize("retouch", [texjax.seamless, partial(texjax.inpaint, mask=DISC)])
+def test_a_smooth_map_is_levelled_and_a_mask_keeps_its_values(retouch):
+    smooth, photo = smooth_map((256, 256)), LEAVES
+    material = texjax.Material(photo, {"rough": smooth, "metal": np.float32(smooth > 0.5)})
+    colour, maps = retouch(KEY, material)
+    np.testing.assert_array_equal(colour, retouch(KEY, photo))
+    assert steepness(maps["rough"], retouch is texjax.seamless) < 1.3 * steepness(smooth)
+    assert maps["rough"].std() > 0.8 * smooth.std()
+    assert set(np.unique(maps["metal"])) == {0, 1}
+
+
+def test_a_hole_in_shadow_is_filled_with_shadow():
+    light = 0.12 + 0.88 * np.clip(abs(X - 128) / 40 - 1, 0, 1)
+    photo, band = np.float32(LEAVES * light[..., None]), abs(X - 128) < 22
+    result = texjax.inpaint(KEY, photo, band)
+    for measure in np.mean, np.std:
+        assert 0.7 < measure(result[band]) / measure(photo[band]) < 1.4
 
 
 def test_even_light_takes_out_a_slope_and_a_vignette_and_keeps_the_detail():

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import texjax
-from tests.pictures import example, seam
+from tests.pictures import example, seam, smooth_map, steepness
 from texjax.images import normals
 from texjax.images.augmentation import augment, choose_transforms
 from texjax.images.lattice import fit_lattice
@@ -53,20 +53,35 @@ def test_only_a_regular_pattern_is_stretched():
         return fit_lattice(jnp.asarray(exemplar), jnp.ones((256, 256), bool), (333, 400))[0]
 
     np.testing.assert_array_equal(stretch(LEAVES), np.eye(2))
+    sky = np.float32(0.9 - Y / 900 + 0 * LEAVES)
+    scene = np.where(Y < 80 + X / 15, sky, np.where(Y < 170, LEAVES / 4, LEAVES + 0.3))
+    np.testing.assert_array_equal(stretch(scene), np.eye(2))
     np.testing.assert_array_equal(stretch(np.zeros_like(LEAVES)), np.eye(2))
     np.testing.assert_allclose(stretch(BRICKS), np.diag([18 * 19 / 333, 9 * 46 / 400]), atol=0.004)
 
 
 def test_maps_come_along_to_the_pixel_at_any_resolution_and_leave_the_colour_as_it_was():
-    places = np.float32(np.concatenate([Y, X], axis=-1) / 255)
-    maps = {"places": places, "large": np.kron(places, np.ones((2, 2, 1), np.float32))}
+    maps = {"same": LEAVES, "large": np.kron(LEAVES, np.ones((2, 2, 1), np.float32))}
     maps["bumps"] = normal_map(5 * LEAVES[..., 0], -1)
     colour, made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400))
     np.testing.assert_array_equal(colour, texjax.synthesize(KEY, LEAVES, (333, 400)))
-    rows, columns = np.moveaxis(np.rint(255 * made["places"]).astype(int), -1, 0)
-    assert np.median(abs(LEAVES[rows, columns] - colour)) < 0.002
-    np.testing.assert_allclose(made["large"], made["places"], atol=0.002)
+    for name in "same", "large":
+        details = (np.diff(picture, axis=0).ravel() for picture in (made[name], colour))
+        assert np.corrcoef(*details)[0, 1] > 0.97  # a pixel off, it is under 0.5
     np.testing.assert_allclose(np.linalg.norm(2 * made["bumps"] - 1, axis=-1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("tile", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_smooth_map_has_no_steps_and_masks_keep_their_values(tile):
+    smooth = smooth_map((256, 256))
+    mask, labels = np.float32(smooth > 0.5), np.float32(Y // 40 + X // 90) / 255
+    maps = {"rounded": np.round(255 * smooth) / 255, "packed": np.dstack([smooth, mask, labels])}
+    made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400), tile=tile).maps
+    for name, picture in maps.items():
+        assert steepness(made[name], tile) < 1.3 * steepness(picture)
+        assert made[name][..., 0].std() > 0.8 * smooth.std()
+    assert set(np.unique(made["packed"][..., 1])) == {0, 1}
+    assert set(np.unique(made["packed"][..., 2])) <= set(np.unique(labels))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -31,7 +31,7 @@ _ROUNDS = np.array([[0.25, 0], *[[0.07, 1]] * 3, *[[0.035, 1]] * 3], np.float32)
 _REACH = 4  # in patches, from a seam
 _FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
-_SPACING = 0.42  # of the coarse lattice, for the elements' size
+_SPACING = 0.3  # of the coarse lattice, for the elements' size
 _WORTHWHILE = 0.9  # of the quilt's seam error
 
 
@@ -84,10 +84,12 @@ def improve(
 
 @stage
 def _spacings(size: Float[Array, ""], cell: Int[Array, ""]) -> Int[Array, "2"]:
-    """A coarse patch spans an element and its neighbours' edges: a sixth to a quarter of a side."""
-    coarse = jnp.minimum(jnp.round(_SPACING * size).astype(jnp.int32), 3 * cell // 2)
-    coarse = jnp.maximum(coarse, jnp.maximum(cell, COARSE.least_spacing))
-    return jnp.stack([coarse, jnp.maximum(coarse // 2, FINE.least_spacing)])
+    """A coarse patch spans an element and its neighbours' edges, within a third of the exemplar."""
+    coarse = jnp.clip(
+        jnp.round(_SPACING * size).astype(jnp.int32), (3 * cell + 2) // 4, 5 * cell // 4
+    )
+    coarse = jnp.maximum(coarse, COARSE.least_spacing)
+    return jnp.stack([coarse, (2 * coarse + 1) // 3])
 
 
 def _seam_errors(

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.images.lattice import Sinusoids, as_complex, as_real
 from texjax.ops.grids import around, grid, read, read_lattices
 from texjax.ops.loops import stored
 from texjax.ops.nearest import index_patches
@@ -18,11 +17,12 @@ from texjax.ops.platforms import Platform, tuned
 from texjax.ops.pyramid import halve
 from texjax.ops.staging import stage
 from texjax.patch.features import Features, where_cells_fit
+from texjax.patch.periodicity import block_phases
 from texjax.patch.plan import Blocks
+from texjax.patch.salience import block_salience
 
 # Multiples of this pair, modulo 1, cover a square evenly.
 _IRRATIONAL = np.array([0.7548776662, 0.5698402910])
-_CHANCE = 0.2  # the share of a sinusoid's power that may be in step by chance
 
 
 class Candidates(NamedTuple):
@@ -48,6 +48,7 @@ def make_candidates(
     corners = _scatter(density, blocks) - blocks.overhang * cell
     cells = read_blocks(features.soft, corners, cell, size)
     described = jax.vmap(describe)(cells)
+    described = tuned(lambda platform, x: x if platform.dense else stored(x), described)
 
     kept = slice(blocks.overlap // 2, size - blocks.overlap // 2)
     cores = cells[:, kept, kept]
@@ -60,8 +61,10 @@ def make_candidates(
     table = None if blocks.overhang else cells.reshape(len(cells), -1)
     phases, salience = jnp.zeros_like(moments, shape=(len(cells), 8)), 0 * moments[:, 0]
     if blocks.overhang:  # these are the kinds that lay a quilt out
-        phases = _phases(features.frequencies, cores, corners, cell * grid(size, size)[kept, kept])
-        salience = _salience(described.reshape(len(cells), size // 2, size // 2, -1)[..., :-1])
+        halved = described.reshape(len(cells), size // 2, size // 2, -1)
+        places = 2 * cell * grid(size // 2, size // 2) + cell // 2
+        phases = block_phases(features.frequencies, halved, corners, places)
+        salience = block_salience(halved[..., :-1])
     return Candidates(fits, corners, index_patches(described), moments, phases, salience, table)
 
 
@@ -81,50 +84,6 @@ def read_blocks(
 def describe(cells: Float[Array, "b b c"]) -> Float[Array, "b*b//4 c"]:
     """A block at half its resolution, which is enough to draw up a shortlist."""
     return halve(cells).reshape(-1, cells.shape[-1])
-
-
-def _phases(
-    frequencies: Float[Array, "k 2"],
-    cores: Float[Array, "n b b c"],
-    corners: Int[Array, "n 2"],
-    cells: Int[Array, "b b 2"],
-) -> Float[Array, "n 2*k"]:
-    """Where in each sinusoid's cycle a block's corner lies, as a cosine and a sine.
-
-    Their length is near 1 if all the blocks show one pattern, and 0 if they agree only by chance.
-    """
-    sinusoids = Sinusoids(frequencies, jnp.any(frequencies != 0, axis=1).astype(jnp.float32))
-    carriers = sinusoids.at(cells).reshape(-1, 2 * len(frequencies))
-    channels = np.eye(cores.shape[-1], dtype=np.float32)
-    each = jnp.einsum("pk,cd->pcdk", carriers - carriers.mean(0, keepdims=True), channels)
-    sums = cores.reshape(len(cores), -1) @ each.reshape(cores[0].size, -1)
-    own = as_complex(sums.reshape(len(cores), len(channels), -1).swapaxes(0, 1)).conj()
-    pattern = jnp.mean(own * as_complex(sinusoids.at(corners)).conj()[None], axis=1, keepdims=True)
-    power = jnp.sum(jnp.mean(abs(own) ** 2, axis=1), axis=0) + 1e-9
-    coherence = jnp.sum(abs(pattern) ** 2, axis=(0, 1)) / power
-    trust = jnp.clip((coherence - _CHANCE) / _CHANCE, 0, 1) / (coherence * power + 1e-9)
-    return as_real(jnp.sum(own * pattern.conj(), axis=0) * trust[None])
-
-
-def _salience(colours: Float[Array, "n b b c"]) -> Float[Array, " n"]:
-    """Each block's largest squared Mahalanobis distance, over that of a plainer block.
-
-    So a stain stands out, and spots that most blocks have one of do not.
-    """
-    planes = colours.transpose(3, 1, 2, 0)
-    planes = tuned(lambda platform, planes: planes if platform.dense else stored(planes), planes)
-    planes = planes[:, 1:] + planes[:, :-1]
-    planes = (planes[:, :, 1:] + planes[:, :, :-1]).reshape(len(planes), -1, len(colours))
-    # Half of a block's own mean is put down to the light.
-    spots = list(planes - jnp.mean(planes, axis=1, keepdims=True) / 2)
-    ridge, distances = 0.003 * sum(jnp.mean(spot**2) for spot in spots) + 1e-6, 0 * spots[0]
-    while spots:  # Gram–Schmidt
-        spot = spots.pop()
-        variance = jnp.mean(spot**2) + ridge
-        spots = [other - spot * jnp.mean(spot * other) / variance for other in spots]
-        distances += spot**2 / variance
-    oddest = jnp.max(distances, axis=0)
-    return oddest / (jnp.quantile(oddest, 0.3) + 1)
 
 
 def _scatter(density: Float[Array, "h w"], blocks: Blocks) -> Int[Array, "n 2"]:

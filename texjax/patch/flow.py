@@ -47,8 +47,8 @@ class Scale(NamedTuple):
     steps: int
 
 
-COARSE = Scale(least_spacing=3, size=12, patches=4096, components=48, start=0.34, steps=16)
-FINE = Scale(least_spacing=2, size=16, patches=16384, components=32, start=0.55, steps=4)
+COARSE = Scale(least_spacing=3, size=16, patches=4096, components=48, start=0.34, steps=16)
+FINE = Scale(least_spacing=2, size=12, patches=16384, components=32, start=0.55, steps=4)
 
 
 class Dictionary(NamedTuple):

@@ -6,9 +6,10 @@ slipped, so blocks also keep to the phase of the pattern's main sinusoids, acros
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.images.lattice import main_frequencies
+from texjax.images.lattice import Sinusoids, as_complex, as_real, main_frequencies
 from texjax.ops.correlation import autocorrelation
 from texjax.ops.grids import around, grid, read
 from texjax.ops.pyramid import blur, resize
@@ -16,6 +17,7 @@ from texjax.ops.pyramid import blur, resize
 _CELLS = 96  # measured, each way
 _FINENESS = 3  # entries for each cell; odd, so that one is centred on it
 _CHANCE = 0.12
+_IN_STEP = 0.2  # the share of a sinusoid's power that may be in step by chance
 _SAMPLES = 80  # each way, in the search for rows
 
 
@@ -70,3 +72,26 @@ def periodicity_at(
     """The table's entries for these offsets, which are in pixels."""
     entries = (2 * _FINENESS * jnp.stack([dy, dx], axis=-1) + cell) // (2 * cell)
     return read(periodicity, entries + _CELLS * _FINENESS + _FINENESS // 2)
+
+
+def block_phases(
+    frequencies: Float[Array, "k 2"],
+    blocks: Float[Array, "n b b c"],
+    corners: Int[Array, "n 2"],
+    cells: Int[Array, "b b 2"],
+) -> Float[Array, "n 2*k"]:
+    """Where in each sinusoid's cycle a block's corner lies, as a cosine and a sine.
+
+    Their length is near 1 if all the blocks show one pattern, and 0 if they agree only by chance.
+    """
+    sinusoids = Sinusoids(frequencies, jnp.any(frequencies != 0, axis=1).astype(jnp.float32))
+    carriers = sinusoids.at(cells).reshape(-1, 2 * len(frequencies))
+    channels = np.eye(blocks.shape[-1], dtype=np.float32)
+    each = jnp.einsum("pk,cd->pcdk", carriers - carriers.mean(0, keepdims=True), channels)
+    sums = blocks.reshape(len(blocks), -1) @ each.reshape(blocks[0].size, -1)
+    own = as_complex(sums.reshape(len(blocks), len(channels), -1).swapaxes(0, 1)).conj()
+    pattern = jnp.mean(own * as_complex(sinusoids.at(corners)).conj()[None], axis=1, keepdims=True)
+    power = jnp.sum(jnp.mean(abs(own) ** 2, axis=1), axis=0) + 1e-9
+    coherence = jnp.sum(abs(pattern) ** 2, axis=(0, 1)) / power
+    trust = jnp.clip((coherence - _IN_STEP) / _IN_STEP, 0, 1) / (coherence * power + 1e-9)
+    return as_real(jnp.sum(own * pattern.conj(), axis=0) * trust[None])

@@ -21,8 +21,9 @@ from texjax.patch.features import Features
 from texjax.patch.guide_channels import GuideChannels
 from texjax.patch.periodicity import periodicity_at
 from texjax.patch.plan import Blocks
+from texjax.patch.salience import salience_penalties, salient_share
 from texjax.patch.torus import of_cells, read_offsets
-from texjax.patch.usage import REACH, penalties, phase_penalties, salience_penalties, salient_share
+from texjax.patch.usage import REACH, penalties, phase_penalties
 
 _DEEPEST = 1 << 14  # cells
 
@@ -213,7 +214,7 @@ def _place_block(
             search.features.periodicity, search.features.cell, *slips(corners)
         )
 
-    unwanted = salience_penalties(search.candidates, jitter[0] < share)
+    unwanted = salience_penalties(search.candidates.salience, jitter[0] < share)
     if search.torus is None and search.guide_index is None:
         unwanted += phase_penalties(search, window.origin)
     listed = block.shortlist(search, window, 0.03 * jitter + out_of_step(known) / 2 + unwanted / 2)

@@ -7,16 +7,14 @@ costs the same in a quilt of any size.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from texjax.images.lattice import Sinusoids
 from texjax.patch.block import BlockSearch
-from texjax.patch.candidates import Candidates
 from texjax.patch.periodicity import periodicity_at
 
 REACH = 5  # in blocks
 _PHASE_WEIGHT = 3.0  # any weaker, and a drift breaks free by a whole row
-_SALIENT = 1.7  # times the usual salience
 # The places of the blocks that come before one in reading order.
 _EARLIER = np.argwhere(np.ones((REACH + 1, 2 * REACH + 1)))[: -REACH - 1].astype(np.int32) - REACH
 _APART = (_EARLIER**2).sum(axis=1).astype(np.float32)
@@ -71,16 +69,6 @@ def phase_penalties(search: BlockSearch, origin: Int[Array, "2"]) -> Float[Array
     """How far each candidate's rows would be from those of one pattern over the whole result."""
     phases, frequencies = search.candidates.phases, search.features.frequencies
     return -_PHASE_WEIGHT * phases @ Sinusoids(frequencies, jnp.ones(len(frequencies))).at(origin)
-
-
-def salient_share(blocks: Int[Array, ""]) -> Float[Array, ""]:
-    """Of a result's blocks, those that may hold what stands out: nearly all of 80, or about 20."""
-    return 20 / blocks + (64 / blocks) ** 2
-
-
-def salience_penalties(candidates: Candidates, allowed: Bool[Array, ""]) -> Float[Array, " n"]:
-    """A stain that the exemplar has once would otherwise come back once in every such area."""
-    return jnp.where(allowed, 0, 4 * jnp.clip(candidates.salience - _SALIENT, 0, 0.5))
 
 
 def _bounded(values: Float[Array, " k"], deviation: float) -> Float[Array, " k"]:

@@ -1,0 +1,88 @@
+"""Patch flow. The cases share one size, and so their compiled programs."""
+
+import jax
+import numpy as np
+import pytest
+
+import texjax
+from tests.accelerator import accelerator_paths
+from tests.pictures import broken_share, cells, mottled_share, seam, sharpness
+
+KEY, CELLS, SHAPE = jax.random.key(0), cells(), (333, 400)
+Y, X = np.indices((256, 256, 1))[:2]
+
+
+def make(exemplar, **options):
+    return texjax.synthesize(KEY, exemplar, SHAPE, **options)
+
+
+def test_joints_that_the_quilt_broke_are_joined_and_the_result_is_sharp():
+    best = make(CELLS, preset="best")
+    assert broken_share(CELLS) == 0
+    assert broken_share(best) < 0.05 < 0.1 < broken_share(make(CELLS))
+    assert mottled_share(best) < 0.05
+    assert 0.95 < sharpness(best) / sharpness(CELLS) < 1.05
+
+
+def test_a_quilt_with_nothing_broken_is_left_alone():
+    mortar = (Y % 19 < 3) | ((X + Y // 19 % 2 * 23) % 46 < 3)
+    bricks = np.float32(np.where(mortar, 0.9, [0.7, 0.3, 0.2]))
+    np.testing.assert_array_equal(make(bricks, preset="best"), make(bricks))
+
+
+def test_a_flat_colour_stays_flat():
+    np.testing.assert_allclose(make(0 * CELLS + 0.3, preset="best"), 0.3, atol=1e-6)
+
+
+@pytest.mark.long
+def test_joints_that_only_a_map_shows_are_kept_whole():
+    paint = np.float32(np.random.default_rng(0).uniform(0.48, 0.52, CELLS.shape))
+    material = texjax.Material(paint, {"height": CELLS})
+    colour, maps = make(material, preset="best")
+    assert broken_share(maps["height"]) < 0.15 < 0.5 < broken_share(make(material).maps["height"])
+    assert abs(colour - 0.5).max() < 0.05
+
+
+@pytest.mark.long
+def test_a_tile_is_whole_across_its_edges():
+    tile = np.asarray(make(CELLS, preset="best", tile=True))
+    assert seam(tile) < 1.5
+    assert broken_share(np.roll(tile, (160, 200), (0, 1))) < 0.07
+
+
+@pytest.mark.exhaustive
+def test_labels_are_followed():
+    rows, columns = np.indices((*SHAPE, 1))[:2]
+    red, disc = X >= 128, np.hypot(rows - 160, columns - 200) < 110
+    result = make(np.where(red, CELLS * [1, 0.5, 0.5], CELLS), preset="best", labels=(red, disc))
+    assert np.mean((result[..., :1] > 1.5 * result[..., 1:2]) == disc) > 0.93
+
+
+@pytest.mark.exhaustive
+def test_a_hole_and_a_border_are_filled_with_whole_stones():
+    hole = np.hypot(Y - 128, X - 128)[..., 0] < 50
+
+    def broken(preset):
+        keys, shares = jax.random.split(KEY, 3), []
+        for key in keys:
+            filled = texjax.inpaint(key, CELLS, hole, preset=preset)
+            tile = texjax.seamless(key, CELLS, preset=preset)
+            np.testing.assert_array_equal(filled[~hole], CELLS[~hole])
+            np.testing.assert_array_equal(tile[32:-32, 32:-32], CELLS[32:-32, 32:-32])
+            shares.append([broken_share(filled), broken_share(np.roll(tile, (128, 128), (0, 1)))])
+        return np.mean(shares, axis=0)
+
+    np.testing.assert_array_less(broken("best"), 0.7 * broken("fast"))
+
+
+@pytest.mark.exhaustive
+def test_an_accelerator_makes_a_batch_of_whole_stones_in_one_program():
+    with accelerator_paths():
+        batch = jax.jit(jax.vmap(lambda k, x: texjax.synthesize(k, x, (200, 200), preset="best")))
+        results = batch(jax.random.split(KEY), np.stack([CELLS, CELLS[::-1]]))
+    assert np.mean([broken_share(result) for result in results]) < 0.07
+
+
+def test_only_patch_has_the_preset():
+    with pytest.raises(texjax.InputError, match="only the patch method has a best preset"):
+        make(CELLS, method="gram", preset="best")
