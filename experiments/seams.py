@@ -1,4 +1,4 @@
-"""Make the comparison of `patch` and `guided`, each pair from the same seed.
+"""Make the comparison of `patch`'s two presets, from the same seed.
 
 python experiments/seams.py docs/seams.jpg
 """
@@ -10,12 +10,12 @@ import numpy as np
 
 import texjax
 
-SHAPE, GAP = (384, 384), 8
+SHAPE, GAP = (512, 512), 8
 
 stones = texjax.read_image(texjax.examples.path("stones"))
 results = [
-    texjax.synthesize(jax.random.key(0), stones, SHAPE, method=method)
-    for method in ("patch", "guided")
+    texjax.synthesize(jax.random.key(0), stones, SHAPE, preset=preset)
+    for preset in ("fast", "best")
 ]
 padded = [np.pad(result, ((0, 0), (0, GAP), (0, 0)), constant_values=1) for result in results]
 texjax.write_image(sys.argv[1], np.hstack(padded)[:, :-GAP])

@@ -30,13 +30,15 @@ def gmic(photos: Iterable[Path], side: int, folder: str) -> Peer | None:
 def in_a_program(exemplar: Path, rounds: int) -> Iterator[Row]:
     image = texjax.read_image(exemplar)
 
-    def ours(side: int) -> None:
-        texjax.synthesize(jax.random.key(1), image, (side, side)).block_until_ready()
+    def ours(side: int, preset: str = "fast") -> None:
+        texjax.synthesize(jax.random.key(1), image, (side, side), preset=preset).block_until_ready()
 
     with tempfile.TemporaryDirectory() as folder:
         for side, repeats in (512, 2 * rounds), (2048, min(rounds, 3)):
             peer = gmic(repeat(exemplar), side, folder)
             yield race_warm(f"Patch, warm, {side}²", partial(ours, side), peer, repeats)
+        peer = gmic(repeat(exemplar), 512, folder)
+        yield race_warm("Patch, `best`, warm, 512²", partial(ours, 512, "best"), peer, 3)
 
 
 def as_a_command(exemplar: Path, rounds: int) -> Iterator[Row]:

@@ -102,18 +102,19 @@ def test_a_brick_that_is_made_of_two_has_one_colour():
     assert mottled_share(result) < 0.15
 
 
-def test_thin_lines_that_are_no_whole_number_of_pixels_apart_do_not_jog(monkeypatch):
+def test_thin_lines_that_are_unevenly_spaced_cross_seams_smoothly(monkeypatch):
     y, x = np.indices((256, 256, 1))[:2]
-    distances = abs((y + x / 90) % 17.4 - 8.7)
-    exemplar = grainy(0.7 - 0.5 * np.exp(-(distances**2) / 2) * np.ones(3), 0.01)
+    rows = np.cumsum(np.random.default_rng(0).uniform(17, 20, 16)) - 12
+    lines = np.exp(-((y + x / 70 - rows) ** 2) / 2).sum(-1, keepdims=True)
+    exemplar = grainy(0.7 - 0.5 * lines * np.ones(3), 0.005)
 
     def jogs(image):
-        """The steepest changes along the lines."""
-        return np.quantile(abs(image[:, 2:] - image[:, :-2]).mean(-1), 0.9995)
+        """The steepest changes along the lines. A jog of a pixel is 0.3."""
+        return np.quantile(abs(image[:, 2:] - image[:, :-2]).mean(-1), 0.9999)
 
-    assert jogs(make(exemplar)) < 1.5 * jogs(exemplar)
+    assert jogs(make(exemplar)) < 0.1
     monkeypatch.setattr(field, "register", lambda source, offsets, *_, stride: 0.0 * offsets)
-    assert jogs(make(exemplar)) > 2 * jogs(exemplar)
+    assert jogs(make(exemplar)) > 0.15
 
 
 @pytest.mark.long
@@ -203,7 +204,8 @@ def test_transparent_pixels_are_never_copied_and_alpha_stays_with_its_pixel():
     exemplar[60:200, 100:130] = exemplar[230:, :90] = 1, 0
     result = make(exemplar)
     assert result[..., 1].min() >= 0.5
-    assert np.mean(abs(result[..., 1] - result[..., 0] - 0.5)) < 0.002
+    across = np.diff(result, axis=1)  # only the colour is levelled
+    assert np.mean(abs(across[..., 1] - across[..., 0])) < 0.002
 
     exemplar[::12] = 1, 0
     with pytest.raises(texjax.InputError, match="opaque square"):

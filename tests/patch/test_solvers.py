@@ -22,7 +22,9 @@ def test_the_screened_poisson_equation_is_solved_as_least_squares_would(tiles):
     steps, weights = uniform(2, 6, 7) - 0.5, uniform(2, 6, 7)[::-1] + 0.1
     weights *= linked(jnp.ones((6, 7), bool), torus)
     values, fidelities = uniform(6, 7), jnp.full((6, 7), 0.2)
-    found = screened_poisson(steps, weights, values, fidelities, 0 * values, torus)
+    found = 0 * values
+    for _ in range(2):
+        found = screened_poisson(steps, weights, values, fidelities, found, torus)
 
     each = np.eye(42).reshape(6, 7, 42)
     rows = np.stack([each - np.roll(each, -1, 1), each - np.roll(each, -1, 0), each]).reshape(
@@ -30,7 +32,7 @@ def test_the_screened_poisson_equation_is_solved_as_least_squares_would(tiles):
     )
     roots = np.sqrt(np.append(weights, fidelities))
     wanted = np.linalg.lstsq(roots[:, None] * rows, roots * np.append(steps, values))[0]
-    np.testing.assert_allclose(found.ravel(), wanted, atol=0.03)
+    np.testing.assert_allclose(found.ravel(), wanted, atol=0.003)
 
 
 def test_distances_are_euclidean_up_to_their_limit():

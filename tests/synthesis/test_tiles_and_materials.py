@@ -74,7 +74,7 @@ def test_maps_come_along_to_the_pixel_at_any_resolution_and_leave_the_colour_as_
 @pytest.mark.parametrize("tile", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_smooth_map_has_no_steps_and_masks_keep_their_values(tile):
     smooth = smooth_map((256, 256))
-    mask, labels = np.float32(smooth > 0.5), np.float32(Y // 40 + X // 90) / 255
+    mask, labels = np.float32(smooth > 0.5), np.float32(Y // 40 + 7 * (X // 90)) / 255
     maps = {"rounded": np.round(255 * smooth) / 255, "packed": np.dstack([smooth, mask, labels])}
     made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400), tile=tile).maps
     for name, picture in maps.items():

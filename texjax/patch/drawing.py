@@ -1,6 +1,6 @@
 """Drawing from a nearest-neighbour field by voting (Wexler et al., 2007), a strip at a time."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -91,7 +91,7 @@ def _interpolated(
 def _resampled(
     image: Float[Array, "h w c"], shifts: Float[Array, "2 h w*c"]
 ) -> Float[Array, "h w c"]:
-    """Read up to half a pixel away, by Taylor's series.
+    """Read up to half a pixel away, by Taylor's series, with no overshoot.
 
     The first term alone would sharpen the grain, and with all of the second it would be blurred.
     """
@@ -104,7 +104,9 @@ def _resampled(
     y, x = shifts
     slopes = y * (down - up) + x * (right - left)
     bends = y**2 * (down + up - 2 * image) + x**2 * (right + left - 2 * image)
-    return (image + slopes / 2 + bends / 4).reshape(height, width, channels)
+    near = up, down, left, right
+    least, most = reduce(jnp.minimum, near, image), reduce(jnp.maximum, near, image)
+    return jnp.clip(image + slopes / 2 + bends / 4, least, most).reshape(height, width, channels)
 
 
 def _favour(

@@ -10,7 +10,7 @@ from texjax.ops.staging import stage
 from texjax.patch.source import Source
 
 _FLAT_SHARE = 0.6  # of a mask's pixels, at least, equal their neighbours
-_ROUNDING = 2 / 255  # steps up to this may be a smooth map's, stored in eight bits
+_ROUNDING = 1.3 / 255  # steps up to this may be a smooth map's, stored in eight bits
 
 
 class Channels(NamedTuple):
@@ -21,7 +21,10 @@ class Channels(NamedTuple):
 
 @stage
 def describe_channels(source: Source) -> Channels:
-    """Eight bits make a smooth map flat too, but then its steps are small beside its range."""
+    """Eight bits make a smooth map flat too, but then its steps are small beside its range.
+
+    A smooth map in sixteen bits has far more levels, so there the steps of labels may be smaller.
+    """
     pixels, usable = source
     pairs = jnp.stack([usable[:-1, :-1] & usable[1:, :-1], usable[:-1, :-1] & usable[:-1, 1:]])
 
@@ -33,7 +36,7 @@ def describe_channels(source: Source) -> Channels:
             jnp.min(plane, where=usable, initial=1),
             jnp.max(plane, where=usable, initial=0),
         )
-        abrupt = (step > _ROUNDING) | (step >= (most - least) / 5)
+        abrupt = (step > _ROUNDING) | (step >= (most - least) / jnp.where(step < 0.5 / 255, 40, 5))
         return Channels(least, most, abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs)))
 
     return jax.vmap(describe, -1)(pixels)

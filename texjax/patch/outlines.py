@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from texjax.ops.cuts import minimum_cut
 from texjax.ops.distance import signed_distance
-from texjax.ops.grids import CROSS, grid, read
+from texjax.ops.grids import CROSS, grid, read, shifted
+from texjax.ops.pyramid import local_mean
 from texjax.ops.staging import stage
 from texjax.patch.elements import edge_strength, mean_of_usable
 from texjax.patch.guide_channels import GuideChannels
@@ -25,7 +26,8 @@ from texjax.patch.torus import Torus, neighbour, of_patches
 
 _REACH = 20  # how far a border may move, in pixels at the quilt's scale
 _EDGE = 1.5  # times the mean nearby: the strength of an edge that halves a cut's cost
-_PULL = 0.02  # toward the border that was asked for, for each pixel that is the whole reach away
+_PULL = 0.04  # toward the border that was asked for, on a pixel that is the whole reach from it
+_USUAL = 0.25  # the cost of a cut, for each pixel of its length
 _STEPS = 150
 
 
@@ -91,7 +93,10 @@ def follow_elements(
     lengths = 0.02 + 1 / (1 + sum(read(edges, each // step) ** 2 for each in origins))
     inside, contested = asked == upper, upper != lower
     depths = signed_distance(inside, contested, _REACH) / _REACH
-    costs = -_PULL * depths - _fixed(inside, depths) * jnp.sign(depths)
+    costs = -_PULL * depths - _fixed(depths) * jnp.sign(depths)
+    # A cut would shrink every island, so the curvature that was asked for is given back.
+    soft = local_mean(_REACH * depths[..., None], 3.0)[..., 0]
+    costs += _USUAL * sum(shifted(soft, move) - soft for move in CROSS[1:])
     costs += (read(numbers, origins[0]) != upper) * 2.0 - (read(numbers, origins[1]) != lower) * 2.0
     lengths *= contested & jnp.roll(contested, -1, 0) & jnp.roll(contested, -1, 1)
     cut = minimum_cut(lengths, costs, inside.astype(jnp.float32), _STEPS)
@@ -156,9 +161,14 @@ def _edges(source: Source) -> Float[Array, "h w"]:
     return (edges / (_EDGE * usual + 1e-6))[..., 0]
 
 
-def _fixed(inside: Bool[Array, "h w"], depths: Float[Array, "h w"]) -> Bool[Array, "h w"]:
-    """What a border must not cross: the end of its reach, or the inner half of a thin part."""
-    deepest = jnp.stack([depths, -depths])
-    for window in (1, _REACH + 1, 1), (1, 1, _REACH + 1):
-        deepest = jax.lax.reduce_window(deepest, 0.0, jax.lax.max, window, (1, 1, 1), "SAME")
-    return abs(depths) >= jnp.minimum(0.9, 0.7 * jnp.where(inside, deepest[0], deepest[1]))
+def _fixed(depths: Float[Array, "h w"]) -> Bool[Array, "h w"]:
+    """Where a border may not go: past its reach, or further than a thin part beside it is deep."""
+
+    def most_nearby(image: Array) -> Array:
+        for window in (2 * _REACH + 1, 1), (1, 2 * _REACH + 1):
+            image = jax.lax.reduce_window(image, -np.inf, jax.lax.max, window, (1, 1), "SAME")
+        return image
+
+    thinner = jnp.minimum(most_nearby(depths), most_nearby(-depths))
+    thinnest = -most_nearby(jnp.where(abs(depths) < 1.5 / _REACH, -thinner, -1.0))
+    return abs(depths) >= jnp.where(thinnest < 0.75, 0.5 * thinnest, 0.9)

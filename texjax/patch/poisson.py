@@ -37,7 +37,7 @@ def solve_biases(
     period: Int[Array, "2"] | None,
     fade: Float[Array, ""],
     deviation: Float[Array, ""] | None,
-    labels: Float[Array, "h w g"] | None,
+    labels: Float[Array, "H W g"] | None,
     kept: Bool[Array, "h w"] | None,
     *,
     stride: int,
@@ -53,7 +53,11 @@ def solve_biases(
     """
     torus, channels = of_patches(period, stride), pixels.shape[-1]
     centres, patches = stride * grid(*offsets.shape[:2]), shown(offsets.shape, extent, stride)
-    links, measure = linked(patches, torus), partial(_steps, channels, deviation)
+    smooth, limits = jnp.ones((2, *patches.shape)), None
+    if deviation is not None:
+        smooth, edge = _smoothness(pixels, offsets, extent, torus, deviation, stride)
+        limits = deviation**2, edge
+    links, measure = linked(patches, torus), partial(_steps, channels, limits)
     measured = measure_seams(
         measure,
         pixels,
@@ -63,10 +67,7 @@ def solve_biases(
         stride=stride,
         count=channels + 1,
     )
-    steps, weights = measured[:-1], links * (1 - measured[-1])
-    if deviation is not None:
-        smooth = _smoothness(pixels, offsets, extent, torus, deviation, stride)
-        steps, weights = steps * smooth[None], weights * smooth
+    steps, weights = measured[:-1] * smooth[None], links * smooth * (1 + 1e-3 - measured[-1])
     # A patch on an edge fades as little as it is linked, and so takes its neighbours' biases.
     fidelities = fade * (weights[0] + weights[1]) / 2
     if labels is not None:
@@ -123,17 +124,22 @@ def restore_contrast(
 
 def _steps(
     channels: int,
-    deviation: Float[Array, ""] | None,
+    limits: tuple[Array, Array] | None,
     theirs: Float[Array, "k d"],
     ours: Float[Array, "k d"],
 ) -> Float[Array, "k _"]:
-    """How much lighter theirs is, and then how surely that is two different things meeting."""
+    """How much lighter theirs is, and then how surely that is two different things meeting.
+
+    It is if the step's square passes the first of the `limits`, or its variance the second.
+    """
     differences, count = theirs - ours, ours.shape[1] // channels
     average = np.tile(np.eye(channels, dtype=np.float32), (count, 1)) / count
     steps = jnp.matmul(differences, average, precision="highest")
-    if deviation is None:
+    if limits is None:
         return jnp.pad(steps, ((0, 0), (0, 1)))
-    alike = 1 / (1 + (squared_length(steps)[:, None] / deviation**2) ** 2)
+    squares = squared_length(steps)
+    variances = jnp.sum(differences**2, axis=1) / count - squares
+    alike = 1 / (1 + (squares / limits[0] + 2 * variances / limits[1])[:, None] ** 2)
     return jnp.concatenate([alike * steps, 1 - alike], axis=1)
 
 
@@ -144,8 +150,8 @@ def _smoothness(
     torus: Torus | None,
     deviation: Float[Array, ""],
     stride: int,
-) -> Float[Array, "2 n m"]:
-    """Near 0 for a link with an edge between its patches' centres, and near 1 for most others."""
+) -> tuple[Float[Array, "2 n m"], Float[Array, ""]]:
+    """Near 0 for a link with an edge between its patches' centres, and what counts as an edge."""
     places = stride * grid(*offsets.shape[:2]) + offsets
     moves = np.concatenate([CROSS[:1], stride // 2 * CROSS[1:], stride * CROSS[1:]])
     centre, *arms = (read(pixels, places + move[None, None]) for move in moves)
@@ -157,7 +163,7 @@ def _smoothness(
     squares = jnp.maximum(jnp.stack([right, down]), jnp.stack(theirs))
     sample = read(squares.min(0), grid(32, 32) * extent[None, None] // (32 * stride))
     edge = _EDGE * jnp.median(sample) + _FAINTEST_EDGE * deviation**2
-    return 1 / (1 + (squares / edge) ** 2) + 1e-6
+    return 1 / (1 + (squares / edge) ** 2) + 1e-6, edge
 
 
 def _kept_biases(

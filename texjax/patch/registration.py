@@ -25,6 +25,7 @@ _LINE = 8.0  # the weight of a seam that a line crosses, beside a link within a 
 _LOOSE = 0.35  # pixels: the error in a jog that makes it doubtful
 _SEAM = 0.1  # of a seam that none crosses
 _STRETCH = 0.1  # and of a link along the shift, as only a shear bends a row
+_UNSEEN = 0.1  # pixels; a smaller shift is dropped, so that the copy stays exact
 _FADE = 0.01
 
 
@@ -55,6 +56,7 @@ def register(
         return screened_poisson(steps, weights, zeros, fidelities, zeros, torus)
 
     shifts = jnp.moveaxis(jax.vmap(solve)(measured[:2], weights), 0, -1)
+    shifts -= jnp.clip(shifts, -_UNSEEN, _UNSEEN)
     corners = centres - stride + offsets + jnp.round(shifts).astype(jnp.int32)
     usable = read_patches(source.usable, corners, 2 * stride).all((2, 3)) & (corners >= 0).all(-1)
     return jnp.where(usable[..., None], shifts, jnp.clip(shifts, -0.49, 0.49))

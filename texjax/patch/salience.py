@@ -37,4 +37,4 @@ def salient_share(blocks: Int[Array, ""]) -> Float[Array, ""]:
 def salience_penalties(
     salience: Float[Array, " n"], allowed: Bool[Array, ""]
 ) -> Float[Array, " n"]:
-    return jnp.where(allowed, 0, 4 * jnp.clip(salience - _SALIENT, 0, 0.5))
+    return jnp.where(allowed, 0, 4 * jnp.clip(salience - _SALIENT, 0, 2))
