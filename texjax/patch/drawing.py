@@ -16,7 +16,7 @@ from texjax.patch.matches import gaussian_window, unroll
 
 SHARP, SMOOTH, NEAREST = "sharp", "smooth", "nearest"
 _STRIP = 128  # rows of patches that are drawn at once
-_WRONG_LABEL = 1e-4  # what a pixel's vote counts for; about the window's least weight
+_WRONG_LABEL = 1e-10  # what a pixel's vote counts for; about the window's least weight
 
 
 class Matches(NamedTuple):
