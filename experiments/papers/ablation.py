@@ -27,27 +27,24 @@ def train_each(
 ) -> Iterator[tuple[str, texjax.Generator]]:
     """A generator for each variant, which names the terms that it lacks.
 
-    All start from `state`, see the same examples, and share one compiled step.
+    All start from `state`, and see the same examples.
     """
-    names = {name for removed in variants.values() for name in removed}
+    names = [term.name for term in model.parts.terms]
+    if unknown := {name for removed in variants.values() for name in removed} - {*names}:
+        raise texjax.InputError(f"{model.name} has no loss called {min(unknown)}.")
     for variant, removed in variants.items():
-        weights, trained = {name: np.float32(name not in removed) for name in names}, state
+        changes = model.changes._replace(loss_weights=tuple((name, 0.0) for name in removed))
+        # With its own steps, the rate decays within the run.
+        ablated, trained = dataclasses.replace(model, steps=steps, changes=changes), state
         for _ in range(steps):
-            changed, terms = _step(model, steps, weights, trained)
+            changed, terms = _step(ablated, trained)
             trained = jax.block_until_ready(changed)._replace(lessons=state.lessons)
-        if unknown := names - terms.keys():
-            raise texjax.InputError(f"{model.name} has no loss called {min(unknown)}.")
         if not np.isfinite(sum(terms.values())):
             raise texjax.DivergedError(f"a loss of the variant {variant!r} turned NaN.")
         yield variant, texjax.Generator(model, trained.weights)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _step(model: texjax.Model, total: int, weights: dict[str, Any], state: Any) -> tuple[Any, Any]:
-    def weighted(parts: Parts) -> Parts:
-        terms = (t._replace(weight=t.weight * weights.get(t.name, 1)) for t in parts.terms)
-        return parts._replace(terms=tuple(terms))
-
-    shortened = dataclasses.replace(model, steps=total)  # so that the rate decays within the run
-    state, terms = altered(shortened, weighted).step(jax.random.fold_in(KEY, state.step), state)
+@partial(jax.jit, static_argnums=0)
+def _step(model: texjax.Model, state: Any) -> tuple[Any, Any]:
+    state, terms = model.step(jax.random.fold_in(KEY, state.step), state)
     return state._replace(lessons={}), terms  # or every step would copy the backbone

@@ -34,8 +34,8 @@ MODEL = texjax.make_model("cooc")
 class Unconditional(nn.Module):
     critic: nn.Module
 
-    def __call__(self, images: jax.Array, conditions: jax.Array, training: Any = None) -> Any:
-        return self.critic(images, 0 * conditions, training)
+    def __call__(self, images: jax.Array, conditions: jax.Array) -> Any:
+        return self.critic(images, 0 * conditions)
 
 
 def blind_discriminator(parts: Parts) -> Parts:

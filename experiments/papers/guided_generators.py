@@ -15,6 +15,7 @@ from experiments.papers.common import KEY, Options, Result, Row
 from experiments.papers.measures import likeness, sources
 from texjax.training import texturenet
 from texjax.training.parts import Forward, LossTerm, Parts
+from texjax.training.terms import correspondence
 
 SPADE = texjax.make_model("spade")
 
@@ -35,14 +36,19 @@ def texturenet_parts(steps: int, width: int, crop: int) -> Parts:
     return texturenet.paper(steps, width, crop)._replace(optimiser=optax.adam(rate))
 
 
-def with_sliced(model: texjax.Model, loss: Callable[[Forward], jax.Array]) -> texjax.Model:
+def with_loss(model: texjax.Model, name: str, loss: Callable[[Forward], jax.Array]) -> texjax.Model:
     """The model with this loss in place of the guided one."""
 
     def swap(parts: Parts) -> Parts:
         kept = (term for term in parts.terms if term.name != "correspondence")
-        return parts._replace(terms=(*kept, LossTerm("sliced", 1.0, loss)))
+        return parts._replace(terms=(*kept, LossTerm(name, 1.0, loss)))
 
     return ablation.altered(model, swap)
+
+
+def on_small_patches(forward: Forward) -> jax.Array:
+    kinds = tuple(dataclasses.replace(kind, size=3, stride=2) for kind in texturenet.PATCHES)
+    return correspondence(forward.state.lessons, forward.images, kinds, {})
 
 
 def sometimes_sliced(forward: Forward) -> jax.Array:
@@ -55,22 +61,32 @@ def sometimes_sliced(forward: Forward) -> jax.Array:
 TEXTURENET = dataclasses.replace(
     texjax.make_model("texturenet", preset="paper", batch=1, crop=96), assemble=texturenet_parts
 )
-SLICED_TEXTURENET = with_sliced(TEXTURENET, lambda forward: sliced(forward.state, forward.images))
-SLICED_SPADE = with_sliced(SPADE, sometimes_sliced)
+TEXTURENETS = {
+    "guided": TEXTURENET,
+    "guided, 3x3 patches": with_loss(TEXTURENET, "small", on_small_patches),
+    "sliced Wasserstein": with_loss(TEXTURENET, "sliced", lambda f: sliced(f.state, f.images)),
+}
+SLICED_SPADE = with_loss(SPADE, "sliced", sometimes_sliced)
 
 
 def texturenets(options: Options) -> Result:
-    """Figure 9: TextureNets, trained with either loss."""
+    """Figure 9: TextureNets, trained with each loss, and what the guided loss makes of them.
+
+    The exemplar's mirror image stands for a perfect result that is no copy.
+    """
+    published = jax.jit(lambda data, x: correspondence(data, x[None], texturenet.PATCHES, {}))
     rows, pictures = [], []
     for name, exemplar in common.squares(options, max(options.side, 96)).items():
-        pictures.append({name: exemplar})
-        for loss, model in ("guided", TEXTURENET), ("sliced Wasserstein", SLICED_TEXTURENET):
-            state, steps = model.init(KEY, exemplar), max(options.training // 2, 1)
+        state, steps = TEXTURENET.init(KEY, exemplar), max(options.training // 2, 1)
+        side, results = len(exemplar), {"none: the exemplar, mirrored": exemplar[:, ::-1]}
+        for loss, model in TEXTURENETS.items():
             ((_, generator),) = ablation.train_each(model, state, steps, {loss: []})
-            result = np.asarray(generator.sample(KEY, (3 * len(exemplar) // 2,) * 2))
-            pictures[-1][loss] = result
+            results[loss] = np.asarray(generator.sample(KEY, (3 * side // 2,) * 2))
+        pictures.append({name: exemplar} | {loss: results[loss] for loss in TEXTURENETS})
+        for loss, result in results.items():
             rows.append({"Texture": name, "Loss": loss} | likeness(exemplar, result))
             rows[-1] |= sources(exemplar, result)
+            rows[-1]["Guided loss"] = float(published(state.lessons, result[:side, :side]))
     return Result(common.with_means(rows, "Loss"), common.sheet(pictures))
 
 

@@ -63,6 +63,7 @@ def test_expand_doubles_a_varied_picture_twice():
         ("train cooc in.png -o run --backbone resnet18", "no --backbone"),
         ("train cooc in.png -o run --coordinator nowhere", "no address"),
         ("train cooc in.png -o in.png", "in.png is a file"),
+        ("train cooc in.png -o gs://bucket/run", "Mount it, as `gcsfuse"),
         ("train cooc in.png -o .", "not a run"),
         ("sample nowhere -o a.png", "no generator at nowhere"),
         ("sample in.png -o a.png", "in.png is not a generator"),

@@ -158,7 +158,7 @@ def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
         (deep_correlations, {"smoothness": 4, "larger": 2, "stress": 2}),
         (expansion, {"losses": 5, "patches": 3}),
         (guided_correspondence, {"comparison": 3, "contextual": 2, "editing": 4, "following": 1}),
-        (guided_correspondence, {"texturenets": 2, "spade": 4}),
+        (guided_correspondence, {"texturenets": 4, "spade": 4}),
         (representations, {"scale": 2, "ranking": 3, "codecs": 3, "clips": 1}),
     ],
     ids=["cooccurrence", "deep", "expansion", "guided", "generators", "representations"],

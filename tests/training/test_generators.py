@@ -151,7 +151,7 @@ def test_varied_inputs_keep_what_they_should():
     [
         (lambda data: data[:-5], "cut short"),
         (lambda data: data[:-5] + b"12345", "checksum"),
-        (lambda data: data.replace(b'"version":"1"', b'"version":"2"'), "version 2"),
+        (lambda data: data.replace(b'"version":"1"', b'"version":"3"'), "version 3"),
         (lambda data: pickle.dumps({"a": 1}), "not a generator"),
     ],
     ids=["short", "altered", "newer", "pickle"],

@@ -10,9 +10,10 @@ import texjax
 from tests.compiling import jit_for_one_call
 from tests.pictures import example
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat
-from texjax.training.blocks import painted
-from texjax.training.parts import LossTerm
-from texjax.training.terms import occasionally
+from texjax.neural.correspondence import Patches, correspondence_loss
+from texjax.training.blocks import Geometry, painted
+from texjax.training.parts import Forward, LossTerm
+from texjax.training.terms import occasionally, on_crops
 
 LEAVES = example("leaves")[:96, :96]
 PAPER = {"preset": "paper", "crop": 64, "batch": 1}
@@ -22,7 +23,7 @@ PAPER = {"preset": "paper", "crop": 64, "batch": 1}
     ("name", "inputs", "counts"),
     [
         ("cooc", [(1, 4, 4, 32), (1, 128, 128, 3), (1, 16, 16, 16)], [15_902_403, 15_538_801]),
-        ("expand", [(1, 32, 32, 48), (1, 256, 256, 3)], [10_202_243, 6_960_961]),
+        ("expand", [(1, 128, 128, 3), (1, 256, 256, 3)], [10_202_243, 6_960_961]),
     ],
 )
 def test_the_paper_presets_have_the_published_numbers_of_parameters(name, inputs, counts):
@@ -80,14 +81,49 @@ def test_a_term_that_is_added_to_the_parts_is_weighted_reported_and_differentiat
     assert not flat(gradients["critic"]).any()
 
 
-def test_blocks_give_what_one_pass_would():
+@pytest.mark.parametrize("margin", [0, 1, 3])
+def test_blocks_give_what_one_pass_would(margin):
     def paint(cells):
-        sums = sum(jnp.roll(cells, (y, x), (0, 1)) for y in (-1, 1) for x in (-1, 1))
-        return sums.repeat(2, 0).repeat(2, 1)
+        framed = jnp.pad(cells, ((1, 1), (1, 1), (0, 0)))
+        sums = sum(jnp.roll(framed, (y, x), (0, 1)) for y in (-1, 1) for x in (-1, 1))
+        return sums[1:-1, 1:-1].repeat(2, 0).repeat(2, 1)
 
-    inputs = np.float32(np.random.default_rng(0).random((21, 32, 1)))
-    whole = paint(inputs)[2:39, 2:62]
-    np.testing.assert_allclose(painted(paint, jnp.asarray(inputs), (37, 60), 2, 1), whole, 1e-6)
+    geometry = Geometry(noise=1, stride=2, radius=1, margin=margin)
+    inputs = np.float32(np.random.default_rng(0).random((*geometry.canvas((37, 60)), 1)))
+    whole = paint(inputs)[2 * margin :, 2 * margin :][:37, :60]
+    np.testing.assert_allclose(painted(paint, jnp.asarray(inputs), (37, 60), geometry), whole, 1e-6)
+
+
+def test_a_crop_of_the_exemplar_is_matched_to_its_own_patches_despite_the_occurrence_penalty():
+    """By the paper's rule, each of these nine matches costs 4.7, and noise does as well."""
+    source, noise = jnp.float32(np.random.default_rng(0).normal(size=(2, 1, 91, 91, 2)))
+    crop, patches = source[0, 30:43, 30:43], Patches("relu1_1")
+    suited = on_crops(patches, source.shape, crop.shape)
+    assert suited.occurrence == pytest.approx(0.05 * 9 / 29**2)
+    real, fake = (correspondence_loss(x, suited, source, {}) for x in (crop, noise[0, :13, :13]))
+    assert real < 0.01 < 5 < fake < 1.1 * correspondence_loss(crop, patches, source, {})
+    assert on_crops(patches, source.shape, (200, 200)) == patches
+
+
+@pytest.mark.long
+def test_spade_runs_no_backbone_in_its_first_stage(vgg):
+    model = texjax.make_model("spade", **PAPER, width=1)
+    state = jax.eval_shape(lambda image: model.init(KEY, image, backbone=vgg), LEAVES)
+    state = jax.tree.map(lambda x: np.full(x.shape, 0.5, x.dtype), state)
+    (term,) = (term for term in model.parts.terms if term.name == "correspondence")
+    spoilt = state.lessons | {"backbone": jax.tree.map(lambda x: np.nan * x, vgg)}
+
+    @jit_for_one_call
+    def both(images, state):
+        forward = Forward(state, *model.examples(KEY, state), images, images)
+        return jax.value_and_grad(lambda x: term.loss(forward._replace(images=x)))(images)
+
+    first, second = (
+        both(LEAVES[None, :64, :64], state._replace(step=np.int32(step), lessons=spoilt))
+        for step in (model.steps // 10 - 1, model.steps // 10)
+    )
+    assert not flat(first).any()  # where 0 times the loss would be NaN
+    assert np.isnan(flat(second)).any()
 
 
 def test_an_occasional_loss_has_the_right_mean_in_value_and_gradient():

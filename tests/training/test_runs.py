@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import texjax
-from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat, train
+from tests.training.tiny import EXEMPLAR, KEY, MODEL, contents, flat, train
 from texjax.io import runs
-from texjax.training import loop
+from texjax.training import loop, records
+from texjax.training.models import settings_of
 
 HERE = Path(__file__).parent
 
@@ -28,11 +29,6 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def run(finished, tmp_path):
     return shutil.copytree(finished[0], tmp_path / "moved")
-
-
-def contents(folder):
-    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
-    return {path: path.read_bytes() for path in files}
 
 
 def script(code, *arguments, **variables):
@@ -100,7 +96,7 @@ def damage(run):
 
 def postdate(run):
     file = run / "checkpoints" / "6" / "settings" / "metadata"
-    file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 2}))
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 3}))
 
 
 @pytest.mark.parametrize(
@@ -110,7 +106,7 @@ def postdate(run):
         (None, "expand", EXEMPLAR, "the model cooc, not expand"),
         (None, "cooc", EXEMPLAR, "the preset paper, not fast"),
         (damage, MODEL, EXEMPLAR, "6 is damaged. Remove it to go on from step 4"),
-        (postdate, MODEL, EXEMPLAR, "version 2.*Upgrade"),
+        (postdate, MODEL, EXEMPLAR, "version 3.*Upgrade"),
         (lambda run: shutil.rmtree(run / "checkpoints"), MODEL, EXEMPLAR, "is not a run"),
     ],
     ids=["exemplar", "model", "preset", "damaged", "newer", "foreign"],
@@ -138,6 +134,44 @@ def test_a_run_of_format_1_samples_and_resumes(tmp_path):
     preview = texjax.read_image(tmp_path / "previews" / "0000002.png")
     np.testing.assert_allclose(old.sample(KEY, (384, 384))[:32, :32], preview, atol=2 / 255)
     assert 0 < abs(flat(train(tmp_path, 3).weights.params) - flat(old.weights.params)).max() < 1e-3
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_expand_run_keeps_its_network_when_it_is_saved_again(version, tmp_path):
+    shutil.unpack_archive(HERE / f"expand-v{version}.tar.xz", tmp_path, filter="data")
+    stored = runs.read_latest(tmp_path).settings
+    model = records.resumed(texjax.make_model("expand", preset="paper", width=1, crop=64), stored)
+    assert model.padding == {1: "edge", 2: None}[version]
+    wanted = stored | {"model": settings_of(model), "objective": records.objective_of(model, 3)}
+    records.check_same_run(tmp_path, stored, wanted)
+    texjax.load_generator(tmp_path).save(tmp_path / "again")
+    assert texjax.load_generator(tmp_path / "again").model == model
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_expand_run_draws_what_it_drew_and_resumes(version, tmp_path):
+    shutil.unpack_archive(HERE / f"expand-v{version}.tar.xz", tmp_path, filter="data")
+    model, old = (
+        texjax.make_model("expand", preset="paper", width=1, crop=64),
+        texjax.load_generator(tmp_path),
+    )
+    drawn = texjax.read_image(tmp_path / "drawn.png")
+    np.testing.assert_allclose(old.sample(KEY, (32, 32)), drawn, atol=5e-5)
+    new = texjax.train(KEY, model, EXEMPLAR, folder=tmp_path, steps=61)
+    assert new.model == old.model == texjax.load_generator(tmp_path).model
+    assert 0 < abs(flat(new.weights.params) - flat(old.weights.params)).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "folder", ["gs://bucket/run", Path("gs://bucket/run")], ids=["text", "path"]
+)
+def test_a_bucket_is_refused_with_the_way_to_mount_it(folder, finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for use in train, texjax.load_generator, finished[1].save:
+        with pytest.raises(texjax.InputError, match="gcsfuse --implicit-dirs bucket FOLDER"):
+            use(folder)
+    assert not list(tmp_path.iterdir())
 
 
 def test_four_devices_give_the_gradients_and_statistics_of_one():
@@ -188,7 +222,7 @@ def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tm
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     code = f"""
-from texjax.runtime.devices import join_cluster
+from texjax.runtime.cluster import join_cluster
 join_cluster("{address}", 2, int(sys.argv[1]))
 from tests.training.tiny import *
 assert jax.device_count() == 4

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
     from texjax.training.generator import Generator
 
-_RUN = f"A run, a generator's file, or a shipped one: {', '.join(texjax.examples.GENERATORS)}."
+_RUN = (
+    f"A run, a generator's file, or a shipped one: {', '.join(texjax.examples.GENERATORS)}. "
+    "The shipped ones have the fast preset, which is texjax's own design."
+)
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
 Towards = Annotated[
     str | None, Option(metavar="IMAGE|X,Y", help="cooc: a second picture, or spot on the exemplar.")
@@ -73,10 +76,13 @@ def sample(
         bool, Option("--recolour", help="expand: give the input the exemplar's colours first.")
     ] = False,
 ) -> None:
-    """Make a texture with a trained generator."""
+    """Make a texture with a trained generator.
+
+    RUN may also be a checkpoint of the adversarial expansion authors' code, with --input.
+    """
     shape, inputs = parse_size(size), files.Inputs()
     files.check_result_flags(output, seed, count)
-    generator = _load(inputs, run)
+    generator = _load(inputs, run, given)
     name = generator.model.name
     steering = _CoocFlags(towards, mix, edit, region)
     expansion = _ExpandFlags(times, crop, shuffle, perlin, recolour or None)
@@ -150,11 +156,19 @@ def morph(
     print(output)
 
 
-def _load(inputs: files.Inputs, run: str) -> "Generator":
+def _load(inputs: files.Inputs, run: str, given: str | None = None) -> "Generator":
     from texjax.training.generator import locate_generator
+    from texjax.training.importing import is_checkpoint
 
-    inputs.paths.append(locate_generator(run))
-    return texjax.load_generator(run)
+    inputs.paths.append(path := locate_generator(run))
+    if not is_checkpoint(path):
+        return texjax.load_generator(run)
+    if given is None:
+        raise InputError(
+            f"{run} is a PyTorch checkpoint, which holds no exemplar. "
+            "Give texjax sample the picture to expand as --input."
+        )
+    return texjax.Generator.from_torch(path, inputs.picture(given))
 
 
 def _guide(inputs: files.Inputs, generator: "Generator", name: str) -> Pixels:

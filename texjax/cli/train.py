@@ -7,6 +7,7 @@ from typer import Argument, Option
 from texjax.cli import files, options, terminal
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_seed
+from texjax.io.runs import check_local
 
 
 def train(
@@ -22,7 +23,14 @@ def train(
     output: Annotated[
         str, Option("-o", "--output", metavar="RUN", help="A folder. A run that is there goes on.")
     ],
-    preset: options.Preset = "fast",
+    preset: Annotated[
+        str,
+        Option(
+            metavar="fast|paper",
+            help="fast is texjax's own design, which trains in minutes and is no paper's method. "
+            "paper has the published networks, and needs a GPU or days.",
+        ),
+    ] = "fast",
     seed: options.Seed = 0,
     steps: Annotated[
         int | None, Option(metavar="N", help="The step to stop at. Default: the preset's.")
@@ -53,6 +61,7 @@ def train(
 ) -> None:
     """Train a generator, which then makes any amount of a texture at once."""
     check_seed(seed)
+    check_local(output)
     if (progression or orientation) and model != "spade":
         raise InputError("--progression and --orientation are for spade. Leave them out.")
     if progression and orientation:
@@ -65,7 +74,7 @@ def train(
 
     import jax
 
-    from texjax.runtime.devices import join_cluster
+    from texjax.runtime.cluster import join_cluster, leaving
     from texjax.training import loop
     from texjax.training.models import make_model
 
@@ -77,7 +86,8 @@ def train(
         raise InputError(f"{model}'s {preset} preset takes no --backbone or --weights.")
     loop.at_training_size(chosen, picture.pixels, scale, source, exemplar)
     network = files.load_backbone(backbone, weights) if chosen.needs_backbone else None
-    with terminal.working(model) as report:
+    writes = jax.process_index() == 0
+    with leaving(), terminal.working(model) as report:
         loop.train(
             jax.random.key(seed),
             chosen,
@@ -91,5 +101,5 @@ def train(
             backbone=network,
             progress=report,
         )
-    if jax.process_index() == 0:
+    if writes:
         print(output)

@@ -9,7 +9,9 @@ from texjax.io.tensors import blaming, open_safetensors
 from texjax.io.trees import Tree, check_version, checksum, flatten, unflatten
 
 FORMAT = "texjax-generator"
-VERSION = 1
+VERSION = 2
+
+_EDGE_PADDED = "expand", "paper"
 
 
 def write_generator(path: PathLike, settings: Tree, tree: Tree) -> None:
@@ -33,4 +35,13 @@ def read_generator(path: Path) -> tuple[Tree, Tree]:
             settings = json.loads(file.metadata["settings"])
     if checksum(tensors, settings) != file.metadata.get("crc32"):
         raise InputError(f"{path} is damaged: its checksum does not match.")
+    if file.metadata.get("version") == "1":
+        settings["model"] = model_from_format_1(settings["model"])
     return settings, unflatten(tensors)
+
+
+def model_from_format_1(model: Tree) -> Tree:
+    """Its settings in this format. In that one, `expand`'s paper preset had another network."""
+    return (
+        model | {"padding": "edge"} if (model["name"], model["preset"]) == _EDGE_PADDED else model
+    )

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import tempfile
 import time
@@ -14,13 +15,14 @@ import numpy as np
 
 from texjax.errors import InputError
 from texjax.io.files import PathLike
+from texjax.io.generators import model_from_format_1
 from texjax.io.trees import NewerFormatError, Tree, check_version, checksum, flatten, unflatten
 
 if TYPE_CHECKING:
     from orbax.checkpoint import CheckpointManager
 
 FORMAT = "texjax-run"
-VERSION = 1
+VERSION = 2
 GENERATOR = "generator.safetensors"
 
 _CHECKPOINTS = "checkpoints"
@@ -34,6 +36,18 @@ class Checkpoint(NamedTuple):
     step: int
     settings: Tree
     arrays: Tree
+
+
+def check_local(path: PathLike) -> None:
+    """Refuse an address such as gs://bucket/run, of which `Path` would make a folder named gs:."""
+    if found := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+):[/\\]+([^/\\]*)", os.fspath(path)):
+        scheme, bucket = found[1].lower(), found[2] or "BUCKET"
+        tool = {"gs": "gcsfuse --implicit-dirs", "s3": "s3fs"}.get(scheme)
+        how = f", as `{tool} {bucket} FOLDER` does," if tool else ""
+        raise InputError(
+            f"{path} is an address, and texjax reads and writes only files. "
+            f"Mount it{how} and give a path in that folder."
+        )
 
 
 @contextmanager
@@ -91,7 +105,10 @@ def read_latest(folder: PathLike) -> Checkpoint | None:
     except Exception as error:  # Orbax and its stores fail in many ways, which all mean this
         way_out = f"Remove it to go on from step {steps[-2]}" if steps[1:] else "Start a new run"
         raise InputError(f"{root / str(steps[-1])} is damaged. {way_out}.") from error
-    return Checkpoint(steps[-1], record["settings"], unflatten(tensors))
+    settings = record["settings"]
+    if record["version"] == 1:  # which didn't record its objective
+        settings |= {"model": model_from_format_1(settings["model"]), "objective": None}
+    return Checkpoint(steps[-1], settings, unflatten(tensors))
 
 
 def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError, check_choice
+from texjax.networks.layers import check_settings
 from texjax.ops.convolution import convolve
 from texjax.ops.padding import PADDINGS
 from texjax.ops.pooling import POOLINGS
@@ -42,7 +43,7 @@ class PretrainedNetwork(nn.Module, ABC):
             check_choice(f"{self.title} layer", layer, self.all_layers)
         check_choice("pooling", self.pooling, POOLINGS)
         check_choice("padding", self.padding, PADDINGS)
-        _check_dtype(self.dtype)
+        check_settings(self.dtype)
         super().__post_init__()
 
     @property
@@ -137,15 +138,6 @@ def each_image(function: Callable[[Array], Array], images: Array) -> Array:
     for _ in range(images.ndim - 3):
         function = jax.vmap(function)
     return function(images)
-
-
-def _check_dtype(dtype: DTypeLike) -> None:
-    try:
-        floating = jnp.issubdtype(dtype, jnp.floating)
-    except TypeError:
-        floating = False
-    if not floating:
-        raise InputError(f"dtype must be jnp.float32 or jnp.bfloat16, not {dtype!r}.")
 
 
 def _as_rgb(images: ArrayLike) -> Float[Array, "*batch h w 3"]:

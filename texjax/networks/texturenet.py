@@ -1,36 +1,58 @@
 """The generator of Ulyanov et al. (2016): noise at five scales, joined from coarse to fine."""
 
+from collections.abc import Hashable, Sequence
+from functools import partial
+
 import flax.linen as nn
 import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from texjax.networks.layers import Training, batch_norm, enlarged
-from texjax.ops.blocks import depth_to_space
-
-SCALES = 1, 2, 4, 8, 16
-NOISE = 3 * sum(scale**2 for scale in SCALES)  # channels, with all scales folded into the coarsest
+from texjax.errors import InputError
+from texjax.networks.layers import as_batch, batch_norm, check_settings, enlarged
 
 
-class Generator(nn.Module):
-    """From cells of noise to 16x16 pixels each."""
+class TextureNet(nn.Module):
+    """TextureNet (Ulyanov et al., 2016), which Zhou et al. (2023) train by guided correspondence.
 
-    channels: int = 3
+    Each scale's noise goes through three convolutions, and joins the enlarged features of the
+    coarser ones. Padding is circular, so a result tiles.
+
+    Attributes:
+        width: The channels that each scale adds.
+        channels: Of the result.
+        dtype: Of the activations. Parameters and batch statistics stay in float32.
+        axis_name: Under `pmap` or `shard_map`, the axis that the batch is split over.
+    """
+
     width: int = 8
+    channels: int = 3
+    dtype: DTypeLike = jnp.float32
+    axis_name: Hashable = None
 
     @nn.compact
-    def __call__(self, noise: Float[Array, "b n m c"], training: Training | None = None) -> Array:
+    def __call__(self, noise: Sequence[ArrayLike], train: bool = False) -> Float[Array, "b h w c"]:
+        """Images of the last noise's size, in about −1..1: nothing bounds them.
+
+        Args:
+            noise: A list of (b, n, m, 3), each twice the size of the last. The paper has five.
+            train: Whether to use and update the batch's own statistics.
+        """
+        check_settings(self.dtype, width=self.width, channels=self.channels)
+        if not isinstance(noise, Sequence) or not noise:
+            raise InputError("the noise must be a list of batches, from coarse to fine.")
+        norm = partial(batch_norm, train=train, dtype=self.dtype, axis_name=self.axis_name)
+
         def block(x: Array, features: int) -> Array:
             for size in 3, 3, 1:
-                x = nn.Conv(features, (size, size), padding="CIRCULAR")(x)
-                x = nn.leaky_relu(batch_norm(x, training))
+                x = nn.Conv(features, (size, size), padding="CIRCULAR", dtype=self.dtype)(x)
+                x = nn.leaky_relu(norm(x))
             return x
 
-        x = block(noise[..., :3], self.width)
-        for finer, scale in enumerate(SCALES[1:], 1):
-            start = 3 * sum(each**2 for each in SCALES[:finer])
-            fresh = block(
-                depth_to_space(noise[..., start : start + 3 * scale**2], scale), self.width
-            )
-            x = jnp.concatenate([batch_norm(part, training) for part in (enlarged(x), fresh)], -1)
+        x = block(as_batch(noise[0], "noise[0]"), self.width)
+        for scale in range(1, len(noise)):
+            x = enlarged(x)
+            fresh = block(as_batch(noise[scale], f"noise[{scale}]", x.shape[:3]), self.width)
+            x = jnp.concatenate([norm(x), norm(fresh)], axis=-1)
             x = block(x, x.shape[-1])
-        return nn.Conv(self.channels, (1, 1))(x)
+        return nn.Conv(self.channels, (1, 1), dtype=self.dtype)(x)

@@ -61,9 +61,20 @@ def make_mesh(count: int | None = None) -> Mesh:
 def replicated(tree: Tree, mesh: Mesh) -> Tree:
     """A copy on every device, which shares no memory with `tree` and so may be donated."""
     everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.make_array_from_process_local_data(everywhere, np.array(x), np.shape(x)), tree
-    )
+
+    def copy(x: Array) -> Array:
+        if is_key(x):
+            return jax.random.wrap_key_data(
+                copy(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+            )
+        return jax.make_array_from_process_local_data(everywhere, np.array(x), np.shape(x))
+
+    return jax.tree.map(copy, tree)
+
+
+def is_key(leaf: object) -> bool:
+    """Whether it is a PRNG key, which NumPy can't hold. Some optimisers keep one."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def share_of(batch: int, axis_name: Hashable | None, mesh: Mesh | None) -> Int[Array, " n"]:
@@ -82,26 +93,6 @@ def share_of(batch: int, axis_name: Hashable | None, mesh: Mesh | None) -> Int[A
         return jnp.arange(batch)
     split = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     return jax.lax.with_sharding_constraint(jnp.arange(batch), split)
-
-
-def join_cluster(coordinator: str, processes: int | None, process: int | None) -> None:
-    """Start `jax.distributed`. With "auto", JAX asks the TPU pod, Slurm or Open MPI."""
-    if coordinator == "auto":
-        jax.distributed.initialize()
-        return
-    host, _, port = coordinator.rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535:
-        raise InputError(f"--coordinator {coordinator} is no address. Give HOST:PORT, or auto.")
-    if processes is None or process is None or not 0 <= process < processes:
-        raise InputError("--coordinator needs --processes N, and a --process from 0 to N − 1.")
-    # By default JAX would listen on every interface, and probe for a cloud.
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator,
-    )
 
 
 def _unseen_gpu() -> str | None:

@@ -13,7 +13,6 @@ from texjax.inputs.sizes import Shape
 from texjax.ops.blocks import from_blocks
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import resize
-from texjax.ops.unpadded import trim
 
 _RADII_A_BLOCK = 8
 _LARGEST_BLOCK = 512  # pixels
@@ -44,23 +43,27 @@ class Geometry(NamedTuple):
 
 
 def painted(
-    paint: Callable[[Array], Array], inputs: Array, shape: Shape, stride: int, radius: int
+    paint: Callable[[Array], Array], inputs: Array, shape: Shape, geometry: Geometry
 ) -> Float[Array, "h w c"]:
-    """What `paint` would make of all the `inputs`, from `radius` cells in.
+    """What `paint` would make of all the `inputs`, without their margin.
 
-    Each block is given the whole of its receptive field, so there is no seam to hide.
+    Each block is given the whole of its receptive field, or ends where the inputs do, so there is
+    no seam to hide.
     """
-    cells = [math.ceil(side / stride) for side in shape]
-    longest = min(_RADII_A_BLOCK * radius, _LARGEST_BLOCK // stride)
-    down, across = (math.ceil(side / longest) for side in cells)
-    rows, columns = math.ceil(cells[0] / down), math.ceil(cells[1] / across)
-    inputs = jnp.pad(inputs, ((0, down), (0, across), (0, 0)))
+    _, stride, radius, margin, _ = geometry
+    cells = np.ceil(np.array(shape) / stride).astype(int)
+    counts = -(-cells // min(_RADII_A_BLOCK * radius, _LARGEST_BLOCK // stride))
+    sides, whole = -(-cells // counts), np.array(inputs.shape[:2])
+    window = np.minimum(sides + 2 * radius, whole)
 
     def block(place: Array) -> Array:
-        corner = place[0] * rows, place[1] * columns, 0
-        size = rows + 2 * radius, columns + 2 * radius, inputs.shape[-1]
-        picture = paint(jax.lax.dynamic_slice(inputs, corner, size))
-        return trim(picture, (len(picture) - rows * stride) // 2)
+        first = margin + place * sides
+        corner = jnp.clip(first - radius, 0, whole - window)
+        picture = paint(jax.lax.dynamic_slice(inputs, (*corner, 0), (*window, inputs.shape[-1])))
+        lost = (window[0] * stride - len(picture)) // 2  # by a generator that doesn't pad
+        picture = jnp.pad(picture, [(0, count * stride) for count in (*counts, 0)])
+        size = *(sides * stride), picture.shape[-1]
+        return jax.lax.dynamic_slice(picture, (*((first - corner) * stride - lost), 0), size)
 
-    pictures = jax.lax.map(block, grid(down, across).reshape(-1, 2))
-    return from_blocks(pictures.reshape(down, across, *pictures.shape[1:]))[: shape[0], : shape[1]]
+    pictures = jax.lax.map(block, grid(*counts.tolist()).reshape(-1, 2))
+    return from_blocks(pictures.reshape(*counts, *pictures.shape[1:]))[: shape[0], : shape[1]]

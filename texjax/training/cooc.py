@@ -17,7 +17,8 @@ from texjax.losses.cooccurrence import (
     cooccurrence_tensor,
     fit_palette,
 )
-from texjax.networks import cooc
+from texjax.networks.cooc import CoocDiscriminator, CoocGenerator
+from texjax.networks.layers import DiscriminatorOutput
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pooling import pool
 from texjax.ops.pyramid import local_mean, resize
@@ -84,8 +85,10 @@ def paper(steps: int, colours: int, width: int, crop: int) -> Parts:
         return Example(inputs, 2 * real - 1, fine, fine)
 
     return Parts(
-        generator=lambda constants: cooc.Generator(constants["exemplar"].shape[-1], width),
-        discriminator=cooc.Discriminator(width),
+        generator=lambda constants: CoocGenerator(width, constants["exemplar"].shape[-1]),
+        generate=lambda network, cells, train: network(cells, train),
+        discriminator=CoocDiscriminator(width),
+        discriminate=lambda network, x, given, _: DiscriminatorOutput([network(x, given)], []),
         optimiser=optax.adam(2e-4, b1=0.5),
         precompute=lambda key, exemplar, _: _precompute(key, exemplar, colours)[1],
         sampler=BatchSampler(prepare, example),

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.errors import InputError
 from texjax.guides.orientation import edges
 from texjax.inputs.pictures import Pixels, in_channels_of
 from texjax.inputs.sizes import Shape
 from texjax.io.trees import Tree
 from texjax.losses.gram import gram_loss
-from texjax.networks import expand
+from texjax.networks.expand import EdgePaddedGenerator, ExpansionDiscriminator, ExpansionGenerator
+from texjax.networks.layers import DiscriminatorOutput
 from texjax.neural.objective import features_at
-from texjax.ops.blocks import space_to_depth
+from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import local_mean
 from texjax.training.blocks import Geometry
@@ -30,7 +32,7 @@ from texjax.training.terms import adversarial_terms, l1
 
 _LAYERS = "relu1_1", "relu2_1", "relu3_1", "relu4_1", "relu5_1"
 _BLUR = 4.0  # pixels of the input, over which its form is measured
-_GEOMETRY = Geometry(noise=0, stride=2 * expand.FOLD, radius=18, margin=18)
+_FOLD = 4  # a cell is a square of the input with this side, so every block starts on its strides
 _OPTIONS = SketchOptions(
     # With less, pieces of a leaf's midrib turn up elsewhere.
     weight=lambda constants: 2 + 3 * constants["unevenness"],
@@ -54,28 +56,37 @@ def fast(steps: int, rehearsals: int) -> Parts:
     return fast_parts(steps, rehearsals, _OPTIONS, Conditioning(_exemplar, read_guide), measure)
 
 
-def paper(steps: int, width: int, crop: int) -> Parts:
-    """As published: a crop is made from a block of half its side, within it."""
+def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Parts:
+    """As published: a crop is made from a block of half its side, within it.
+
+    With `padding="edge"` it has the generator of format 1, whose input is mirrored all round.
+    """
+    if crop < 64:
+        raise InputError(f"expand's discriminator needs a crop of 64 or more, not {crop}.")
+    network = EdgePaddedGenerator if padding else ExpansionGenerator
+    geometry = Geometry(noise=0, stride=2 * _FOLD, radius=18, margin=18 if padding else 0)
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
         pixels, (key_target, key_source) = state.lessons["pixels"], jax.random.split(key)
         target = read_patches(pixels, random_corner(key_target, pixels.shape, crop), crop)
         source = read_patches(target, random_corner(key_source, target.shape, crop // 2), crop // 2)
-        return Example(space_to_depth(source, expand.FOLD), target)
+        return Example(space_to_depth(source, _FOLD), target)
 
     return Parts(
-        generator=lambda constants: expand.Generator(constants["exemplar"].shape[-1], width),
-        discriminator=expand.Discriminator(width),
+        generator=lambda constants: network(width, constants["exemplar"].shape[-1]),
+        generate=lambda network, cells, train: network(depth_to_space(cells, _FOLD), train),
+        discriminator=ExpansionDiscriminator(width),
+        discriminate=lambda network, x, _, train: DiscriminatorOutput([network(x, train)], []),
         optimiser=optax.adam(optax.linear_schedule(2e-4, 0.0, steps // 2, steps // 2), b1=0.5),
         sampler=BatchSampler(lambda key, exemplar, _: {"pixels": 2 * exemplar - 1}, example),
         terms=(
             LossTerm("l1", 100.0, l1),
-            LossTerm("style", 1.0, _style),
+            LossTerm("style", 1.0, _style, needs_backbone=True),
             *adversarial_terms(nn.softplus, nn.softplus),
         ),
-        geometry=_GEOMETRY,
-        conditioning=Conditioning(_exemplar, _padded, _at_half_size),
-        inputs=lambda constants, noise, guide, shape: space_to_depth(guide, expand.FOLD),
+        geometry=geometry,
+        conditioning=Conditioning(_exemplar, partial(_padded, geometry), _at_half_size),
+        inputs=lambda constants, noise, guide, shape: space_to_depth(guide, _FOLD),
         smallest_exemplar=crop,
         largest_exemplar=1024,
         features=lambda *_: {},  # the style loss takes them from each crop
@@ -107,10 +118,10 @@ def _at_half_size(
     return picture[top:, left:][:height, :width]
 
 
-def _padded(constants: Constants, guide: Tree, shape: Shape) -> Array:
-    before = _GEOMETRY.margin * expand.FOLD
-    sides = zip(_GEOMETRY.canvas(shape), guide.shape, strict=False)
-    padding = [(before, cells * expand.FOLD - before - side) for cells, side in sides]
+def _padded(geometry: Geometry, constants: Constants, guide: Tree, shape: Shape) -> Array:
+    before = geometry.margin * _FOLD
+    sides = zip(geometry.canvas(shape), guide.shape, strict=False)
+    padding = [(before, cells * _FOLD - before - side) for cells, side in sides]
     return jnp.pad(2 * guide - 1, [*padding, (0, 0)], "reflect")
 
 

@@ -3,8 +3,10 @@
 import base64
 import os
 from pathlib import Path
+from typing import cast
 
 import jax
+import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -13,12 +15,14 @@ from texjax.errors import InputError, MissingFileError
 from texjax.inputs.sizes import with_proportions
 from texjax.io.files import PathLike
 from texjax.io.generators import read_generator, write_generator
-from texjax.io.runs import GENERATOR
+from texjax.io.images import Picture
+from texjax.io.runs import GENERATOR, check_local
 from texjax.losses.cooccurrence import Palette
 from texjax.runtime.keys import checked_key
 from texjax.training.cooc import as_condition, palette_of
+from texjax.training.importing import imported
 from texjax.training.model import Model
-from texjax.training.models import make_model, settings_of
+from texjax.training.models import model_of, settings_of
 from texjax.training.state import Constants, Weights
 
 
@@ -32,6 +36,19 @@ class Generator(struct.PyTreeNode):
     weights: Weights = struct.field(repr=False)
     bits: int = struct.field(pytree_node=False, default=8)
     profile: bytes | None = struct.field(pytree_node=False, default=None, repr=False)
+
+    @classmethod
+    def from_torch(cls, checkpoint: PathLike, exemplar: ArrayLike | Picture) -> "Generator":
+        """An expand generator, from a checkpoint of the authors' code (Zhou et al., 2018).
+
+        Args:
+            checkpoint: Such as latest_net_G.pth, which needs PyTorch and is held to weights only,
+                or its tensors as .safetensors.
+            exemplar: The default input, which their file lacks: an image, or `read_picture`'s.
+        """
+        picture = as_picture(exemplar)
+        model, weights = imported(Path(checkpoint), picture.pixels)
+        return cls(model, weights, picture.bits, picture.profile)
 
     @property
     def exemplar(self) -> Float[Array, "h w c"]:
@@ -102,6 +119,7 @@ class Generator(struct.PyTreeNode):
 
     def save(self, path: PathLike) -> None:
         """Write one .safetensors file, which `load_generator` reads."""
+        check_local(path)
         profile = self.profile and base64.b64encode(self.profile).decode()
         settings = {"model": settings_of(self.model), "bits": self.bits, "profile": profile}
         write_generator(path, settings, jax.device_get(self.weights._asdict()))
@@ -112,12 +130,20 @@ class Generator(struct.PyTreeNode):
         return self.weights.constants
 
 
+def as_picture(exemplar: ArrayLike | Picture) -> Picture:
+    """A plain image counts as having 8 bits and no profile."""
+    return (
+        exemplar if isinstance(exemplar, Picture) else Picture(cast(np.ndarray, exemplar), 8, None)
+    )
+
+
 def locate_generator(source: PathLike) -> Path:
     """The file that `load_generator` reads."""
     if os.fspath(source) in examples.GENERATORS and not os.path.lexists(source):
         return examples.generator_path(os.fspath(source))
     path = Path(source, GENERATOR) if os.path.isdir(source) else Path(source)  # noqa: PTH112
     if not os.path.isfile(path):  # noqa: PTH113
+        check_local(source)
         raise MissingFileError(
             f"there is no generator at {source}. Give a run that texjax train made, or one of "
             f"{', '.join(examples.GENERATORS)}."
@@ -130,4 +156,4 @@ def load_generator(source: PathLike) -> Generator:
     settings, tree = read_generator(locate_generator(source))
     weights = jax.device_put(Weights(tree["params"], tree.get("statistics", {}), tree["constants"]))
     profile = settings["profile"] and base64.b64decode(settings["profile"])
-    return Generator(make_model(**settings["model"]), weights, settings["bits"], profile)
+    return Generator(model_of(settings["model"]), weights, settings["bits"], profile)

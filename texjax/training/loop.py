@@ -3,12 +3,9 @@
 import dataclasses
 import logging
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import cast
 
 import jax
 import numpy as np
@@ -18,18 +15,20 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from texjax.errors import DivergedError, InputError
 from texjax.images.resizing import at_sizes
 from texjax.inputs.numbers import check_counts, check_scale
-from texjax.inputs.pictures import Pixels, check_visible
+from texjax.inputs.pictures import Pixels, check_visible, colour_of
 from texjax.inputs.sizes import scaled
 from texjax.io import runs
 from texjax.io.files import PathLike
 from texjax.io.images import Picture
 from texjax.io.trees import Tree
 from texjax.networks.backbone import Backbone
+from texjax.runtime.cluster import deferred_signals, from_each, together
 from texjax.runtime.devices import make_mesh, replicated, share_of
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.training import records
-from texjax.training.generator import Generator
+from texjax.training.changes import Changes
+from texjax.training.generator import Generator, as_picture
 from texjax.training.model import Losses, Model, State
 from texjax.training.models import make_model, settings_of
 
@@ -59,6 +58,7 @@ def train(
         model: From `make_model`, or a name for its fast preset.
         exemplar: An image, or what `read_picture` gives, whose depth and profile are then kept.
         folder: Where to keep the run. If one is there, it goes on, with its own key and batch.
+            The model must then have the run's terms, weights and kind of optimiser.
         steps: The step to stop at. The default is the preset's.
         devices: How many to split each batch between. The batch grows to a multiple of this.
         scale: Resizes the exemplar. Without it, a large one is shrunk to what the preset affords.
@@ -70,70 +70,79 @@ def train(
         DivergedError: if a loss turns NaN. The last checkpoint is from before that.
     """
     model = make_model(model) if isinstance(model, str) else model
-    given = (
-        exemplar if isinstance(exemplar, Picture) else Picture(cast(np.ndarray, exemplar), 8, None)
-    )
+    given = as_picture(exemplar)
+    if folder is not None:
+        runs.check_local(folder)
     key, steps = checked_key(key), model.steps if steps is None else steps
     check_counts(steps=steps, checkpoint_every=checkpoint_every)
     pixels, mesh = at_training_size(model, given.pixels, scale, progression), make_mesh(devices)
-    if backbone is not None and not model.needs_backbone:
+    if backbone is not None and not _unchanged(model).needs_backbone:
         raise InputError(f"{model.name}'s {model.preset} preset takes no backbone. Leave it out.")
     model = dataclasses.replace(model, batch=math.ceil(model.batch / mesh.size) * mesh.size)
-    settings: records.RunSettings = {
-        "model": settings_of(model),
-        "exemplar": records.fingerprint(given.pixels, pixels.shape, progression),
-        "backbone": getattr(backbone, "name", "vgg19") if model.needs_backbone else None,
-        "history": [],
-    }
-    writes = folder is not None and jax.process_index() == 0
+    writes, several = folder is not None and jax.process_index() == 0, jax.process_count() > 1
 
-    with runs.holding(folder) if folder is not None and writes else nullcontext():
-        stored = None if folder is None else runs.read_latest(folder)
-        if folder is not None and stored is not None:
-            records.check_same_run(folder, stored.settings, settings)
-            settings, key = stored.settings, jax.random.wrap_key_data(stored.arrays["key"])
-            model = make_model(**stored.settings["model"])
-            jax.eval_shape(partial(share_of, model.batch, None, mesh))
-            more = "" if stored.step < steps else ", so there is nothing to do; give more steps"
-            _log.warning("resuming %s at step %d of %d%s", folder, stored.step, steps, more)
+    with ExitStack() as stack:
+        # Alone, a process can be stopped at once until it has steps to lose.
+        interrupted = stack.enter_context(deferred_signals()) if several else None
+        with together():
+            if folder is not None and writes:
+                stack.enter_context(runs.holding(folder))
+            stored = None if folder is None else runs.read_latest(folder)
+            model = records.resumed(model, stored.settings) if stored else model
+            settings: records.RunSettings = {
+                "model": settings_of(model),
+                "exemplar": records.fingerprint(given.pixels, pixels.shape, progression),
+                "backbone": getattr(backbone, "name", "vgg19") if model.needs_backbone else None,
+                "objective": records.objective_of(model, colour_of(pixels).shape[-1]),
+                "history": stored.settings["history"] if stored else [],
+            }
+            if folder is not None and stored:
+                records.check_same_run(folder, stored.settings, settings)
+                key = jax.random.wrap_key_data(stored.arrays["key"])
+                jax.eval_shape(partial(share_of, model.batch, None, mesh))
+        saved = stored.step if stored else -1
+        _check_alike(folder, saved, records.digest(settings, key, steps, checkpoint_every))
 
         key_init, key_steps = jax.random.split(key)
-        known = stored.arrays["constants"] if stored else None
-        state = model.init(
-            key_init, pixels, progression=progression, backbone=backbone, constants=known
-        )
-        state = replicated(records.restored(state, stored) if stored else state, mesh)
-        saved = stored.step if stored else -1
+        with together():
+            known = stored.arrays["constants"] if stored else None
+            state = model.init(
+                key_init, pixels, progression=progression, backbone=backbone, constants=known
+            )
+            if folder is not None and stored:
+                state = records.restored(folder, state, stored)
+                more = "" if saved < steps else ", so there is nothing to do; give more steps"
+                _log.warning("resuming %s at step %d of %d%s", folder, saved, steps, more)
+        state = replicated(state, mesh)
 
         def keep(state: State) -> Generator:
             nonlocal saved
-            checkpoint = records.to_checkpoint(state, key, settings)
-            _check_finite(checkpoint.arrays, checkpoint.step, saved if writes else -1)
-            weights = jax.device_put(jax.device_get(state.weights))
-            generator = Generator(model, weights, given.bits, given.profile)
-            if folder is not None and writes:
-                if checkpoint.step != saved:
-                    runs.write_checkpoint(folder, checkpoint)
-                records.publish(folder, generator, checkpoint.step, settings["history"])
+            with together():
+                checkpoint = records.to_checkpoint(state, key, settings)
+                _check_finite(checkpoint.arrays, checkpoint.step, saved if writes else -1)
+                weights = jax.device_put(jax.device_get(state.weights))
+                generator = Generator(_unchanged(model), weights, given.bits, given.profile)
+                if folder is not None and writes:
+                    if checkpoint.step != saved:
+                        runs.write_checkpoint(folder, checkpoint)
+                    records.publish(folder, generator, checkpoint.step, settings["history"])
             saved = checkpoint.step
             return generator
 
         generator, done = keep(state), max(saved, 0)
-        with _deferred_signals() as interrupted:
-            while done < steps and not interrupted():
-                stop = min(steps, *(done // n * n + n for n in (checkpoint_every, _STEPS_A_LOOK)))
-                state, terms = _advance(model, mesh, key_steps, state, stop - done, interrupted)
-                done += len(terms)
-                means = jax.tree.map(lambda *values: float(np.mean(values)), *jax.device_get(terms))
-                _check_finite(means, done, saved if writes else -1)
-                settings["history"].append(means | {"step": done})
-                if done == steps or done % checkpoint_every == 0:
-                    generator = keep(state)
-                if progress is not None:
-                    progress(done, steps)
-            if done != saved:
+        interrupted = interrupted or stack.enter_context(deferred_signals())
+        while done < steps and not interrupted():
+            stop = min(steps, *(done // n * n + n for n in (checkpoint_every, _STEPS_A_LOOK)))
+            state, terms = _advance(model, mesh, key_steps, state, stop - done, interrupted)
+            done += len(terms)
+            means = jax.tree.map(lambda *values: float(np.mean(values)), *jax.device_get(terms))
+            _check_finite(means, done, saved if writes else -1)
+            settings["history"].append(means | {"step": done})
+            if done == steps or done % checkpoint_every == 0:
                 generator = keep(state)
-        return generator
+            if progress is not None:
+                progress(done, steps)
+        return generator if done == saved else keep(state)
 
 
 def at_training_size(
@@ -157,6 +166,28 @@ def at_training_size(
     name += "" if factor == 1 else ", once scaled,"
     model.check_exemplar(np.ones((*shape, 1), np.float32), progression, name)
     return at_sizes([pixels], [shape], resampled=False, asked=scale is not None)[0]
+
+
+def _unchanged(model: Model) -> Model:
+    """A generator has no use for a caller's terms and optimiser, so it holds neither."""
+    return dataclasses.replace(model, changes=Changes())
+
+
+def _check_alike(folder: PathLike | None, saved: int, digest: int) -> None:
+    """Processes that differ would wait for one another for good, or train apart without a word."""
+    for process, step in enumerate(steps := from_each(saved)):
+        if step != steps[0]:
+            first, other = ("no checkpoint" if n < 0 else f"step {n}" for n in (steps[0], step))
+            raise InputError(
+                f"process 0 finds {first} in {folder}, and process {process} finds {other}. "
+                "Give all of them one folder that they share."
+            )
+    for process, number in enumerate(digests := from_each(digest)):
+        if number != digests[0]:
+            raise InputError(
+                f"process {process} has another model, exemplar, seed or number of steps than "
+                "process 0. Start all of them alike."
+            )
 
 
 def _advance(
@@ -183,20 +214,3 @@ def _check_finite(tree: Tree, step: int, saved: int) -> None:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
         kept = f" The checkpoint of step {saved} is kept." if saved >= 0 else ""
         raise DivergedError(f"a loss turned NaN by step {step}.{kept} Try another seed.")
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[Callable[[], bool]]:
-    """Hold Ctrl-C and SIGTERM back until the block ends, and say whether one is waiting."""
-    caught: list[int] = []
-    numbers = signal.SIGINT, signal.SIGTERM
-    main = threading.current_thread() is threading.main_thread()
-    heeded = [n for n in numbers if main and signal.getsignal(n) not in (None, signal.SIG_IGN)]
-    handlers = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in heeded}
-    try:
-        yield lambda: bool(caught)
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if caught:
-        signal.raise_signal(caught[0])

@@ -23,12 +23,13 @@ from texjax.inputs.sizes import Shape, checked_shape
 from texjax.io.trees import Tree
 from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
-from texjax.networks.layers import DiscriminatorOutput, Training
+from texjax.networks.layers import DiscriminatorOutput
 from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
 from texjax.synthesis.exemplars import without_alpha
 from texjax.synthesis.retouching import inpaint
 from texjax.training.blocks import painted
+from texjax.training.changes import Changes, changed
 from texjax.training.parts import Forward, Parts
 from texjax.training.state import Constants, Example, State, Weights
 
@@ -55,9 +56,12 @@ class Model:
     rehearsals: int | None = None
     width: int | None = None
     crop: int | None = None
+    padding: str | None = None  # "edge" for an expand generator from a file of format 1
+    changes: Changes = field(default=Changes(), repr=False)
 
     def __post_init__(self) -> None:
-        check_counts(batch=self.batch, **{k: n for k, n in self.settings.items() if k != "guide"})
+        counts = {name: n for name, n in self.settings.items() if name not in ("guide", "padding")}
+        check_counts(batch=self.batch, **counts)
         if self.crop and self.crop % 32:
             raise InputError(f"the crop must be a multiple of 32, not {self.crop}.")
         _ = self.parts  # which checks the rest
@@ -65,13 +69,13 @@ class Model:
     @property
     def settings(self) -> dict[str, int | str]:
         """Those that the preset has, beside the batch."""
-        names = "guide", "colours", "rehearsals", "width", "crop"
+        names = "guide", "colours", "rehearsals", "width", "crop", "padding"
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     @property
     def parts(self) -> Parts:
         """The networks, the batch sampler and the loss terms."""
-        return self.assemble(self.steps, **self.settings)
+        return changed(self.assemble(self.steps, **self.settings), self.changes)
 
     @property
     def needs_backbone(self) -> bool:
@@ -102,7 +106,7 @@ class Model:
         key_constants, key_data, key_params = jax.random.split(checked_key(key), 3)
         if constants is None:
             constants = parts.precompute(key_constants, colour, progression)
-            constants["exemplar"] = jnp.round(255 * colour.clip(0, 1)).astype(jnp.uint8)
+            constants["exemplar"] = in_8_bits(colour)
         backbone = checked_backbone(backbone, "vgg19") if parts.features else None
         data = parts.sampler.prepare(key_data, colour, constants)
         if backbone and parts.features:
@@ -126,7 +130,7 @@ class Model:
         params, optimiser = {}, {}
         for part, old in state.params.items():
             update = self.optimiser(part).update
-            changes, optimiser[part] = update(gradients[part], state.optimiser[part])
+            changes, optimiser[part] = update(gradients[part], state.optimiser[part], old)
             params[part] = optax.apply_updates(old, changes)
         kept = jnp.minimum(self.parts.averaging, state.step / (state.step + 20))
         average = optax.incremental_update(params["generator"], state.average, 1 - kept)
@@ -142,13 +146,17 @@ class Model:
     ) -> tuple[dict[str, Tree], dict[str, Tree], Losses]:
         """A step's gradients, new batch statistics and losses, before any update."""
         batch, keys = self.examples(key, state, axis_name, mesh)
+        key_dropout = jax.random.fold_in(key, self.batch)  # lower numbers are the examples'
 
         def mean(tree: Tree) -> Tree:
             return tree if axis_name is None else jax.lax.pmean(tree, axis_name)
 
         def total(params: dict[str, Tree]) -> tuple[Array, tuple[dict[str, Tree], Losses]]:
-            forward, statistics = self._forward(params, state, batch, Training(keys, axis_name))
-            losses = {name: weight * loss(forward) for name, weight, loss in self.parts.terms}
+            forward, statistics = self._forward(params, state, batch, keys, key_dropout, axis_name)
+            losses = {
+                term.name: jnp.float32(0) if term.off else term.weight * term.loss(forward)
+                for term in self.parts.terms
+            }
             # With the mean both inside and outside, `pmap` and `shard_map` give the same gradient.
             return mean(sum(losses.values())), (statistics, losses)
 
@@ -228,13 +236,28 @@ class Model:
         return pixels
 
     def _forward(
-        self, params: dict[str, Tree], state: State, batch: Example, training: Training
+        self,
+        params: dict[str, Tree],
+        state: State,
+        batch: Example,
+        keys: Array,
+        key_dropout: PRNGKeyArray,
+        axis_name: Hashable,
     ) -> tuple[Forward, dict[str, Tree]]:
         networks, fixed = self.networks(state.constants), jax.lax.stop_gradient
 
         def run(part: str, params: Tree, *inputs: Tree) -> tuple[Tree, Tree]:
-            variables = {"params": params, "batch_stats": state.statistics[part]}
-            output, new = networks[part].apply(variables, *inputs, training, mutable="batch_stats")
+            network = networks[part]
+            if hasattr(network, "axis_name"):
+                network = network.clone(axis_name=axis_name)
+            output, new = network.apply(
+                {"params": params, "batch_stats": state.statistics[part]},
+                *inputs,
+                True,
+                method=_method(self.parts, part),
+                mutable="batch_stats",
+                rngs={"dropout": key_dropout},
+            )
             return output, new.get("batch_stats", {})
 
         def discriminate(params: Tree, images: Array, conditions: Tree) -> DiscriminatorOutput:
@@ -242,7 +265,7 @@ class Model:
 
         fake, own = run("generator", params["generator"], batch.inputs)
         images = self.parts.to_image(state.constants, fake)
-        forward, statistics = Forward(state, batch, training.keys, fake, images), {"generator": own}
+        forward, statistics = Forward(state, batch, keys, fake, images), {"generator": own}
         if (d_params := params.get("critic")) is not None:
             d_real, statistics["critic"] = run("critic", d_params, batch.real, batch.real_condition)
             # XLA runs these two as one.
@@ -252,6 +275,15 @@ class Model:
         return forward, statistics
 
 
+def in_8_bits(image: Pixels) -> Array:
+    """As a generator keeps its exemplar."""
+    return jnp.round(255 * image.clip(0, 1)).astype(jnp.uint8)
+
+
+def _method(parts: Parts, part: str) -> Callable[..., Tree]:
+    return parts.generate if part == "generator" else parts.discriminate
+
+
 @partial(jax.jit, static_argnums=0)
 def _first_state(model: Model, key: PRNGKeyArray, state: State) -> State:
     batch = jax.tree.map(lambda x: x[None], model.parts.sampler.example(key, state, state.step))
@@ -259,27 +291,46 @@ def _first_state(model: Model, key: PRNGKeyArray, state: State) -> State:
     # With the default generator, compiling a draw for every layer takes five times as long.
     key = jax.random.wrap_key_data(jax.random.bits(key, (4,)), impl="rbg")
     variables = {
-        part: network.init(jax.random.fold_in(key, len(part)), *inputs[part])
+        part: network.init(
+            jax.random.fold_in(key, len(part)),
+            *inputs[part],
+            False,
+            method=_method(model.parts, part),
+        )
         for part, network in model.networks(state.constants).items()
     }
     params = {part: tree["params"] for part, tree in variables.items()}
     return state._replace(
         params=params,
         statistics={part: tree.get("batch_stats", {}) for part, tree in variables.items()},
-        optimiser={part: model.optimiser(part).init(tree) for part, tree in params.items()},
+        optimiser={
+            part: _first_optimiser_state(model.optimiser(part), tree)
+            for part, tree in params.items()
+        },
         average=jax.tree.map(jnp.copy, params["generator"]),
     )
+
+
+def _first_optimiser_state(optimiser: optax.GradientTransformation, params: Tree) -> Tree:
+    state = optimiser.init(params)
+    try:
+        jax.eval_shape(optimiser.update, params, state, params)
+    except TypeError as error:
+        raise InputError(
+            f"the optimiser needs more than gradients and parameters: {error}. "
+            "Choose one that doesn't, such as optax.adamw."
+        ) from error
+    return state
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _draw(model: Model, shape: Shape, noise: Array, weights: Weights, guide: Array | None) -> Array:
     parts, constants = model.parts, weights.constants
     variables = {"params": weights.params, "batch_stats": weights.statistics}
-    run: Callable = partial(parts.generator(constants).apply, variables)
+    run: Callable = partial(parts.generator(constants).apply, variables, method=parts.generate)
 
     def paint(window: Array) -> Array:
-        return parts.to_image(constants, run(window[None])[0])
+        return parts.to_image(constants, run(window[None], False)[0])
 
-    _, stride, radius, margin, _ = parts.geometry
-    inputs = parts.inputs(constants, noise, guide, shape)[margin - radius :, margin - radius :]
-    return jnp.clip(painted(paint, inputs, shape, stride, radius), 0, 1)
+    inputs = parts.inputs(constants, noise, guide, shape)
+    return jnp.clip(painted(paint, inputs, shape, parts.geometry), 0, 1)

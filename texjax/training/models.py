@@ -1,9 +1,14 @@
 """The table of models: each preset's function of parts, and its default settings."""
 
 import dataclasses
+from collections.abc import Mapping
+
+import optax
 
 from texjax.errors import InputError, check_choice
+from texjax.io.trees import Tree
 from texjax.training import cooc, expand, spade, texturenet
+from texjax.training.changes import ImageLoss, checked_changes
 from texjax.training.model import Model
 
 MODELS = (
@@ -28,17 +33,27 @@ def make_model(
     rehearsals: int | None = None,
     width: int | None = None,
     crop: int | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    loss_weights: Mapping[str, float] | None = None,
+    extra_terms: Mapping[str, ImageLoss] | None = None,
 ) -> Model:
     """A model, with its preset's settings for those that are left out.
 
     Args:
         name: "cooc", "expand", "texturenet" or "spade".
+        preset: "paper" for the paper's networks, or "fast" for a design of texjax's own.
         batch: Examples in a step, over all devices.
         guide: For spade, "progression" or "orientation".
         colours: For cooc, how many the palette has, from 2 to 8.
         rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
         width: For the paper preset, the channels of the narrowest layer.
         crop: For the paper preset, the side of an example: a multiple of 32.
+        optimiser: Any optax transformation of gradients and parameters, for both networks. It
+            replaces the preset's schedule too.
+        loss_weights: Factors on the terms' own weights, by the names that `step` gives. A term at 0
+            isn't computed.
+        extra_terms: Losses of one's own for the generator, by name. Each takes a batch of its
+            images in 0..1, and gives a scalar: a mean over the batch, which devices may share.
 
     >>> make_model("spade", guide="orientation").batch
     4
@@ -48,12 +63,21 @@ def make_model(
     check_choice("preset", preset, presets)
     given = {"batch": batch, "guide": guide, "colours": colours, "rehearsals": rehearsals}
     given |= {"width": width, "crop": crop}
-    changes: dict = {setting: value for setting, value in given.items() if value is not None}
-    for setting in changes.keys() - {"batch", *presets[preset].settings}:
+    settings: dict = {setting: value for setting, value in given.items() if value is not None}
+    for setting in settings.keys() - {"batch", *presets[preset].settings}:
         raise InputError(f"{name}'s {preset} preset has no {setting} to set. Leave it out.")
-    return dataclasses.replace(presets[preset], **changes)
+    model = dataclasses.replace(presets[preset], **settings)
+    own = [term.name for term in model.parts.terms]
+    changes = checked_changes(own, optimiser, loss_weights, extra_terms)
+    return dataclasses.replace(model, changes=changes)
 
 
 def settings_of(model: Model) -> dict[str, int | str]:
-    """What `make_model` takes to make it again, as files store it."""
+    """What files store of it: all that sampling needs, and none of a caller's changes."""
     return {"name": model.name, "preset": model.preset, "batch": model.batch, **model.settings}
+
+
+def model_of(settings: Tree) -> Model:
+    """The inverse of `settings_of`."""
+    model = make_model(**{name: value for name, value in settings.items() if name != "padding"})
+    return dataclasses.replace(model, padding=settings.get("padding"))

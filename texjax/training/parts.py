@@ -36,11 +36,20 @@ class Forward(NamedTuple):
 
 
 class LossTerm(NamedTuple):
-    """A named part of the one sum that both networks lower. `loss` is a mean over the batch."""
+    """A named part of the one sum that both networks lower.
+
+    `loss` is a mean over the batch. With a weight of 0 it is never called.
+    """
 
     name: str
     weight: float
     loss: Callable[[Forward], Array]
+    needs_backbone: bool = False
+
+    @property
+    def off(self) -> bool:
+        """Whether its weight is known to be 0. A traced one isn't."""
+        return not isinstance(self.weight, Array) and self.weight == 0
 
 
 class BatchSampler(NamedTuple):
@@ -71,7 +80,12 @@ class Parts(NamedTuple):
     smallest_exemplar: int  # its side
     largest_exemplar: int  # the side of the area that `train` shrinks a larger one to
     precompute: Callable[[PRNGKeyArray, Array, object], Constants] = lambda *_: Constants()
+    # How the networks are called: on (cells, train), and on (images, condition, train).
+    generate: Callable[[nn.Module, Array, bool], Array] = lambda network, cells, _: network(cells)
     discriminator: nn.Module | None = None
+    discriminate: Callable[[nn.Module, Array, Tree, bool], DiscriminatorOutput] = (
+        lambda network, images, condition, _: network(images, condition)
+    )
     discriminator_optimiser: optax.GradientTransformation | None = None  # if it has its own
     # If a term needs a backbone: what to keep of its features of the exemplar.
     features: Callable[[Backbone, Array], dict[str, Array]] | None = None

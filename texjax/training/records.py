@@ -1,10 +1,13 @@
 """What a run keeps: a checkpoint of the state, the generator, previews and a loss plot."""
 
+import dataclasses
 import hashlib
+import math
 from pathlib import Path
 from typing import TypedDict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import serialization
 from jaxtyping import PRNGKeyArray
@@ -14,14 +17,27 @@ from texjax.errors import InputError
 from texjax.io.files import PathLike
 from texjax.io.images import write_image
 from texjax.io.runs import GENERATOR, Checkpoint
-from texjax.io.trees import Tree
+from texjax.io.trees import Tree, checksum
+from texjax.runtime.devices import is_key
+from texjax.training.changes import on_images
+from texjax.training.fast.preset import CROP
 from texjax.training.generator import Generator
-from texjax.training.model import State
+from texjax.training.model import Model, State
+from texjax.training.models import model_of
 
 History = list[dict[str, float]]  # each term's mean over some steps, and the last one's "step"
 
 _PREVIEW = 384, 384
 _PANEL = 90, 640
+_ROUNDING = 0.05  # of a term's value, between one kind of device and another
+
+
+class Objective(TypedDict):
+    """What a run lowers and how, as far as that can be told without the caller's code."""
+
+    weights: dict[str, float | None]  # of every term. None is one that isn't known
+    values: dict[str, float]  # of the caller's own terms, on a fixed batch
+    own_optimiser: bool
 
 
 class RunSettings(TypedDict):
@@ -30,6 +46,7 @@ class RunSettings(TypedDict):
     model: dict[str, int | str]
     exemplar: str  # its fingerprint
     backbone: str | None
+    objective: Objective
     history: History
 
 
@@ -42,41 +59,79 @@ def fingerprint(*pictures: object) -> str:
     return digest.hexdigest()
 
 
+def objective_of(model: Model, channels: int) -> Objective:
+    """For an exemplar with this many colour channels."""
+    side = model.crop or CROP
+    number, y, x, channel = np.indices((model.batch, side, side, channels), np.float32)
+    probe = 0.45 + 0.4 * np.sin((y * y + x * (x + y)) / 80 + channel + number)
+    factors, extra = dict(model.changes.loss_weights), model.changes.extra_terms
+    return {
+        "weights": {term.name: float(term.weight) for term in model.parts.terms},
+        "values": {
+            name: float(on_images(name, loss, jnp.asarray(probe)))
+            for name, loss in extra
+            if factors.get(name, 1)
+        },
+        "own_optimiser": model.changes.optimiser is not None,
+    }
+
+
 def to_checkpoint(state: State, key: PRNGKeyArray, settings: RunSettings) -> Checkpoint:
     """All of the state but its training data, which is made anew on resuming."""
-    arrays = jax.device_get(serialization.to_state_dict(state._replace(lessons={})))
+    arrays = jax.device_get(_arrays(state))
     return Checkpoint(int(arrays["step"]), settings, arrays | {"key": jax.random.key_data(key)})
 
 
-def restored(fresh: State, checkpoint: Checkpoint) -> State:
-    """The stored state, with the training data of `fresh`."""
+def restored(folder: PathLike, fresh: State, checkpoint: Checkpoint) -> State:
+    """The stored state, with the training data of `fresh`, whose arrays it must have."""
+    ours, theirs = _arrays(fresh), checkpoint.arrays
+    for part in "params", "statistics", "optimiser":
+        if _shapes(ours[part]) != _shapes(theirs.get(part, {})):
+            other = "another optimiser" if part == "optimiser" else "other networks"
+            raise _another(folder, f"with {other}")
 
     def fill(empty: Tree, stored: Tree) -> Tree:
         """A branch with no arrays isn't stored."""
-        if not isinstance(empty, dict):
-            return stored
-        return {name: fill(part, stored.get(name, {})) for name, part in empty.items()}
+        if isinstance(empty, dict):
+            return {name: fill(part, stored.get(name, {})) for name, part in empty.items()}
+        if is_key(empty):
+            return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(empty))
+        return None if empty is None else stored
 
     bare = fresh._replace(lessons={})
-    whole = fill(serialization.to_state_dict(bare), checkpoint.arrays)
+    whole = fill(serialization.to_state_dict(bare), theirs)
     return serialization.from_state_dict(bare, whole)._replace(lessons=fresh.lessons)
 
 
+def resumed(model: Model, stored: RunSettings) -> Model:
+    """The caller's model, with what a run keeps whatever is asked: its batch and its padding."""
+    theirs = model_of(stored["model"])
+    if (theirs.name, theirs.preset) != (model.name, model.preset):
+        return model
+    return dataclasses.replace(model, batch=theirs.batch, padding=theirs.padding)
+
+
 def check_same_run(folder: PathLike, stored: RunSettings, wanted: RunSettings) -> None:
-    """Refuse to go on with what would be another run. The stored batch holds, whatever is asked."""
+    """Refuse to go on with what would be another run."""
     if stored["exemplar"] != wanted["exemplar"]:
-        raise InputError(
-            f"{folder} was trained on another exemplar, scale or progression map. "
-            "Give the same again, or choose another folder."
-        )
-    theirs, ours = (each["model"] | {"backbone": each["backbone"]} for each in (stored, wanted))
-    for name, value in theirs.items():
-        if name != "batch" and ours.get(name) != value:
-            kind = "model" if name == "name" else name
-            raise InputError(
-                f"{folder} was trained with the {kind} {value}, not {ours.get(name)}. "
-                "Give the same again, or choose another folder."
+        raise _another(folder, "on another exemplar, scale or progression map")
+    for name, value in stored["model"].items():
+        if (ours := wanted["model"].get(name)) != value:
+            raise _another(
+                folder, f"with the {'model' if name == 'name' else name} {value}, not {ours}"
             )
+    if difference := _difference(stored["objective"] or _of_format_1(stored), wanted["objective"]):
+        raise _another(folder, difference)
+    if stored["backbone"] != wanted["backbone"]:
+        raise _another(folder, f"with the backbone {stored['backbone']}, not {wanted['backbone']}")
+
+
+def digest(settings: RunSettings, key: PRNGKeyArray, *counts: int) -> int:
+    """A number that two processes share only if they are to train alike."""
+    # The values of a caller's terms may round differently from machine to machine.
+    objective = settings["objective"] | {"values": {}}
+    described = [settings | {"objective": objective, "history": []}, list(map(int, counts))]
+    return int(checksum({"key": np.asarray(jax.random.key_data(key))}, described), 16) >> 1
 
 
 def publish(folder: PathLike, generator: Generator, step: int, history: History) -> None:
@@ -108,3 +163,46 @@ def plot(history: History) -> np.ndarray:
         pen.text((left - 4, bottom), f"{low:.3g}", "gray", anchor="rb")
     pen.text((right, page.height - 16), f"step {last:.0f}", "gray", anchor="rt")
     return np.asarray(page, np.float32) / 255
+
+
+def _arrays(state: State) -> Tree:
+    """Nested dictionaries of what NumPy can hold."""
+
+    def plain(tree: Tree) -> Tree:
+        if isinstance(tree, dict):
+            return {name: plain(part) for name, part in tree.items() if part is not None}
+        return jax.random.key_data(tree) if is_key(tree) else tree
+
+    return plain(serialization.to_state_dict(state._replace(lessons={})))
+
+
+def _shapes(tree: Tree) -> dict[str, tuple[int, ...]]:
+    return {jax.tree_util.keystr(at): np.shape(x) for at, x in jax.tree.leaves_with_path(tree)}
+
+
+def _of_format_1(stored: RunSettings) -> Objective:
+    """Such a run names its terms in its history alone. Their weights are taken for the preset's."""
+    weights = {term.name: term.weight for term in model_of(stored["model"]).parts.terms}
+    names = stored["history"][-1].keys() - {"step"} if stored["history"] else weights
+    return {"weights": {n: weights.get(n) for n in names}, "values": {}, "own_optimiser": False}
+
+
+def _difference(theirs: Objective, ours: Objective) -> str | None:
+    """How a run was trained, where that is not as it would go on."""
+    for name in sorted(theirs["weights"].keys() ^ ours["weights"].keys()):
+        return f"{'with' if name in theirs['weights'] else 'without'} the term {name}"
+    for name, weight in theirs["weights"].items():
+        if weight is not None and not math.isclose(
+            weight, ours["weights"][name] or 0, rel_tol=1e-6
+        ):
+            return f"with a weight of {weight:g} on {name}, not {ours['weights'][name]:g}"
+    for name, value in theirs["values"].items():
+        if not np.isclose(ours["values"].get(name, value), value, _ROUNDING, 1e-7, equal_nan=True):
+            return f"with another function as the term {name}"
+    if theirs["own_optimiser"] != ours["own_optimiser"]:
+        return "with the preset's optimiser" if ours["own_optimiser"] else "with its own optimiser"
+    return None
+
+
+def _another(folder: PathLike, how: str) -> InputError:
+    return InputError(f"{folder} was trained {how}. Give the same again, or choose another folder.")

@@ -24,7 +24,7 @@ from texjax.io.trees import Tree
 from texjax.losses.guide_distances import GuideMaps
 from texjax.networks import spade
 from texjax.neural.correspondence import PUBLISHED, source_features
-from texjax.ops.blocks import space_to_depth
+from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import resize
 from texjax.training.blocks import Geometry
@@ -34,7 +34,7 @@ from texjax.training.fast.sketches import SketchOptions, wandering_guide
 from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
 from texjax.training.random_maps import random_corner, random_field
 from texjax.training.state import Constants, Example, State, TrainingData
-from texjax.training.terms import adversarial_terms, correspondence, l1
+from texjax.training.terms import adversarial_terms, correspondence, l1, only_if
 
 _FIRST_STAGE = 0.1  # of the steps
 _GEOMETRY = Geometry(spade.NOISE, spade.STRIDE, radius=8, margin=8)
@@ -78,20 +78,26 @@ def paper(steps: int, guide: str, width: int, crop: int) -> Parts:
         inputs = jnp.concatenate([noise, space_to_depth(condition, stride)], axis=-1)
         return Example(inputs, real, condition, own, aligned.astype(jnp.float32))
 
+    def second_stage(forward: Forward) -> Array:
+        loss = partial(_correspondence, guide, forward)
+        return only_if(forward.state.step >= _FIRST_STAGE * steps, loss, forward.images)
+
     def inputs(constants: Constants, noise: Array, condition: Array, shape: Shape) -> Array:
         folded = space_to_depth(_GEOMETRY.spread(condition, shape, stride), stride)
         return jnp.concatenate([noise, folded], axis=-1)
 
     return Parts(
-        generator=lambda constants: spade.Generator(constants["exemplar"].shape[-1], width),
-        discriminator=spade.Discriminator(width),
+        generator=lambda constants: spade.SpadeGenerator(width, constants["exemplar"].shape[-1]),
+        generate=_generate,
+        discriminator=spade.SpadeDiscriminator(width),
+        discriminate=lambda network, *inputs: network.scores_and_features(*inputs),
         optimiser=optax.adam(1e-4, b1=0.0, b2=0.9),
         discriminator_optimiser=optax.adam(4e-4, b1=0.0, b2=0.9),
         precompute=lambda key, image, given: {"guides": _maps(guide, image, given)[:, 2::4, 2::4]},
         sampler=BatchSampler(prepare, example),
         terms=(
             LossTerm("l1", 10.0, lambda forward: jnp.mean(forward.batch.aligned) * l1(forward)),
-            LossTerm("correspondence", 1.0, partial(_correspondence, guide)),
+            LossTerm("correspondence", 1.0, second_stage, needs_backbone=True),
             *adversarial_terms(lambda scores: nn.relu(1 + scores), jnp.positive),
             LossTerm("content", 10.0, _feature_matching),
         ),
@@ -104,13 +110,18 @@ def paper(steps: int, guide: str, width: int, crop: int) -> Parts:
     )
 
 
-def _correspondence(kind: str, forward: Forward) -> Array:
+def _generate(network: nn.Module, cells: Float[Array, "b n m c"], train: bool) -> Array:
+    """A cell holds its noise, and then the guide's 32x32 pixels."""
+    noise, guide = jnp.split(cells, [spade.NOISE], axis=-1)
+    return network(noise, depth_to_space(guide, spade.STRIDE), train)
+
+
+def _correspondence(kind: str, forward: Forward, images: Array) -> Array:
     data, batch = forward.state.lessons, forward.batch
     maps = GuideMaps(data["maps"], batch.condition)
     if kind == "progression":
         maps = GuideMaps((data["maps"] + 1) / 2, (batch.condition + 1) / 2)
-    loss = correspondence(data, forward.images, PUBLISHED, {kind: maps})
-    return (1 - jnp.mean(batch.aligned)) * loss
+    return correspondence(data, images, PUBLISHED, {kind: maps})
 
 
 def _feature_matching(forward: Forward) -> Array:

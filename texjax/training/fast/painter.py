@@ -10,7 +10,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.networks.layers import DiscriminatorOutput, Training, leaky
+from texjax.networks.layers import DiscriminatorOutput, leaky
 from texjax.ops.blocks import depth_to_space
 from texjax.ops.unpadded import correlate, correlate_enlarged, correlate_strided, trim
 
@@ -49,7 +49,7 @@ class Painter(nn.Module):
     width: int = 32
 
     @nn.compact
-    def __call__(self, cells: Float[Array, "b n m c"], _: Training | None = None) -> Array:
+    def __call__(self, cells: Float[Array, "b n m c"]) -> Array:
         known, quarter, half = cells[..., :-GRAIN], cells[..., -GRAIN:-32], cells[..., -32:]
         guide = known[..., known.shape[-1] - self.guides :]
         x = leaky(Conv(3 * self.width)(known))
@@ -77,7 +77,7 @@ class Discriminator(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "b h w c"], condition: Float[Array, "b g"], _: Training | None = None
+        self, x: Float[Array, "b h w c"], condition: Float[Array, "b g"]
     ) -> DiscriminatorOutput:
         features = []
         for level in range(self.levels):

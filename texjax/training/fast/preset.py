@@ -109,7 +109,10 @@ def fast_parts(
 
 
 def with_correspondence(parts: Parts, options: SketchOptions) -> Parts:
-    """Add the guided loss, on one step in 16, as the backbone costs more than all the rest."""
+    """Add the guided loss, on one step in 16, as the backbone costs more than all the rest.
+
+    It compares features alone, whatever guides the model.
+    """
     # A small crop can't use the whole exemplar, so it has no occurrence penalty.
     kinds = (Patches("relu3_1", 3, 2, 0.0),)
 
@@ -118,7 +121,7 @@ def with_correspondence(parts: Parts, options: SketchOptions) -> Parts:
         return occasionally(forward.state.step + 1, 16, loss, forward.images)
 
     return parts._replace(
-        terms=(*parts.terms, LossTerm("correspondence", 0.05, term)),
+        terms=(*parts.terms, LossTerm("correspondence", 0.05, term, needs_backbone=True)),
         features=lambda backbone, image: source_features(backbone, options.copies(image), kinds),
     )
 

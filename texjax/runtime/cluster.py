@@ -1,0 +1,159 @@
+"""Several processes as one trainer: joining them, and having them fail and stop together.
+
+A process that leaves alone strands the others in a collective. So all must make the same calls
+here, in the same order. With one process, nothing is exchanged.
+"""
+
+import ipaddress
+import logging
+import os
+import signal
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from texjax.errors import InputError
+
+_VOTES_AHEAD = 2  # queued behind the one that the host waits for, as steps are
+
+_log = logging.getLogger("texjax")
+
+
+def join_cluster(coordinator: str, processes: int | None, process: int | None) -> None:
+    """Start `jax.distributed`. With "auto", JAX asks the TPU pod, Slurm or Open MPI.
+
+    It turns the compilation cache off. Only process 0 would write it, and so on separate disks only
+    that one would find a program there, while GPUs that compile wait for all the others to.
+    """
+    handler = signal.getsignal(signal.SIGTERM)
+    if coordinator == "auto":
+        jax.distributed.initialize()
+    else:
+        host, _, port = coordinator.rpartition(":")
+        if not host or not port.isdecimal() or int(port) > 65535:
+            raise InputError(f"--coordinator {coordinator} is no address. Give HOST:PORT, or auto.")
+        if processes is None or process is None or not 0 <= process < processes:
+            raise InputError("--coordinator needs --processes N, and a --process from 0 to N − 1.")
+        # By default JAX would always listen on every interface, and probe for a cloud.
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=_bind_address(host, port) if process == 0 else coordinator,
+        )
+    jax.config.update("jax_enable_compilation_cache", False)
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)  # JAX has put in its own, which swallows the signal
+
+
+@contextmanager
+def leaving() -> Iterator[None]:
+    """After the block, leave any cluster. If process 0 just exits, JAX aborts the others."""
+    try:
+        yield
+    finally:
+        jax.distributed.shutdown()
+
+
+def from_each(number: int) -> list[int]:
+    """Every process's number, in their order. It waits for all of them."""
+    if jax.process_count() == 1:
+        return [number]
+    return _gathered(_offered(number)).tolist()
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """End the block when every process has. If it fails in one, it fails in all."""
+    try:
+        yield
+    except Exception:
+        from_each(1)
+        raise
+    if any(failed := from_each(0)):
+        raise InputError(f"process {failed.index(1)} can't go on. Its own message says why.")
+
+
+@contextmanager
+def deferred_signals() -> Iterator[Callable[[], bool]]:
+    """Hold Ctrl-C and SIGTERM back until the block ends, and say whether one is waiting.
+
+    Several processes all hear of a signal to any one at the same call, and all get it at the end.
+    """
+    caught: list[int] = []
+    votes: deque[Array] = deque()
+    agreed = 0
+
+    def interrupted() -> bool:
+        nonlocal agreed
+        if jax.process_count() == 1:
+            return bool(caught)
+        votes.append(_offered(max(caught, default=0)))
+        if len(votes) > _VOTES_AHEAD:
+            agreed = max(agreed, *_gathered(votes.popleft()))
+        return bool(agreed)
+
+    numbers = signal.SIGINT, signal.SIGTERM
+    main = threading.current_thread() is threading.main_thread()
+    heeded = [n for n in numbers if main and signal.getsignal(n) not in (None, signal.SIG_IGN)]
+    handlers = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in heeded}
+    try:
+        yield interrupted
+        anywhere = max(from_each(max(caught, default=0)))
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if caught or anywhere:
+        signal.raise_signal(caught[0] if caught else anywhere)
+
+
+def _offered(number: int) -> Array:
+    """Queue the gathering of each device's number onto every device, and don't wait for it."""
+    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    own = np.full(jax.local_device_count(), number, np.int32)
+    split = NamedSharding(mesh, PartitionSpec("devices"))
+    numbers = jax.make_array_from_process_local_data(split, own, (mesh.size,))
+    return jax.jit(jnp.positive, out_shardings=NamedSharding(mesh, PartitionSpec()))(numbers)
+
+
+def _gathered(numbers: Array) -> np.ndarray:
+    """One for each process."""
+    _, firsts = np.unique([device.process_index for device in jax.devices()], return_index=True)
+    return np.asarray(numbers)[firsts]
+
+
+def _bind_address(host: str, port: str) -> str:
+    """Where process 0 listens: at `host` alone, unless other machines could never reach it there.
+
+    Debian's /etc/hosts gives a machine's own name a loopback address.
+    """
+    if chosen := os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
+        return chosen
+    with suppress(ValueError):
+        ipaddress.ip_address(host.strip("[]"))
+        return f"{host}:{port}"
+    if host.lower() == "localhost":
+        return f"{host}:{port}"
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"this machine doesn't know {host}. Give --coordinator its address in numbers."
+        ) from error
+    if not any(ipaddress.ip_address(address[0]).is_loopback for *_, address in found):
+        return f"{host}:{port}"
+    _log.warning(
+        "%s is a loopback address on this machine, so process 0 listens on every interface. "
+        "To keep it to one, give --coordinator that one's address in numbers.",
+        host,
+    )
+    return f"[::]:{port}"
