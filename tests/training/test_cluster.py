@@ -44,6 +44,12 @@ def test_process_0_listens_widely_only_if_its_name_is_loopback(host, bound, star
     assert ("every interface" in caplog.text) == (host == "debian")
 
 
+def test_jaxs_own_variable_chooses_the_address(started, monkeypatch):
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "192.0.2.8:1")
+    cluster.join_cluster("debian:8476", 2, 0)
+    assert started.call_args.kwargs["coordinator_bind_address"] == "192.0.2.8:1"
+
+
 def test_only_process_0_must_know_its_name(started):
     with pytest.raises(texjax.InputError, match="doesn't know nowhere"):
         cluster.join_cluster("nowhere:8476", 2, 0)

@@ -28,6 +28,8 @@ GENERATOR = "generator.safetensors"
 _CHECKPOINTS = "checkpoints"
 _LOCK = ".lock"
 _KEPT = 2
+# Orbax finishes a checkpoint by renaming its folder, which gcsfuse must be told to allow.
+_MOUNTING = {"gs": "gcsfuse --implicit-dirs --rename-dir-limit 1000", "s3": "s3fs"}
 
 
 class Checkpoint(NamedTuple):
@@ -42,7 +44,7 @@ def check_local(path: PathLike) -> None:
     """Refuse an address such as gs://bucket/run, of which `Path` would make a folder named gs:."""
     if found := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+):[/\\]+([^/\\]*)", os.fspath(path)):
         scheme, bucket = found[1].lower(), found[2] or "BUCKET"
-        tool = {"gs": "gcsfuse --implicit-dirs", "s3": "s3fs"}.get(scheme)
+        tool = _MOUNTING.get(scheme)
         how = f", as `{tool} {bucket} FOLDER` does," if tool else ""
         raise InputError(
             f"{path} is an address, and texjax reads and writes only files. "
