@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,12 @@ import texjax
 from tests.compiling import jit_for_one_call
 from tests.pictures import example
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat
+from texjax.networks.layers import DiscriminatorOutput
 from texjax.neural.correspondence import Patches, correspondence_loss
 from texjax.training.blocks import Geometry, painted
+from texjax.training.models import MODELS
 from texjax.training.parts import Forward, LossTerm
+from texjax.training.state import Example
 from texjax.training.terms import occasionally, on_crops
 
 LEAVES = example("leaves")[:96, :96]
@@ -124,6 +128,23 @@ def test_spade_runs_no_backbone_in_its_first_stage(vgg):
     )
     assert not flat(first).any()  # where 0 times the loss would be NaN
     assert np.isnan(flat(second)).any()
+
+
+@pytest.mark.parametrize(
+    "model", [m for m in MODELS if m.parts.discriminator], ids=lambda m: f"{m.name}-{m.preset}"
+)
+def test_the_two_networks_pull_the_score_of_a_fake_in_opposite_ways(model):
+    terms = {term.name: term for term in model.parts.terms}
+
+    def loss(name, scores):
+        outputs = [DiscriminatorOutput([jnp.full((1, 1, 1, 1), each)], []) for each in scores]
+        batch = Example(None, None, aligned=jnp.ones(1))
+        forward = Forward(None, batch, None, None, None, None, None, *outputs)
+        return terms[name].weight * terms[name].loss(forward)
+
+    # With respect to the scores of the real, of the fake as D sees it, and as the generator does.
+    slopes = [jax.grad(partial(loss, name))(jnp.zeros(3)) for name in ("critic", "adversarial")]
+    assert np.sign(slopes).tolist() == [[-1, 1, 0], [0, 0, -1]]
 
 
 def test_an_occasional_loss_has_the_right_mean_in_value_and_gradient():

@@ -169,7 +169,7 @@ def test_a_stored_expand_run_draws_what_it_drew_and_resumes(version, tmp_path):
 def test_a_bucket_is_refused_with_the_way_to_mount_it(folder, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for use in train, texjax.load_generator, finished[1].save:
-        with pytest.raises(texjax.InputError, match="`gcsfuse .* bucket FOLDER`"):
+        with pytest.raises(texjax.InputError, match=r"`gcsfuse .* bucket FOLDER`"):
             use(folder)
     assert not list(tmp_path.iterdir())
 
