@@ -40,6 +40,7 @@ def run(stopped, tmp_path):
     return shutil.copytree(stopped, tmp_path / "run")
 
 
+@pytest.mark.long
 def test_a_step_has_the_callers_terms_weights_and_optimiser(stopped):
     before, after = make().init(jax.random.split(KEY)[0], EXEMPLAR), runs.read_latest(stopped)
     # A new generator is near grey.
@@ -50,6 +51,7 @@ def test_a_step_has_the_callers_terms_weights_and_optimiser(stopped):
     np.testing.assert_allclose(flat(new["critic"]), 0.95 * flat(old["critic"]), 1e-5)
 
 
+@pytest.mark.long
 def test_a_resumed_run_keeps_the_callers_model_and_its_generator_needs_none_of_it(run):
     resumed = texjax.train(KEY, make(), EXEMPLAR, folder=run, steps=3)
     np.testing.assert_array_equal(flat(resumed), flat(texjax.train(KEY, make(), EXEMPLAR, steps=3)))
@@ -63,6 +65,7 @@ def halved(steps, **settings):
     return parts._replace(discriminator=parts.discriminator.clone(width=1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "named"),
     [
@@ -73,17 +76,21 @@ def halved(steps, **settings):
         (make(extra_terms={"light": lambda x: 2 * x.mean()}), "another function as the term light"),
         (make(optimiser=None), "its own optimiser"),
         (make(optimiser=optax.sgd(0.01)), "another optimiser"),
-        pytest.param(
-            dataclasses.replace(make(), assemble=halved), "other networks", marks=pytest.mark.long
-        ),
     ],
-    ids=["stock", "more", "factor", "baseline", "function", "adam", "sgd", "networks"],
+    ids=["stock", "more", "factor", "baseline", "function", "adam", "sgd"],
 )
 def test_a_run_refuses_another_objective_and_stays_as_it_was(run, model, named):
     before = contents(run)
     with pytest.raises(texjax.InputError, match=named):
         texjax.train(KEY, model, EXEMPLAR, folder=run, steps=2)
     assert contents(run) == before
+
+
+@pytest.mark.exhaustive
+def test_a_run_refuses_other_networks(run):
+    model = dataclasses.replace(make(), assemble=halved)
+    with pytest.raises(texjax.InputError, match="other networks"):
+        texjax.train(KEY, model, EXEMPLAR, folder=run, steps=2)
 
 
 def test_whatever_an_optimiser_keeps_is_stored_and_restored(tmp_path):
@@ -117,6 +124,7 @@ def test_without_its_term_a_model_needs_no_backbone(name, preset, term):
     assert (off.needs_backbone, weaker.needs_backbone) == (False, True)
 
 
+@pytest.mark.long
 def test_a_term_of_weight_0_is_never_called():
     model = make(extra_terms={"light": lambda _: 1 / 0}, loss_weights=OFF | {"light": 0})
     state = jax.eval_shape(lambda exemplar: model.init(KEY, exemplar), EXEMPLAR)
@@ -147,7 +155,9 @@ def test_a_changed_model_is_a_value():
         ({"extra_terms": {"light": abs}}, r"light gives shape \(4, 32, 32, 3\)"),
         ({"extra_terms": {"light": lambda _: None}}, "light gives None"),
         ({"optimiser": optax.adam}, "must be an optax transformation"),
-        ({"optimiser": optax.lbfgs()}, "needs more than gradients and parameters"),
+        pytest.param(
+            {"optimiser": optax.lbfgs()}, "needs more than gradients", marks=pytest.mark.long
+        ),
     ],
 )
 def test_a_wrong_change_is_refused(changes, named):

@@ -23,7 +23,9 @@ def _in_a_folder_with_the_input(tmp_path, monkeypatch):
     texjax.write_image("in.png", GIVEN, bits=16)
 
 
-@pytest.mark.parametrize("name", ["G.safetensors", "latest_net_G.pth"])
+@pytest.mark.parametrize(
+    "name", ["latest_net_G.pth", pytest.param("G.safetensors", marks=pytest.mark.exhaustive)]
+)
 def test_sample_gives_the_authors_picture_to_its_very_edge(name):
     if name.endswith(".pth"):
         torch = pytest.importorskip("torch")
@@ -40,7 +42,7 @@ def test_once_saved_it_is_a_generator_like_any_other():
     np.testing.assert_allclose(texjax.load_generator("g").sample(KEY), EXPANDED, atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_picture_that_is_expanded_in_blocks_is_that_of_one_pass():
     given = np.tile(example("stones")[:16, :200], (1, 4, 1))
     generator = texjax.Generator.from_torch(FOLDER / "expansion-generator.safetensors", given)

@@ -225,6 +225,7 @@ def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tm
 from texjax.runtime.cluster import join_cluster
 join_cluster("{address}", 2, int(sys.argv[1]))
 from tests.training.tiny import *
+jax.config.update("jax_enable_compilation_cache", True)  # which these two do share
 assert jax.device_count() == 4
 train(sys.argv[2], 1)
 train(sys.argv[3])
