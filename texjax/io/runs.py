@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import tempfile
 import time
@@ -14,18 +15,21 @@ import numpy as np
 
 from texjax.errors import InputError
 from texjax.io.files import PathLike
+from texjax.io.generators import model_from_format_1
 from texjax.io.trees import NewerFormatError, Tree, check_version, checksum, flatten, unflatten
 
 if TYPE_CHECKING:
     from orbax.checkpoint import CheckpointManager
 
 FORMAT = "texjax-run"
-VERSION = 1
+VERSION = 2
 GENERATOR = "generator.safetensors"
 
 _CHECKPOINTS = "checkpoints"
 _LOCK = ".lock"
 _KEPT = 2
+# Orbax finishes a checkpoint by renaming its folder, which gcsfuse must be told to allow.
+_MOUNTING = {"gs": "gcsfuse --implicit-dirs --rename-dir-limit 1000", "s3": "s3fs"}
 
 
 class Checkpoint(NamedTuple):
@@ -34,6 +38,18 @@ class Checkpoint(NamedTuple):
     step: int
     settings: Tree
     arrays: Tree
+
+
+def check_local(path: PathLike) -> None:
+    """Refuse an address such as gs://bucket/run, of which `Path` would make a folder named gs:."""
+    if found := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+):[/\\]+([^/\\]*)", os.fspath(path)):
+        scheme, bucket = found[1].lower(), found[2] or "BUCKET"
+        tool = _MOUNTING.get(scheme)
+        how = f", as `{tool} {bucket} FOLDER` does," if tool else ""
+        raise InputError(
+            f"{path} is an address, and texjax reads and writes only files. "
+            f"Mount it{how} and give a path in that folder."
+        )
 
 
 @contextmanager
@@ -91,7 +107,10 @@ def read_latest(folder: PathLike) -> Checkpoint | None:
     except Exception as error:  # Orbax and its stores fail in many ways, which all mean this
         way_out = f"Remove it to go on from step {steps[-2]}" if steps[1:] else "Start a new run"
         raise InputError(f"{root / str(steps[-1])} is damaged. {way_out}.") from error
-    return Checkpoint(steps[-1], record["settings"], unflatten(tensors))
+    settings = record["settings"]
+    if record["version"] == 1:  # which didn't record its objective
+        settings |= {"model": model_from_format_1(settings["model"]), "objective": None}
+    return Checkpoint(steps[-1], settings, unflatten(tensors))
 
 
 def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:
