@@ -18,7 +18,9 @@ SIDE, TILE, GAP = 256, 320, 12
 
 def piece(path: str) -> np.ndarray:
     """The file tiles already, so only a part of it is used."""
-    return np.asarray(jax.image.resize(texjax.read_image(path)[:640, :640], (SIDE, SIDE, 3), "cubic")).clip(0, 1)
+    return np.asarray(
+        jax.image.resize(texjax.read_image(path)[:640, :640], (SIDE, SIDE, 3), "cubic")
+    ).clip(0, 1)
 
 
 colour, normal, gloss = map(piece, sys.argv[2:])

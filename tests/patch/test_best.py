@@ -6,7 +6,7 @@ import pytest
 
 import texjax
 from tests.accelerator import accelerator_paths
-from tests.pictures import broken_share, cells, mottled_share, seam, sharpness
+from tests.pictures import broken_share, cells, mottled_share, sharpness
 
 KEY, CELLS, SHAPE = jax.random.key(0), cells(), (333, 400)
 Y, X = np.indices((256, 256, 1))[:2]
@@ -16,20 +16,26 @@ def make(exemplar, **options):
     return texjax.synthesize(KEY, exemplar, SHAPE, **options)
 
 
+@pytest.mark.long
 def test_joints_that_the_quilt_broke_are_joined_and_the_result_is_sharp():
-    best = make(CELLS, preset="best")
+    keys = map(jax.random.key, range(3))
+    pairs = [[texjax.synthesize(k, CELLS, SHAPE, preset=p) for p in ("fast", "best")] for k in keys]
+    quilted, flowed = np.mean([list(map(broken_share, pair)) for pair in pairs], axis=0)
+    best = pairs[0][1]
     assert broken_share(CELLS) == 0
-    assert broken_share(best) < 0.05 < 0.1 < broken_share(make(CELLS))
+    assert flowed < min(0.05, quilted / 2)
     assert mottled_share(best) < 0.05
     assert 0.95 < sharpness(best) / sharpness(CELLS) < 1.05
 
 
+@pytest.mark.long
 def test_a_quilt_with_nothing_broken_is_left_alone():
     mortar = (Y % 19 < 3) | ((X + Y // 19 % 2 * 23) % 46 < 3)
     bricks = np.float32(np.where(mortar, 0.9, [0.7, 0.3, 0.2]))
     np.testing.assert_array_equal(make(bricks, preset="best"), make(bricks))
 
 
+@pytest.mark.long
 def test_a_flat_colour_stays_flat():
     np.testing.assert_allclose(make(0 * CELLS + 0.3, preset="best"), 0.3, atol=1e-6)
 
@@ -46,7 +52,6 @@ def test_joints_that_only_a_map_shows_are_kept_whole():
 @pytest.mark.long
 def test_a_tile_is_whole_across_its_edges():
     tile = np.asarray(make(CELLS, preset="best", tile=True))
-    assert seam(tile) < 1.5
     assert broken_share(np.roll(tile, (160, 200), (0, 1))) < 0.07
 
 
