@@ -82,7 +82,7 @@ def block_phases(
 ) -> Float[Array, "n 2*k"]:
     """Where in each sinusoid's cycle a block's corner lies, as a cosine and a sine.
 
-    Their length is near 1 if all the blocks show one pattern, and 0 if they agree only by chance.
+    Their length is 1 if all the blocks show one pattern, and 0 if they agree only by chance.
     """
     sinusoids = Sinusoids(frequencies, jnp.any(frequencies != 0, axis=1).astype(jnp.float32))
     carriers = sinusoids.at(cells).reshape(-1, 2 * len(frequencies))
@@ -93,5 +93,8 @@ def block_phases(
     pattern = jnp.mean(own * as_complex(sinusoids.at(corners)).conj()[None], axis=1, keepdims=True)
     power = jnp.sum(jnp.mean(abs(own) ** 2, axis=1), axis=0) + 1e-9
     coherence = jnp.sum(abs(pattern) ** 2, axis=(0, 1)) / power
-    trust = jnp.clip((coherence - _IN_STEP) / _IN_STEP, 0, 1) / (coherence * power + 1e-9)
-    return as_real(jnp.sum(own * pattern.conj(), axis=0) * trust[None])
+    trust, phases = (
+        jnp.clip((coherence - _IN_STEP) / _IN_STEP, 0, 1),
+        jnp.sum(own * pattern.conj(), 0),
+    )
+    return as_real(phases / (abs(phases) + 1e-12) * trust[None])

@@ -20,7 +20,7 @@ from texjax.patch.seams import measure_seams, seams
 from texjax.patch.source import Source
 from texjax.patch.torus import Torus, neighbour, of_patches
 
-FADE = 0.006  # at the quilt's scale
+FADE = 0.01  # at the quilt's scale
 _EDGE = 12.0  # times the median variance between two patches' centres
 _FAINTEST_EDGE = 0.01  # of the exemplar's variance
 _KEPT = 16.0  # the fidelity of a patch to the pixels that are kept, beside a link's weight of 1

@@ -216,7 +216,7 @@ def _place_block(
 
     unwanted = salience_penalties(search.candidates.salience, jitter[0] < share)
     if search.torus is None and search.guide_index is None:
-        unwanted += phase_penalties(search, window.origin)
+        unwanted += phase_penalties(search, window.origin, nearby)
     listed = block.shortlist(search, window, 0.03 * jitter + out_of_step(known) / 2 + unwanted / 2)
     possible = reached & search.fits(onward)
     alike = jnp.argmin(sum(map(abs, slips(known))), axis=1)

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from texjax.images.lattice import Sinusoids
+from texjax.images.lattice import Sinusoids, as_complex
+from texjax.ops.grids import CROSS, around
 from texjax.patch.block import BlockSearch
 from texjax.patch.periodicity import periodicity_at
 
 REACH = 5  # in blocks
-_PHASE_WEIGHT = 3.0  # any weaker, and a drift breaks free by a whole row
+_DRIFT_WEIGHT = 0.7  # of the colour and contrast that nearby blocks have too much of
+_OVERUSE = 0.68  # the most that penalties on use may deviate by
+_IN_STEP = 0.3  # an eighth of a period
+_PHASE_WEIGHT = 5.0  # any weaker, and a drift breaks free by a whole row
 # The places of the blocks that come before one in reading order.
 _EARLIER = np.argwhere(np.ones((REACH + 1, 2 * REACH + 1)))[: -REACH - 1].astype(np.int32) - REACH
 _APART = (_EARLIER**2).sum(axis=1).astype(np.float32)
@@ -48,7 +52,7 @@ def penalties(
     occurrences = (shared_rows * shared_columns) @ (placed * _OCCURRENCE_WEIGHTS)
     drift = candidates.moments[numbers] @ ((1.6 * placed * _TAPER) @ candidates.moments[earlier])
     # Without a bound, a good match would count for nothing in a part that is much used.
-    overuse = _bounded(occurrences + 0.35 * drift, 0.68)
+    overuse = _bounded(occurrences + _DRIFT_WEIGHT * drift, _OVERUSE)
 
     # How far each block's offset is from each earlier one's.
     moved_y, moved_x = _EARLIER.T[:, None] * pitch
@@ -65,10 +69,30 @@ def penalties(
     return overuse + copying - 6 * steady
 
 
-def phase_penalties(search: BlockSearch, origin: Int[Array, "2"]) -> Float[Array, " n"]:
-    """How far each candidate's rows would be from those of one pattern over the whole result."""
+def phase_penalties(
+    search: BlockSearch, origin: Int[Array, "2"], nearby: Int[Array, "r r"]
+) -> Float[Array, " n"]:
+    """For candidates whose rows are far from those of one pattern over the whole result.
+
+    A block may be nearly as far off as those above it and on its left, so that it can go on with them.
+    """
     phases, frequencies = search.candidates.phases, search.features.frequencies
-    return -_PHASE_WEIGHT * phases @ Sinusoids(frequencies, jnp.ones(len(frequencies))).at(origin)
+    pitch = search.features.cell * (search.blocks.size - search.blocks.overlap)
+    wanted = Sinusoids(frequencies, jnp.ones(len(frequencies))).at(
+        around(origin, pitch * CROSS[:3])
+    )
+
+    def errors(phases: Array, wanted: Array) -> Array:
+        """From 0 in step, to 2 at half a period."""
+        own = as_complex(phases)
+        return abs(own) - (own * as_complex(wanted).conj()).real
+
+    earlier = nearby[REACH + CROSS[1:3, 0], REACH + CROSS[1:3, 1]]
+    theirs = jnp.where(earlier[:, None] >= 0, errors(phases[earlier], wanted[1:]), 0)
+    allowed = jnp.maximum(0.85 * jnp.max(theirs, axis=0), _IN_STEP)
+    return _PHASE_WEIGHT * jnp.sum(
+        jnp.maximum(errors(phases, wanted[:1]) - allowed[None], 0), axis=1
+    )
 
 
 def _bounded(values: Float[Array, " k"], deviation: float) -> Float[Array, " k"]:
