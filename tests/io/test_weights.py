@@ -62,7 +62,7 @@ def test_converted_weights_are_listed_and_load_unchanged_with_no_network(
     assert [status.cached for status in list_weights()] == [None, None, None]
     path = convert(vgg19_file)
     assert path == fetch("vgg19") == empty_cache / "vgg19.safetensors"
-    assert list_weights()[0] == ("vgg19", "timm/vgg19.tv_in1k", 575_000_000, path)
+    assert list_weights()[0] == ("vgg19", "timm/vgg19.tv_in1k", 80_100_000, path)
     assert jax.tree.all(jax.tree.map(np.array_equal, load_vgg19(), vgg))
 
 

@@ -28,11 +28,18 @@ class Source(NamedTuple):
     convert: Callable[[TensorFile, dict[str, Shape]], Params]
     variable: str | None = None
     alternative: str | None = None
+    prefix: str | None = None  # of the names of the tensors that are needed, if not all are
 
 
 SOURCES = {
     "vgg19": Source(
-        "VGG-19", "timm/vgg19.tv_in1k", 575_000_000, convert_vgg, "TEXJAX_VGG19", "resnet18"
+        "VGG-19",
+        "timm/vgg19.tv_in1k",
+        80_100_000,
+        convert_vgg,
+        variable="TEXJAX_VGG19",
+        alternative="resnet18",
+        prefix="features.",
     ),
     "resnet18": Source("ResNet-18", "timm/resnet18.a1_in1k", 46_807_446, convert_resnet),
     "resnet50": Source("ResNet-50", "timm/resnet50.a1_in1k", 102_469_840, convert_resnet),
@@ -160,7 +167,7 @@ def _read_from_hub(name: str, progress: Progress | None) -> Params:
     try:
         with tempfile.TemporaryDirectory(prefix="texjax-") as folder:
             path = Path(folder, name)
-            download(source.repository, path, progress)
+            download(source.repository, path, progress, source.prefix)
             try:
                 return _read(path, name)
             except InputError as error:
