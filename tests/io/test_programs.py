@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
@@ -54,3 +57,30 @@ def test_a_folder_that_cant_be_written_only_costs_time(tmp_path):
 def test_a_stage_still_runs_under_vmap(tmp_path):
     batch = run(tmp_path, lambda: jax.vmap(lambda x: scale(x, factor=3))(jnp.ones((4, 2))))
     assert batch.total.tolist() == [2] * 4
+
+
+def test_entries_that_a_full_disk_cut_are_written_again_with_no_warning(tmp_path):
+    program = """
+import resource, signal, sys, jax
+from texjax.io.programs import cached_programs
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+def compiled(room):
+    jax.clear_caches()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    jax.jit(jax.lax.sin)(1.0)
+    return {path: path.read_bytes() for path in store.folder.glob("*-cache")}
+with cached_programs() as store:
+    assert compiled(100) == {}
+    ((path, whole),) = compiled(limits[0]).items()
+    for size in 0, len(whole) // 2:
+        path.write_bytes(whole[:size])
+        assert len(compiled(limits[0])[path]) > 0.9 * len(whole)
+"""
+    variables = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    variables["XDG_CACHE_HOME"] = str(tmp_path)
+    line = [sys.executable, "-Bc", program]
+    done = subprocess.run(line, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.endswith("Is the disk full?\n")
+    assert "Warning" not in done.stderr

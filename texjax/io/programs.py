@@ -1,12 +1,18 @@
 """Keeping traced and compiled programs on disk, so that a command starts quickly."""
 
+import glob
 import hashlib
+import logging
+import re
 import threading
+import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.export
@@ -18,8 +24,10 @@ from texjax.ops import staging
 from texjax.ops.staging import Flat
 
 _DIGEST_BYTES = 32
+_KEPT = 64  # programs in memory, for each device
 # XLA's older CPU code generator compiles many small kernels a third sooner, and they run as fast.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 _precompiling = ContextVar("precompiling", default=False)
 
@@ -49,11 +57,14 @@ class ProgramStore:
         name += str(shapes)
         device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
         with self.lock:
-            if (name, device) not in self.programs:
+            if (program := self.programs.pop((name, device), None)) is None:
                 exported = self._export(name, function, shapes)
                 lowered = jax.jit(exported.call).lower(*shapes)
-                self.programs[name, device] = exported, self.compilers.submit(_compile, lowered)
-        exported, compiled = self.programs[name, device]
+                program = exported, self.compilers.submit(_compile, lowered)
+            self.programs[name, device] = program  # last, as the most recently used
+            if len(self.programs) > _KEPT * jax.local_device_count():
+                del self.programs[next(iter(self.programs))]
+        exported, compiled = program
         return exported.call(*arrays) if _precompiling.get() else compiled.result()(*arrays)
 
     def _export(
@@ -87,7 +98,7 @@ def cached_programs() -> Iterator[ProgramStore]:
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     store = ProgramStore(folder)
-    with staging.using(store):
+    with staging.using(store), _removing_cut_entries():
         yield store
 
 
@@ -104,6 +115,46 @@ def precompile(request: Request, function: Callable[..., object], *arguments: ob
             jax.eval_shape(function, *arguments)
         finally:
             _precompiling.reset(token)
+
+
+@contextmanager
+def _removing_cut_entries() -> Iterator[None]:
+    """JAX writes its cache's entries in place, and never replaces one that a full disk has cut.
+
+    Its warning is the only sign. Once the entry is gone, it is written again.
+    """
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *details: Any, **named: Any) -> None:
+        if not (match := re.match(_CACHE_ERROR, str(message))):
+            return show(message, *details, **named)
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        for path in Path(folder).glob(f"{glob.escape(match[2])}-*-cache"):
+            with suppress(OSError):
+                if not _is_whole(path.read_bytes()):
+                    path.unlink()
+        if match[1] == "writing":
+            logging.getLogger("texjax").warning(
+                "can't keep compiled code in %s, so the next run compiles it again. "
+                "Is the disk full?",
+                folder,
+            )
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _CACHE_ERROR)
+        warnings.showwarning = mend
+        yield
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where it can, and otherwise with zlib."""
+    import imagecodecs
+
+    try:
+        decode = imagecodecs.zstd_decode if imagecodecs.zstd_check(entry) else zlib.decompress
+        return bool(decode(entry))
+    except (zlib.error, RuntimeError, ValueError):
+        return False
 
 
 def _compile(lowered: jax.stages.Lowered) -> Flat:

@@ -11,7 +11,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar, cast
 
 import jax
@@ -24,6 +24,8 @@ R = TypeVar("R")
 Flat = Callable[..., list[jax.Array]]
 # From a program's name, its function and the arguments to its results, or to None if it declines.
 Store = Callable[[str, Flat, list[jax.Array]], list[jax.Array] | None]
+
+KEPT = 16  # programs of each stage. One takes a few megabytes, and each new size needs its own.
 
 _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
@@ -44,23 +46,30 @@ def using(store: Store) -> Iterator[None]:
 def stage(function: Callable[P, R]) -> Callable[P, R]:
     """Jit a function whose keyword-only arguments are static, and print as what they are.
 
-    It must return one array, or be annotated to return a NamedTuple of arrays.
+    It must return one array, or be annotated to return a NamedTuple of arrays. Only the programs
+    that were last used are kept.
     """
     signature = inspect.signature(function)
     static = [name for name, p in signature.parameters.items() if p.kind is p.KEYWORD_ONLY]
 
-    @wraps(function)
-    def varying(*arguments: P.args, **options: P.kwargs) -> R:
-        arguments = varying_alike(arguments)
-        return function(*arguments, **options)
+    @lru_cache(KEPT)
+    def jit_for(*sizes: object) -> Callable[P, R]:
+        """JAX keeps a function's programs for as long as the function lives."""
 
-    jitted = jax.jit(varying, static_argnames=static)
+        @wraps(function)
+        def varying(*arguments: P.args, **options: P.kwargs) -> R:
+            arguments = varying_alike(arguments)
+            return function(*arguments, **options)
+
+        return jax.jit(varying, static_argnames=static)
+
     returns = signature.return_annotation
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> R:
         store = in_use()
         arrays, tree = jax.tree.flatten(arguments)
+        jitted = jit_for(*options.items(), *(getattr(array, "shape", ()) for array in arrays))
 
         def flat(*arrays: jax.Array) -> list[jax.Array]:
             return jax.tree.leaves(jitted(*jax.tree.unflatten(tree, arrays), **options))
