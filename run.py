@@ -12,6 +12,7 @@ python3 run.py bench    measure against G'MIC and PyTorch; further arguments go 
 
 import hashlib
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+
+FILE_SYSTEM_KEY = r"SYSTEM\CurrentControlSet\Control\FileSystem"
+LONG_PATHS = f"""Long paths are off in Windows. If pip could not find a file that it was installing, move
+this folder nearer to the drive's root, or run this as an administrator and try again:
+reg add HKLM\\{FILE_SYSTEM_KEY} /v LongPathsEnabled /t REG_DWORD /d 1 /f"""
 
 # Each task's extras, and its commands.
 TASKS = {
@@ -55,7 +61,12 @@ class Environment:
         if not any(self.scripts.glob("pip*")):
             self.create(self.folder)
         pip = "python", "-m", "pip", "install", "--quiet", "--no-compile"
-        self.run(*pip, "--editable", f".{extras}", *pins)
+        try:
+            self.run(*pip, "--editable", f".{extras}", *pins)
+        except SystemExit:
+            if long_paths_are_off():
+                print(LONG_PATHS, file=sys.stderr)
+            raise
         done.touch()
 
 
@@ -103,12 +114,39 @@ def install_chromium(environment: Environment) -> None:
         environment.run("playwright", "install", "chromium")
 
 
+def unsupported(system: str, machine: str) -> str | None:
+    """Why JAX can't be installed for a Python of this kind, if it can't."""
+    if (system, machine) == ("Darwin", "x86_64"):
+        return (
+            "JAX has no build for Intel Macs, so texjax can't run in this Python. On Apple silicon, "
+            "install an arm64 Python. Otherwise use Colab, or Linux in a container."
+        )
+    if system == "Windows" and machine.upper() != "AMD64":
+        return "On Windows, JAX needs a 64-bit Python for x86. Install that, or use WSL."
+    return None
+
+
+def long_paths_are_off() -> bool:
+    """Whether Windows stops at 260 characters."""
+    if sys.platform != "win32":
+        return False
+    import winreg
+
+    try:
+        with winreg.OpenKey(winreg.HKEY_LOCAL_MACHINE, FILE_SYSTEM_KEY) as key:
+            return not winreg.QueryValueEx(key, "LongPathsEnabled")[0]
+    except OSError:
+        return True
+
+
 def main() -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("texjax needs Python 3.11 or later.")
     task, *more = sys.argv[1:] or [""]
     if task not in TASKS:
         sys.exit(__doc__)
+    if reason := unsupported(platform.system(), platform.machine()):
+        sys.exit(reason)
     # pip compiles nothing, so Python must keep what it imports, or each start takes twice as long.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     extras, commands = TASKS[task]
