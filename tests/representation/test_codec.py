@@ -125,3 +125,14 @@ def test_altered_bytes_with_a_right_checksum_are_refused_or_decoded_in_little_me
     tracemalloc.stop()
     assert 0 < opened < 600
     assert peak < 50e6
+
+
+def test_a_texture_too_busy_for_the_lowest_quality_is_softened_to_fit(caplog):
+    noise = np.float32(np.random.default_rng(0).random((256, 256, 1)) > 0.5)
+    made = texjax.compress(KEY, noise, ratio=0.01)
+    assert len(made.data) <= 0.01 * noise.size
+    assert "softened" in caplog.text
+    packed = container.unpack(made.data, "")
+    stored = container.decode_picture(packed.kept, noise.shape)
+    sample = np.kron(packed.kinds == container.SAMPLE, np.ones((16, 16), bool))
+    assert np.corrcoef(stored[sample, 0], noise[sample, 0])[0, 1] > 0.5

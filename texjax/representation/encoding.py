@@ -1,5 +1,7 @@
 """The encoder of Georgiadis et al. (2015): structure as pixels, and texture as samples."""
 
+import itertools
+import logging
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -31,6 +33,7 @@ _LEAST_COST = 0.025  # of a raw value's bits. A codec that is given less smooths
 _SMALLEST_SAMPLE = 48
 _FEWEST_HOLES = 0.2  # as a share of the picture; less isn't worth their seams
 _FOR_MINOR = 0.15  # the most of a file that faint, small structures may take
+_BLURS = 0.5, 0.7, 1.0, 1.5, 2.0, 3.0  # in pixels, for when the lowest quality is too large
 _CAUTION = 2.5  # in a scene, where little is texture
 _UNEVEN, _SCENE = (0.03, 0.55), (0.095, 0.6)  # unevenness that needs a tone, and that of a scene
 
@@ -61,7 +64,8 @@ def compress(
     """Store an image or a clip in at most `ratio` of its raw 8-bit pixels' bytes.
 
     If all of it fits at a good quality, all of it is stored. Otherwise structure is, with the
-    samples of texture that fit, and `decompress` synthesises the rest.
+    samples of texture that fit, and `decompress` synthesises the rest. If even the lowest quality
+    is too large, the pixels are blurred a little, and that is logged.
 
     Raises:
         InputError: if the ratio can't be met. The message has `name`, and the smallest that can.
@@ -116,11 +120,7 @@ class _Encoder:
         last_resorts = [_with_samples(since, least)] * bool(least) + [whole]
         smallest = min(len(self.file(kinds, 0)) for kinds in last_resorts)
         if smallest > self.limit:
-            digits = 10 ** (2 - math.floor(math.log10(smallest / values)))
-            raise InputError(
-                f"{name} can't be stored at that ratio. The smallest that it can is "
-                f"{math.ceil((smallest + 0.5) / values * digits) / digits:g}, or {smallest} bytes."
-            )
+            return self.softened(last_resorts, smallest, name)
         tone = self.tone(free)
         structure = len(self.file(since, crisp, tone))
         area = max(self.limit - structure, self.limit / 3) / good * free.size
@@ -136,6 +136,30 @@ class _Encoder:
             (kinds, *self.fitted(kinds, each)) for each in (tone, b"") for kinds in last_resorts
         ]
         return next((kinds, data) for kinds, quality, data in options if quality >= 0)
+
+    def softened(
+        self, last_resorts: list[np.ndarray], smallest: int, name: str
+    ) -> tuple[np.ndarray, bytes]:
+        """With the least blur that fits. `smallest` is the size without any."""
+        sizes = [smallest]
+        for blur, kinds in itertools.product(_BLURS, last_resorts):
+            if len(data := self.file(kinds, 0, blur=blur)) <= self.limit:
+                logging.getLogger("texjax").warning(
+                    "%s is softened to fit. A ratio of %g would spare that.",
+                    name,
+                    self.ratio_for(smallest),
+                )
+                return kinds, data
+            sizes.append(len(data))
+        raise InputError(
+            f"{name} can't be stored at that ratio. The smallest that it can is "
+            f"{self.ratio_for(min(sizes)):g}, or {min(sizes)} bytes."
+        )
+
+    def ratio_for(self, size: int) -> float:
+        """Rounded up, to three digits."""
+        digits = 10 ** (2 - math.floor(math.log10(size / self.frames.size)))
+        return math.ceil((size + 0.5) / self.frames.size * digits) / digits
 
     def _choices(
         self,
@@ -181,12 +205,13 @@ class _Encoder:
         quality = bisect_left(qualities, True, key=lambda q: len(file(q)) > self.limit) - 1
         return quality, file(max(quality, 0))
 
-    def file(self, kinds: np.ndarray, quality: int, tone: bytes = b"") -> bytes:
+    def file(self, kinds: np.ndarray, quality: int, tone: bytes = b"", blur: float = 0) -> bytes:
         """Holes are flat, and then cost almost nothing."""
         first = in_pixels(
             np.where(kinds == HOLE, 1 << 16, kinds - STRUCTURE), self.frames.shape[1:]
         )
-        kept = (np.where(first[..., None] <= n, f, self.mean) for n, f in enumerate(self.colours))
+        frames = (_blurred(frame, blur) if blur else frame for frame in self.colours)
+        kept = (np.where(first[..., None] <= n, f, self.mean) for n, f in enumerate(frames))
         if self.blank.rate:
             stream = container.encode_clip(kept, self.frames.shape, quality)
         else:
@@ -211,6 +236,10 @@ def _structure_since(frames: np.ndarray) -> list[np.ndarray]:
         np.where(found.any(0), STRUCTURE + (found.argmax(0) - FADE).clip(0), HOLE)
         for found in (levels >= MINOR, levels >= (MINOR if scene else MAJOR))
     ]
+
+
+def _blurred(frame: np.ndarray, sigma: float) -> np.ndarray:
+    return eight_bits(ndimage.gaussian_filter(floats(frame), (sigma, sigma, 0)))
 
 
 def _with_samples(since: np.ndarray, choice: Choice) -> np.ndarray:
