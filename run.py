@@ -23,8 +23,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 
 FILE_SYSTEM_KEY = r"SYSTEM\CurrentControlSet\Control\FileSystem"
-LONG_PATHS = f"""Long paths are off in Windows. If pip could not find a file that it was installing, move
-this folder nearer to the drive's root, or run this as an administrator and try again:
+LONG_PATHS = f"""Long paths are off in Windows. If pip could not find a file that it was
+installing, move this folder nearer to the drive's root, or run this as an administrator:
 reg add HKLM\\{FILE_SYSTEM_KEY} /v LongPathsEnabled /t REG_DWORD /d 1 /f"""
 
 # Each task's extras, and its commands.
@@ -118,8 +118,8 @@ def unsupported(system: str, machine: str) -> str | None:
     """Why JAX can't be installed for a Python of this kind, if it can't."""
     if (system, machine) == ("Darwin", "x86_64"):
         return (
-            "JAX has no build for Intel Macs, so texjax can't run in this Python. On Apple silicon, "
-            "install an arm64 Python. Otherwise use Colab, or Linux in a container."
+            "JAX has no build for Intel Macs, so texjax can't run in this Python. On Apple "
+            "silicon, install an arm64 Python. Otherwise use Colab, or Linux in a container."
         )
     if system == "Windows" and machine.upper() != "AMD64":
         return "On Windows, JAX needs a 64-bit Python for x86. Install that, or use WSL."

@@ -9,6 +9,7 @@ from .io.animations import write_animation as write_animation
 from .io.clips import Clip as Clip, read_clip as read_clip, write_clip as write_clip
 from .io.images import (
     read_image as read_image,
+    read_metadata as read_metadata,
     read_picture as read_picture,
     write_image as write_image,
 )

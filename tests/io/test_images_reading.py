@@ -103,10 +103,10 @@ def test_every_kind_of_png_reads_exactly(depth, colour_type, row, extra, white, 
         (np.uint8([[0, 51]]), {"photometric": "miniswhite"}, [[[1], [0.8]]], 8),
         (np.array([[True, False]]), {"photometric": "miniswhite"}, [[[0], [1]]], 8),
         (np.uint16([[4095, 819]]), {"bitspersample": 12}, [[[1], [0.2]]], 16),
-        (np.int16([[-5, 32767]]), {}, [[[0], [1]]], 16),
-        (np.uint32([[2**31, 2**32 - 1]]), {}, [[[0.5], [1]]], 16),
-        (np.float64([[-1, 0.123456, 1e300]]), {}, [[[0], [0.123456], [1]]], 16),
-        (np.float16([[0.25, np.inf]]), {}, [[[0.25], [1]]], 16),
+        (np.int16([[-5, 32767]]), {}, [[[-5 / 32767], [1]]], 32),
+        (np.uint32([[2**31, 2**32 - 1]]), {}, [[[0.5], [1]]], 32),
+        (np.float64([[-1, 0.123456, 150, 1e300]]), {}, [[[-1], [0.123456], [150], [150]]], 32),
+        (np.float16([[0.25, np.inf]]), {}, [[[0.25], [1]]], 32),
         (
             np.uint8([[[51, 17, 0, 51], [0, 0, 0, 0]]]),
             {"photometric": "rgb", "extrasamples": ["assocalpha"]},
@@ -225,6 +225,8 @@ def test_a_file_that_is_something_else_is_told_what_it_is(content, words):
     ("stored", "options", "words"),
     [
         (np.float32([[0, np.nan]]), {}, "NaN"),
+        (np.float32([[120, -3.4e38]]), {}, "no data"),
+        (np.int16([[120, -9999]]), {"extratags": [(42113, "s", 0, "-9999")]}, "no data"),
         (RGB, {"photometric": "cielab"}, "grey or RGB"),
         (RGB, {"subfiletype": 1}, "raw photo"),
     ],
@@ -279,6 +281,7 @@ from texjax.io.images import read_image, write_image
 for name in ("a.png", "a.jpg"):
     write_image(name, [[0.5]])
     read_image(name)
-assert not {"jax", "imagecodecs", "tifffile"} & set(sys.modules)
+others = {"jax", "imagecodecs", "tifffile", "OpenEXR", "pillow_heif", "psd_tools"}
+assert not others & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -15,6 +15,7 @@ from PIL import Image, JpegImagePlugin
 
 from texjax import Material
 from texjax.errors import InputError
+from texjax.io.files import whole_file
 from texjax.io.images import (
     check_output,
     deepest_bits,
@@ -235,3 +236,21 @@ def test_a_large_image_is_written_without_a_float_copy(name):
     tracemalloc.stop()
     assert peak < 0.75 * image.nbytes
     assert np.array_equal(read_image(name), image)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.exr"])
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_file_that_is_replaced_keeps_its_permissions_and_a_new_one_has_the_usual(name, mode):
+    Path("usual").touch()
+    write_image(name, [[0.0]])
+    assert Path(name).stat().st_mode == Path("usual").stat().st_mode
+    Path(name).chmod(mode)
+    write_image(name, [[1.0]])
+    assert (Path(name).stat().st_mode & 0o777, read_image(name).item()) == (mode, 1)
+
+
+def test_what_will_replace_a_file_is_private_while_it_is_written():
+    Path("a").touch(0o600)
+    with whole_file("a") as scratch:
+        scratch.write_text("secret")
+        assert scratch.stat().st_mode & 0o077 == 0

@@ -1,69 +1,18 @@
-"""The `texjax` command. Each subcommand checks what it can before it imports JAX."""
+"""The `texjax` command. Each subcommand checks what it can before it imports JAX.
+
+This file imports little, so that Ctrl-C is handled from the first moment.
+"""
 
 import atexit
 import gc
-import logging
 import os
 import signal
 import sys
-from collections.abc import Callable
+import threading
+from contextlib import suppress
 from types import FrameType
-from typing import Annotated
 
-import typer
-
-import texjax
-from texjax.cli import (
-    codec,
-    compare,
-    options,
-    redraw,
-    retouch,
-    sample,
-    synth,
-    train,
-    ui,
-    video,
-    weights,
-)
-from texjax.cli.terminal import Notes, say
-from texjax.errors import DivergedError, InputError
-from texjax.runtime.memory import explaining_memory
-
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-_COMMANDS: list[Callable[..., None]] = [
-    synth.synth,
-    retouch.seamless,
-    retouch.inpaint,
-    redraw.transfer,
-    redraw.edit,
-    train.train,
-    sample.sample,
-    sample.morph,
-    video.video,
-    codec.compress,
-    codec.decompress,
-    compare.compare,
-]
-for command in _COMMANDS:
-    app.command(no_args_is_help=True)(command)
-app.command()(ui.ui)
-app.add_typer(weights.app, name="weights")
-
-
-@app.callback(invoke_without_command=True)
-def texjax_(
-    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
-) -> None:
-    """Turn one example of a texture into as much more of it as you want."""
-    if version:
-        print(f"texjax {texjax.__version__}")
+_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"  # each platform has three of them
 
 
 class _Stopped(BaseException):
@@ -71,23 +20,44 @@ class _Stopped(BaseException):
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
-    atexit.register(gc.freeze)  # nor is there any need to sweep them up on the way out
-    logging.getLogger("texjax").addHandler(Notes())
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    received: list[int] = []
+
+    def stop(number: int, _: FrameType | None) -> None:
+        received.append(number)
+        if number != signal.SIGINT:  # A closing terminal sends two, and cleaning up must finish.
+            signal.signal(number, signal.SIG_IGN)
+        raise _Stopped
+
+    def unraisable(report: "sys.UnraisableHookArgs") -> None:
+        """Python drops what is raised in a finaliser or a callback, so it is raised again."""
+        if report.exc_type is _Stopped:
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+        else:
+            sys.__unraisablehook__(report)
+
     try:
-        with explaining_memory("Choose a smaller size, or a smaller --scale."):
-            app(options.spread_maps(sys.argv[1:]), prog_name="texjax")
-    except (InputError, DivergedError) as error:
-        say(f"error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except _Stopped as stopped:
-        say("stopped")
-        sys.stdout.flush()
-        # Unwinding has removed any unfinished file. A normal exit would wait for the device.
-        os._exit(128 + stopped.args[0])
+        for number in (getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)):
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # by nohup
+                signal.signal(number, stop)
+        sys.unraisablehook = unraisable
+        gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+        atexit.register(gc.freeze)  # nor is there any need to sweep them up on the way out
+
+        from texjax.cli.commands import run
+
+        run(sys.argv[1:])
+    finally:
+        if received:  # An import that is stopped may raise an error of its own in place of ours.
+            with suppress(OSError, _Stopped):
+                print("stopped", file=sys.stderr, flush=True)
+                sys.stdout.flush()
+            # Unwinding has removed any unfinished file. A normal exit would wait for the device.
+            os._exit(128 + received[0])
 
 
-def _stop(number: int, _: FrameType | None) -> None:
-    raise _Stopped(number)
+def __getattr__(name: str) -> object:
+    if name != "app":
+        raise AttributeError(name)
+    from texjax.cli.commands import app
+
+    return app

@@ -6,8 +6,11 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import files, options, terminal
+from texjax.cli.parsing import factor
 from texjax.errors import InputError
-from texjax.inputs.numbers import check_seed
+from texjax.inputs.numbers import check_scale, check_seed
+from texjax.inputs.pictures import Pixels
+from texjax.inputs.sizes import scaled
 from texjax.io.files import check_writable, whole_stream
 from texjax.io.images import check_output, in_srgb, write_image
 
@@ -19,9 +22,18 @@ def compress(
     ],
     ratio: Annotated[
         float,
-        Option(metavar="F", help="The most for the file, as a share of the raw 8-bit pixels."),
+        Option(
+            metavar="F",
+            parser=factor("--ratio"),
+            help="The most for the file, as a share of the raw 8-bit pixels.",
+        ),
     ] = 0.4,
     seed: options.Seed = 0,
+    scale: options.Scale = None,
+    start: Annotated[int, Option(metavar="N", help="Skip so many of a clip's frames.")] = 0,
+    frames: Annotated[
+        int | None, Option(metavar="N", help="Store at most so many of a clip's frames.")
+    ] = None,
 ) -> None:
     """Store a picture or a clip as its structure, and samples of its texture."""
     from texjax.io import clips, container
@@ -29,29 +41,35 @@ def compress(
 
     check_seed(seed)
     check_ratio(ratio)
+    check_scale(scale)
+    if (scale := scale or 1) > 4:
+        raise InputError(f"--scale {scale:g} is too large. Give up to 4.")
     if not output.lower().endswith(".texjax"):
         raise InputError(f"{output} would be a .texjax file. Give it that suffix.")
     check_writable(output)
     if ratio > 1:
         terminal.say(f"note: --ratio is a share. For {ratio:g}:1, give {1 / ratio:.3g}.")
-    inputs, clip = files.Inputs(source), None
+    inputs = files.Inputs(source)
+    subject: clips.Clip | Pixels
     if clips.is_clip(source):
-        clip = clips.read_clip(source)
-        container.check_size(clip.frames.shape, source)
+        subject = clips.read_clip(source, start=start, count=frames, scale=scale)
+        container.check_size(subject.frames.shape, source)
+    elif start or frames is not None:
+        raise InputError(f"--start and --frames trim a clip, and {source} is a picture.")
     else:
         picture = in_srgb(inputs.picture(source))
-        container.check_size((1, *picture.pixels.shape), source)
+        container.check_size((1, *scaled(picture.pixels.shape, scale), 1), source)
+        subject = picture.pixels
+        subject = subject if scale == 1 else clips.resized(clips.eight_bits(subject), scale)
         if picture.bits > 8:
-            terminal.say(f"note: {source} has 16 bits, and a .texjax file keeps 8.")
+            terminal.say(f"note: {source} has {picture.bits} bits, and a .texjax file keeps 8.")
     inputs.check_spared(output)
 
     import jax
 
     with terminal.working("compress") as report:
         key = jax.random.key(seed)
-        made = texjax.compress(
-            key, clip or picture.pixels, ratio=ratio, name=source, progress=report
-        )
+        made = texjax.compress(key, subject, ratio=ratio, name=source, progress=report)
     with whole_stream(output) as file:
         file.write(made.data)
     print(

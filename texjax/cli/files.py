@@ -12,7 +12,7 @@ from texjax.inputs.materials import Material
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
-from texjax.io.images import Picture, deepest_bits
+from texjax.io.images import deepest_bits
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles
 
@@ -25,14 +25,14 @@ _MOST_RESULTS = 10_000
 class Inputs(InputFiles):
     """A command also takes a shipped example's name for a picture."""
 
-    def picture(self, name: str) -> Picture:
+    def locate(self, name: str) -> str:
         if name in examples.NAMES and not os.path.isfile(name):  # noqa: PTH113
-            name = str(examples.path(name))
-        elif name.isalpha() and not os.path.lexists(name):
+            return str(examples.path(name))
+        if name.isalpha() and not os.path.lexists(name):
             raise InputError(
                 f"{name} does not exist. The examples are {', '.join(examples.NAMES)}."
             )
-        return super().picture(name)
+        return name
 
 
 def load_backbone(name: str | None, weights: str | None = None) -> "Backbone":
@@ -58,21 +58,9 @@ def write_results(
     request: Request | None = None,
     **networks: "Backbone | None",
 ) -> None:
-    """Write `make(key, subject, **networks)` for each of `outputs`, and print the paths.
+    """Write `make(key, subject, **networks)` for each of `outputs`, and print the paths."""
+    from texjax.synthesis.results import make_files
 
-    With a `request`, they are made in batches. `networks` are not bound into `make`, so that
-    `many` can send them to each device once.
-    """
-    import jax
-
-    from texjax.io.programs import precompile
-
-    key, count, at_once = jax.random.key(seed), len(outputs.stems), 1
     with terminal.working(label) as report:
-        if request is not None:
-            method, preset, maps = request.options.method, request.options.preset, len(outputs.maps)
-            at_once = texjax.batch_size(request.shape, method=method, preset=preset, maps=maps)
-            precompile(request, make, key, subject)
-        made = texjax.many(make, key, count, subject, at_once=at_once, progress=report, **networks)
-        for path in outputs.write(made):
+        for path in make_files(make, seed, subject, outputs, request, report, **networks):
             print(path, flush=True)

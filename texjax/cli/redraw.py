@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import files, options
+from texjax.cli.parsing import factor
 from texjax.inputs.requests import Options, check_edit, check_transfer
 from texjax.inputs.sizes import parse_size
 from texjax.io.output_files import OutputFiles
@@ -21,7 +22,12 @@ def transfer(
         Option(metavar="WxH|N", help="Default: the content's, up to the area of 768x768."),
     ] = None,
     strength: Annotated[
-        float, Option(metavar="F", help="Above 1 shows more of the content, and below 1 less.")
+        float,
+        Option(
+            metavar="F",
+            parser=factor("--strength"),
+            help="Above 1 shows more of the content, and below 1 less.",
+        ),
     ] = 1.0,
     preset: options.Preset = "fast",
     seed: options.Seed = 0,
@@ -36,7 +42,7 @@ def transfer(
     """Redraw a picture in a texture."""
     shape, inputs = parse_size(size), files.Inputs(weights)
     files.check_result_flags(output, seed, count)
-    source, picture = inputs.exemplars([exemplar]), inputs.image(content)
+    source, picture = inputs.exemplars([exemplar]), inputs.colours(content)
     asked = Options("guided", preset, scale, steps, inputs.guides(flips=flips, rotations=rotations))
     request = check_transfer(source.subject, picture, shape, strength, asked, names=[exemplar])
     outputs = OutputFiles(output, count, source, opaque=True)

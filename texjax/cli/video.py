@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import files, options, terminal
+from texjax.cli.parsing import factor
 from texjax.errors import InputError, check_choice
 from texjax.inputs.limits import LIMITS, PRESETS
 from texjax.inputs.numbers import check_seed
@@ -32,7 +33,8 @@ def video(
     start: Annotated[int, Option(metavar="N", help="Skip so many of the clip's frames.")] = 0,
     scale: options.Scale = None,
     rate: Annotated[
-        float | None, Option(metavar="F", help="Frames a second. Default: the clip's.")
+        float | None,
+        Option(metavar="F", parser=factor("--rate"), help="Frames a second. Default: the clip's."),
     ] = None,
     preset: options.Preset = "fast",
     seed: options.Seed = 0,

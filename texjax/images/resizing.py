@@ -1,18 +1,23 @@
 """Resizing a picture that may be partly transparent."""
 
 import logging
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from PIL import Image
 
-from texjax.inputs.pictures import Pixels, has_alpha, opaque
+from texjax.inputs.pictures import Pixels, has_alpha, opaque, values_of
 from texjax.inputs.sizes import Shape
 from texjax.ops.pyramid import blur, resize
 
 _log = logging.getLogger("texjax")
+
+_LARGE = 2048**2  # pixels. Past this, JAX's copies and its dense filters take gigabytes.
+_BAND = 2**22  # pixels
 
 
 def at_sizes(
@@ -24,7 +29,10 @@ def at_sizes(
         if shape != picture.shape[:2] and not asked:
             sizes = (*picture.shape[1::-1], *shape[::-1])
             _log.warning("shrank the exemplar from %dx%d to %dx%d; a scale overrides that", *sizes)
-        if has_alpha(picture) and (resampled or shape != picture.shape[:2]):
+        changes = resampled or shape != picture.shape[:2]
+        if isinstance(picture, np.ndarray) and _area(picture) > max(_LARGE, math.prod(shape)):
+            picture = _resized_in_bands(picture, shape, weighted=has_alpha(picture))
+        if has_alpha(picture) and changes:
             picture = _bleed_colours(jnp.asarray(picture, jnp.float32))
         sized.append(at_size(picture, shape))
     return sized
@@ -34,7 +42,45 @@ def at_size(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     picture = picture.astype(np.float32, copy=False)
     if picture.shape[:2] == shape:
         return picture
+    values = values_of(picture)
+    if values is not None and max(_area(picture), math.prod(shape)) > _LARGE:
+        return _resized_in_bands(values, shape)
     return jnp.clip(resize(jnp.asarray(picture), shape), 0, 1)
+
+
+def _resized_in_bands(
+    picture: np.ndarray, shape: tuple[int, ...], *, weighted: bool = False
+) -> np.ndarray:
+    """As `resize`, with its cubic filter, but with no copy of the whole picture.
+
+    If `weighted`, transparent pixels' colours don't count.
+    """
+    height, width, channels = picture.shape
+    rows = max(_BAND // width, 1)
+    narrow = np.empty((channels + weighted, height, shape[1]), np.float32)
+    for top in range(0, height, rows):
+        band = picture[top : top + rows]
+        planes = list(np.moveaxis(band, -1, 0))
+        if weighted:
+            weights = opaque(band).astype(np.float32)
+            planes = [*(plane * weights for plane in planes[:-1]), planes[-1], weights]
+        for plane, target in zip(planes, narrow, strict=True):
+            target[top : top + rows] = _cubic(plane, len(band), shape[1])
+    result = np.empty((*shape, channels), np.float32)
+    for channel in range(channels):
+        result[..., channel] = _cubic(narrow[channel], *shape)
+    if weighted:
+        result[..., :-1] /= _cubic(narrow[-1], *shape).clip(1e-3)[..., None]
+    return result.clip(0, 1, out=result)
+
+
+def _area(picture: Pixels) -> int:
+    return math.prod(picture.shape[:2])
+
+
+def _cubic(plane: np.ndarray, height: int, width: int) -> np.ndarray:
+    image = Image.fromarray(np.ascontiguousarray(plane, np.float32))
+    return np.asarray(image.resize((width, height), Image.Resampling.BICUBIC))
 
 
 @jax.jit

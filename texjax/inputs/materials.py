@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar, cast
 from texjax.errors import InputError
 from texjax.inputs.pictures import Pixels, check_picture, check_proportions, values_of
 
+ALPHAS = ("transparency", "data")  # what a colour's last channel may be
+
 _NORMAL_NAMES = re.compile(r"normal|(?<![a-z])(nrm|nor|norm)(?![a-z])", re.IGNORECASE)
 _Pixels = TypeVar("_Pixels", bound=Pixels)
 

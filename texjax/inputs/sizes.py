@@ -10,6 +10,8 @@ Shape = tuple[int, int]  # (height, width)
 
 LONGEST_SIDE = 32768
 
+_SIDE = r"\s*([0-9]{1,9}|[0-9]{1,4}(?:[.,][0-9]{1,4})? ?k)\s*(?:px\s*)?"
+
 
 def checked_shape(shape: Iterable[int], side: int, maker: str) -> Shape:
     """(height, width), with at most the area of a square of `side`."""
@@ -31,17 +33,25 @@ def checked_shape(shape: Iterable[int], side: int, maker: str) -> Shape:
 
 
 def parse_size(text: str | None) -> Shape | None:
-    """From "WxH" or "N" to (height, width).
+    """From "WxH" or "N" to (height, width). A K is 1024, as it is for textures.
 
-    >>> parse_size("640x480"), parse_size("512")
-    ((480, 640), (512, 512))
+    >>> parse_size("640x480"), parse_size("512"), parse_size("2K"), parse_size("1.5k x 64 px")
+    ((480, 640), (512, 512), (2048, 2048), (64, 1536))
     """
     if text is None:
         return None
-    match = re.fullmatch(r"\s*([0-9]{1,9})(?:\s*[xX×]\s*([0-9]{1,9}))?\s*", text)
-    if not match or not (width := int(match[1])) or not (height := int(match[2] or width)):
-        raise InputError(f"--size {text} is not a size. Give pixels, as in 512 or 1024x768.")
+    match = re.fullmatch(rf"{_SIDE}(?:[x×*]{_SIDE})?", text, re.IGNORECASE)
+    if (
+        not match
+        or not (width := _pixels(match[1]))
+        or not (height := _pixels(match[2] or match[1]))
+    ):
+        raise InputError(f"--size {text} is not a size. Give pixels, as in 512, 1024x768 or 2K.")
     return height, width
+
+
+def _pixels(side: str) -> int:
+    return round(1024 * float(side[:-1].replace(",", "."))) if side[-1] in "kK" else int(side)
 
 
 def with_proportions(side: int, proportions: float) -> Shape:

@@ -5,7 +5,6 @@ import logging
 import math
 import re
 import shutil
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -18,8 +17,10 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax.errors import InputError, MissingFileError, require
-from texjax.io.files import PathLike, check_writable, whole_file
-from texjax.io.images import read_image, write_image
+from texjax.io.files import PathLike, check_writable, scratch_in, whole_file
+from texjax.io.images import in_srgb, write_image
+from texjax.io.input_files import InputFiles
+from texjax.io.video_frames import as_shown
 
 if TYPE_CHECKING:
     from av import VideoFrame
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 MOST_PIXELS = 1 << 28  # over all the frames that are held at once
 DEFAULT_RATE = Fraction(25)
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga")
+_PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".tga", ".heic", ".avif")
+_CLUTTER = ("lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.db", "desktop.ini")
 # FFmpeg would also open playlists, and follow them to other files and hosts.
 _CONTAINERS = "mov,avi,matroska,gif"
 _LONGEST_SIDE = 8192
@@ -86,11 +88,11 @@ def read_clip(
     with _open_folder(Path(path)) if Path(path).is_dir() else _open_file(path) as (frames, rate):
         stop = None if count is None else start + count
         for frame in itertools.islice(_of_one_shape(frames, path), start, stop):
-            kept.append(frame if scale == 1 else _resized(frame, scale))
+            kept.append(frame if scale == 1 else resized(frame, scale))
             if len(kept) * math.prod(kept[0].shape[:2]) > MOST_PIXELS:
                 raise InputError(
                     f"{path} is too long to hold: at its size, {len(kept) - 1} frames fit. "
-                    "Cut it shorter, or make it smaller."
+                    "Take fewer with --frames, or make them smaller with --scale."
                 )
     if not kept:
         raise InputError(f"{path} has no frames{f' from number {start} on' if start else ''}.")
@@ -101,7 +103,7 @@ def check_clip_output(path: PathLike, shape: tuple[int, ...]) -> None:
     """A name without a suffix is a folder, which must be new or empty."""
     target, (height, width) = Path(path), shape[:2]
     if not target.suffix or target.is_dir():
-        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        if target.exists() and (not target.is_dir() or any(map(_is_content, target.iterdir()))):
             raise InputError(f"{path} is not an empty folder. Name a new one for the frames.")
         return check_writable(target / "0.png" if target.exists() else target)
     check_writable(path)
@@ -172,10 +174,15 @@ def video_frame(pixels: np.ndarray) -> "VideoFrame":
     return video_library("av").VideoFrame.from_ndarray(np.ascontiguousarray(rgb), format="rgb24")
 
 
-def _resized(frame: np.ndarray, scale: float) -> np.ndarray:
+def resized(frame: np.ndarray, scale: float) -> np.ndarray:
     picture = as_pillow(frame)
     width, height = (max(round(scale * side), 1) for side in picture.size)
     return np.atleast_3d(np.asarray(picture.resize((width, height), Image.Resampling.LANCZOS)))
+
+
+def _is_content(path: Path) -> bool:
+    """Systems leave files of their own in a folder that its user calls empty."""
+    return not path.name.startswith(".") and path.name not in _CLUTTER
 
 
 def _of_one_shape(frames: Iterator[np.ndarray], path: PathLike) -> Iterator[np.ndarray]:
@@ -199,7 +206,7 @@ def _open_folder(folder: Path) -> Iterator[tuple[Iterator[np.ndarray], Fraction]
     def frames() -> Iterator[np.ndarray]:
         for path in sorted(folder.iterdir(), key=order):
             if path.suffix.lower() in _PICTURES and not path.name.startswith("."):
-                pixels = eight_bits(read_image(path))
+                pixels = eight_bits(in_srgb(InputFiles().picture(str(path))).pixels)
                 yield pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
 
     yield frames(), DEFAULT_RATE
@@ -212,7 +219,7 @@ def _open_file(path: PathLike) -> Iterator[tuple[Iterator[np.ndarray], Fraction]
             if packet.is_corrupt:
                 raise InputError(f"{path} is damaged or cut short. Copy it again.")
             for frame in packet.decode():
-                yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
+                yield as_shown(frame, stream)
 
     av = video_library("av")
     try:
@@ -235,18 +242,28 @@ def _open_file(path: PathLike) -> Iterator[tuple[Iterator[np.ndarray], Fraction]
 
 
 def _to_folder(folder: Path, frames: Iterator[np.ndarray]) -> None:
-    scratch = folder.with_name(f".texjax-{uuid.uuid4().hex}.part")
+    """A folder that exists is filled and never replaced: it may be a mount point, or be open."""
+    scratch = scratch_in(folder if folder.exists() else folder.parent)
     try:
         scratch.mkdir()
         for number, frame in enumerate(frames):
             write_image(scratch / f"{number:05}.png", frame / np.float32(255))
-        if folder.exists():
-            folder.rmdir()
-        scratch.rename(folder)
-    except OSError as error:
-        raise InputError(f"can't write {folder}: {error.strerror}.") from error
-    finally:
+    except BaseException as error:
         shutil.rmtree(scratch, ignore_errors=True)
+        if isinstance(error, OSError):
+            raise InputError(f"can't write {folder}: {error.strerror}.") from error
+        raise
+    try:
+        if not folder.exists():
+            scratch.rename(folder)
+            return
+        for path in sorted(scratch.iterdir()):
+            path.rename(folder / path.name)
+        scratch.rmdir()
+    except OSError as error:
+        raise InputError(
+            f"can't move the frames into {folder}: {error.strerror}. They are in {scratch}."
+        ) from error
 
 
 def _to_file(

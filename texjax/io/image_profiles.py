@@ -1,8 +1,47 @@
-"""ICC colour profiles: which pixels one describes, and conversion from it to sRGB."""
+"""ICC colour profiles: making one, which pixels it describes, and conversion from it to sRGB."""
+
+import struct
 
 import numpy as np
 
+from texjax.io import cicp
+
 _COLOUR_COUNTS = {b"GRAY": 1, b"RGB ": 3, b"CMYK": 4}
+_DATE = struct.pack(">6H", 2000, 1, 1, 0, 0, 0)  # fixed, so that equal profiles have equal bytes
+_CURVE_POINTS = 1024
+
+
+def make_profile(
+    points: cicp.Chromaticities, curve: float | np.ndarray, channels: int
+) -> bytes | None:
+    """`curve` is a gamma, or the light at even steps of the signal. None if there can be none."""
+    import imagecodecs
+
+    white, *primaries = ([*point, 1.0] for point in np.reshape(points, (4, 2)))
+    table = np.rint(65535 * curve).astype(np.uint16) if isinstance(curve, np.ndarray) else None
+    try:
+        profile = imagecodecs.cms_profile(
+            "gray" if channels < 3 else "rgb",
+            whitepoint=white,
+            primaries=np.ravel(primaries).tolist(),
+            gamma=None if isinstance(curve, np.ndarray) else curve,
+            transferfunction=table,
+        )
+    except (imagecodecs.CmsError, ValueError, MemoryError):  # as for primaries in one line
+        return None
+    return profile[:24] + _DATE + profile[36:]
+
+
+def cicp_profile(
+    primaries: int, transfer: int, channels: int, *, full_range: bool = True
+) -> bytes | None:
+    """None for sRGB. An HDR signal's profile rolls off its highlights."""
+    points = cicp.chromaticities(primaries)
+    if full_range and cicp.is_srgb_curve(transfer) and (points == cicp.SRGB or channels < 3):
+        return None
+    signal = np.linspace(0, 1, _CURVE_POINTS)
+    signal = signal if full_range else ((255 * signal - 16) / 219).clip(0, 1)
+    return make_profile(points, cicp.grey_response(signal, transfer), channels)
 
 
 def describes(profile: bytes | None, channels: int) -> bool:
@@ -11,7 +50,7 @@ def describes(profile: bytes | None, channels: int) -> bool:
 
 
 def to_srgb(samples: np.ndarray, profile: bytes | None) -> np.ndarray:
-    """Convert 8- or 16-bit (h, w, c) samples from a grey or RGB profile to sRGB.
+    """Convert 8-bit, 16-bit or float32 (h, w, c) samples from a grey or RGB profile to sRGB.
 
     Grey stays grey, and alpha is kept. A damaged profile is ignored, as viewers ignore it.
     """

@@ -1,8 +1,7 @@
-"""From a picture file to upright floats in 0..1, or to a message that says why not."""
+"""From a picture file to upright floats, or to a message that says why not."""
 
 import logging
 import stat
-import struct
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,20 +10,21 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageFile
+from PIL import Image, ImageFile
 
 from texjax.errors import InputError, MissingFileError
+from texjax.inputs.memory import check_memory
 from texjax.io.files import PathLike
-from texjax.io.image_profiles import cmyk_to_rgb, describes, to_srgb
+from texjax.io.image_metadata import MAX_PIXELS, Decoded, Metadata
+from texjax.io.image_pillow import decode_with_pillow
+from texjax.io.image_profiles import describes, to_srgb
 
-MAX_PIXELS = 2**28
-
-# TGA has no signature, so it is tried last.
-_PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "WEBP", "TGA")
+_FORMATS = "PNG, JPEG, TIFF, WebP, BMP, TGA, OpenEXR, HEIC, AVIF, GIF, DDS or PSD"
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_OTHER_SIGNATURES = (b"\x89PNG", b"\xff\xd8", b"BM")
+_OTHER_SIGNATURES = (b"\x89PNG", b"\xff\xd8", b"BM", b"GIF8", b"DDS ")
 _HEIC_BRANDS = (b"ftyphei", b"ftyphev", b"ftypmif1", b"ftypmsf1")
-_PNG_DEPTH_OFFSET = 24
+_HEAD_BYTES = 2**14
+_NO_DATA = 1e30  # programs mark a missing value with a float near the largest
 
 # For each EXIF orientation: whether to swap the axes, then the step along rows and along columns.
 _UPRIGHT = {
@@ -45,18 +45,28 @@ class Picture(NamedTuple):
     """An image, with what it takes to write another like it."""
 
     pixels: np.ndarray
-    """float32, (h, w, c), in 0..1."""
+    """float32, (h, w, c), in 0..1 unless `bits` is 32."""
     bits: int
-    """8, or 16 for any deeper file."""
+    """8, 16 for up to 16, or 32 for floats and for signed or deeper integers."""
     profile: bytes | None
-    """The ICC profile of `pixels`, if the file has one."""
+    """The ICC profile of `pixels`, if the file has one, or names a colour space."""
+
+
+class PictureFile(NamedTuple):
+    """All that is read from a file."""
+
+    picture: Picture
+    metadata: Metadata
+    extra: np.ndarray | None
+    """(h, w, 1): a channel that the file says is not alpha, unless it is the same all over."""
 
 
 def read_image(path: PathLike) -> np.ndarray:
-    """Read a PNG, JPEG, TIFF, WebP, BMP or TGA file, whatever its suffix.
+    """Read a PNG, JPEG, TIFF, WebP, BMP, TGA, OpenEXR, HEIC, AVIF, GIF, DDS or PSD file.
 
-    The image is upright, float32, (h, w, c) and in 0..1. Its channels are the file's: grey, grey
-    and alpha, RGB, or RGBA. Palettes and CMYK become RGB, and a profile is converted to sRGB.
+    The image is upright, float32, (h, w, c), and in 0..1 unless the file holds floats or signed
+    integers. Its channels are the file's: grey, grey and alpha, RGB, or RGBA. Palettes and CMYK
+    become RGB, and colours are converted to sRGB. For a map of data, use `read_picture`.
     """
     return in_srgb(read_picture(path)).pixels
 
@@ -70,6 +80,10 @@ def in_one_space(pictures: Sequence[Picture]) -> list[Picture]:
 def in_srgb(picture: Picture) -> Picture:
     if picture.profile is None:
         return picture
+    if picture.bits == 32:
+        floats = to_srgb(picture.pixels, picture.profile)
+        same = np.allclose(floats, picture.pixels, atol=1 / 255)
+        return Picture(picture.pixels if same else floats, 32, None)
     white = 2**picture.bits - 1
     samples = np.rint(picture.pixels * white).astype(f"uint{picture.bits}")
     converted = to_srgb(samples, picture.profile)
@@ -81,26 +95,61 @@ def in_srgb(picture: Picture) -> Picture:
 
 def read_picture(path: PathLike) -> Picture:
     """As `read_image`, but with the colours as they are stored, their depth and their profile."""
+    return read_file(path).picture
+
+
+def read_metadata(path: PathLike) -> Metadata:
+    """A picture's dpi, EXIF and the like, for `write_image` to put into a retouched copy."""
+    return read_file(path).metadata
+
+
+def read_file(path: PathLike) -> PictureFile:
     with _open(path) as file:
-        head = file.read(512)
+        head = file.read(_HEAD_BYTES)
         file.seek(0)
         try:
             with _decoder_settings():
-                if head.startswith(_TIFF_SIGNATURES):
-                    from texjax.io.image_tiff import decode_tiff
-
-                    samples, orientation, profile = decode_tiff(file, path, MAX_PIXELS)
-                else:
-                    samples, orientation, profile = _decode_with_pillow(file, head)
+                samples, profile, orientation, metadata, has_extra = _decode(file, head, path)
         except (InputError, ImportError, MemoryError):
             raise
         except Exception as error:  # Decoders meet damage with every kind of exception.
-            raise InputError(f"{path} {_diagnose(head, error)}") from error
-    return Picture(
-        pixels=_to_floats(_upright(samples, orientation), path),
-        bits=8 if samples.dtype == np.uint8 else 16,
+            raise InputError(f"{path} {_diagnose(head[:512], error)}") from error
+    swap, row_step, column_step = _UPRIGHT.get(orientation, _UPRIGHT[1])
+    samples = (samples.swapaxes(0, 1) if swap else samples)[::row_step, ::column_step]
+    extra = None
+    if has_extra:
+        samples, last = samples[..., :-1], samples[..., -1:]
+        extra = _to_floats(last, path) if last.min() < last.max() else None
+    picture = Picture(
+        pixels=_to_floats(samples, path),
+        bits=32 if samples.dtype.kind == "f" else 8 * samples.itemsize,
         profile=profile if describes(profile, samples.shape[2]) else None,
     )
+    dpi = None
+    if metadata.dpi and all(1 < each < 10**6 for each in map(float, metadata.dpi)):
+        dpi = float(metadata.dpi[swap]), float(metadata.dpi[not swap])
+    return PictureFile(picture, metadata._replace(dpi=dpi), extra)
+
+
+def _decode(file: BinaryIO, head: bytes, path: PathLike) -> Decoded:
+    """Each library is imported only for the files that need it."""
+    if head.startswith(_TIFF_SIGNATURES):
+        from texjax.io.image_tiff import decode_tiff
+
+        return decode_tiff(file, path)
+    if head.startswith(b"v/1\1"):
+        from texjax.io.image_exr import decode_exr
+
+        return decode_exr(path)
+    if head.startswith(b"8BPS"):
+        from texjax.io.image_psd import decode_psd
+
+        return decode_psd(file, head, path)
+    if head[4:].startswith(_HEIC_BRANDS) and b"avif" not in head[: int.from_bytes(head[:4])]:
+        from texjax.io.image_heic import decode_heic
+
+        return decode_heic(file)
+    return decode_with_pillow(file, head)
 
 
 def _open(path: PathLike) -> BinaryIO:
@@ -123,6 +172,7 @@ def _open(path: PathLike) -> BinaryIO:
 def _decoder_settings() -> Iterator[None]:
     """Make the decoders quiet and strict, with our size limit, then put their settings back."""
     loggers = [logging.getLogger(name) for name in ("imagecodecs", "tifffile")]
+    photoshop = logging.getLogger("psd_tools")  # whose modules each have a logger under this
 
     def mute(record: logging.LogRecord) -> bool:
         return False
@@ -131,57 +181,36 @@ def _decoder_settings() -> Iterator[None]:
         before = Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES
         # Pillow refuses a header that claims more than twice its setting.
         Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = MAX_PIXELS // 2, False
+        level = photoshop.level
+        photoshop.setLevel(logging.CRITICAL)
         for logger in loggers:
             logger.addFilter(mute)
         try:
             yield
         finally:
             Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = before
+            photoshop.setLevel(level)
             for logger in loggers:
                 logger.removeFilter(mute)
 
 
-def _decode_with_pillow(file: BinaryIO, head: bytes) -> tuple[np.ndarray, int, bytes | None]:
-    """The (h, w, c) samples as they are stored, their orientation and their profile."""
-    with Image.open(file, formats=_PILLOW_FORMATS) as image:
-        image.load()
-        profile = image.info.get("icc_profile")
-        colour_keyed = image.mode != "P" and "transparency" in image.info
-        if image.format == "PNG" and (head[_PNG_DEPTH_OFFSET] == 16 or colour_keyed):
-            # Pillow cuts 16-bit colour to 8 bits, and misses a colour key at some depths.
-            import imagecodecs
-
-            file.seek(0)
-            samples = imagecodecs.png_decode(file.read())
-        elif image.mode == "CMYK":
-            samples = cmyk_to_rgb(np.asarray(image), profile)
-        elif image.mode in ("L", "LA", "RGB", "RGBA"):
-            samples = np.asarray(image)
-        elif image.mode == "1":
-            samples = np.asarray(image.convert("L"))
-        else:
-            samples = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
-        return np.atleast_3d(samples), _orientation(image), profile
-
-
-def _orientation(image: Image.Image) -> int:
-    try:
-        return image.getexif().get(ExifTags.Base.Orientation, 1)
-    except (SyntaxError, ValueError, struct.error):
-        return 1  # Damaged EXIF is no reason to refuse sound pixels.
-
-
-def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
-    swap, row_step, column_step = _UPRIGHT.get(orientation, _UPRIGHT[1])
-    return (samples.swapaxes(0, 1) if swap else samples)[::row_step, ::column_step]
-
-
 def _to_floats(samples: np.ndarray, path: PathLike) -> np.ndarray:
     if samples.dtype.kind == "u":
+        check_memory(4 * samples.size, str(path), "Crop or reduce it.")
         return np.divide(samples, np.iinfo(samples.dtype).max, dtype=np.float32, order="C")
-    if np.isnan(samples.min()):
+    with np.errstate(over="ignore"):
+        floats = np.require(samples, np.float32, ["C", "W"])
+    low, high = floats.min(), floats.max()
+    if np.isnan(low):
         raise InputError(f"{path} has NaN pixels. Fill them in, and save it again.")
-    return np.ascontiguousarray(samples.clip(0, 1, out=samples), dtype=np.float32)
+    if low < -_NO_DATA or _NO_DATA < high < np.inf:
+        raise InputError(
+            f"{path} has pixels with no data, marked {low if low < -_NO_DATA else high:g}. "
+            "Fill them in, or crop them away."
+        )
+    if high == np.inf:  # a highlight that overflowed
+        floats.clip(None, floats.max(initial=1, where=floats < _NO_DATA), out=floats)
+    return floats
 
 
 def _diagnose(head: bytes, error: Exception) -> str:
@@ -192,11 +221,14 @@ def _diagnose(head: bytes, error: Exception) -> str:
     if not head:
         return "is empty. Download or export it again."
     if head[4:].startswith(_HEIC_BRANDS):
-        return "is a HEIC photo, which texjax can't read. Export it as JPEG."
+        return "is cut short, or is a kind of HEIC that texjax can't read. Export it as JPEG."
+    if isinstance(error, NotImplementedError) and head.startswith(b"DDS "):
+        return "is a kind of DDS that texjax can't read. Export it as PNG or OpenEXR."
     if b"<html" in head.lower() or b"<!doctype html" in head.lower():
         return (
             "is a web page, not a picture. Open it in a browser, and save the picture from there."
         )
-    if isinstance(error, Image.UnidentifiedImageError) and not head.startswith(_OTHER_SIGNATURES):
-        return "is not a PNG, JPEG, TIFF, WebP, BMP or TGA picture. Export it as one of those."
+    known = head.startswith(_OTHER_SIGNATURES) or head[4:].startswith(b"ftypavi")
+    if isinstance(error, Image.UnidentifiedImageError) and not known:
+        return f"is not a {_FORMATS} picture. Export it as one of those."
     return "is cut short or damaged. Download or export it again."

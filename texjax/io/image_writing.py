@@ -1,7 +1,6 @@
-"""From floats in 0..1 to a picture file, refusing whatever its format would lose."""
+"""From floats to a picture file, refusing whatever its format would lose."""
 
 import os
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -11,7 +10,10 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax.errors import InputError
-from texjax.io.files import PathLike, check_writable, whole_stream
+from texjax.inputs.ranges import fits_integers
+from texjax.io import image_png
+from texjax.io.files import PathLike, check_writable, whole_file, whole_stream
+from texjax.io.image_metadata import Metadata
 from texjax.io.image_profiles import describes, to_srgb
 
 
@@ -23,15 +25,17 @@ class _Format(NamedTuple):
     grey: bool = True
     alpha: bool = True
     profile: bool = True
+    floats: bool = False
 
 
-_PNG_LEVEL = 1
+_PNG = _Format("PNG", {"compress_level": image_png.LEVEL}, 10**6, bits=16)  # libpng's limit
+_EXR = _Format("OpenEXR", {}, 2**30, bits=32, profile=False, floats=True)
 _JPEG = _Format("JPEG", {"quality": 95, "subsampling": 0}, 65500, alpha=False)
-_TIFF = _Format("TIFF", {}, 2**32 - 1, bits=16)
+_TIFF = _Format("TIFF", {}, 2**32 - 1, bits=16, floats=True)
 # Lossless WebP takes `quality` as effort. `exact` keeps the colour of transparent pixels.
 _WEBP_OPTIONS = {"lossless": True, "exact": True, "quality": 20, "method": 1}
 _FORMATS = {
-    ".png": _Format("PNG", {"compress_level": _PNG_LEVEL}, 10**6, bits=16),  # libpng's limit
+    ".png": _PNG,
     ".jpg": _JPEG,
     ".jpeg": _JPEG,
     ".tif": _TIFF,
@@ -39,22 +43,31 @@ _FORMATS = {
     ".webp": _Format("WebP", _WEBP_OPTIONS, 16383, grey=False),
     ".bmp": _Format("BMP", {}, 32767, alpha=False, profile=False),  # keeps a file under 4 GB
     ".tga": _Format("TGA", {}, 65535, profile=False),
+    ".exr": _EXR,
 }
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-_PNG_HEADER_BYTES = 33
 _BAND_SAMPLES = 2**19
 
 _Bands = Iterator[tuple[int, np.ndarray]]
 
 
 def write_image(
-    path: PathLike, image: ArrayLike, *, bits: int = 8, profile: bytes | None = None
+    path: PathLike,
+    image: ArrayLike,
+    *,
+    bits: int = 8,
+    profile: bytes | None = None,
+    metadata: Metadata | None = None,
 ) -> None:
     """Write an (h, w, c) or (h, w) image in the format that the suffix names, whole or not at all.
 
-    Values are clipped to 0..1 and rounded to `bits`, 8 or 16. `profile` is the ICC profile of the
-    colours: it is embedded if the format can hold it, and otherwise they are converted to sRGB.
+    Args:
+        bits: With 8 or 16, values are clipped to 0..1 and rounded. With 32, a TIFF has them as they
+            are, as an OpenEXR file always does. A PNG then has 16 bits, if those hold them.
+        profile: The ICC profile of the colours. It is embedded if the format can hold it, and
+            otherwise they are converted to sRGB. OpenEXR's values are never converted.
+        metadata: What `read_metadata` gives. As much is kept as the format has room for.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"write_image takes a path first, not {type(path).__name__}.")
@@ -65,25 +78,42 @@ def write_image(
         pixels = pixels[..., None]
     check_output(path, pixels.shape, bits=bits)
     _check_dtype(path, pixels.dtype)
+    format_, metadata = _format_of(path), metadata or Metadata()
+    if format_ is _EXR or (bits == 32 and format_.floats):
+        return _write_floats(path, pixels, profile, metadata)
+    if bits == 32:
+        check_range(path, pixels, "the image")
+        bits = 16
     if np.mean(pixels[:: 1 + len(pixels) // 64] > 2) > 0.5:
-        raise InputError(f"can't write {path}: most values are over 2. Scale them to 0..1.")
+        raise InputError(
+            f"can't write {path}: most values are over 2. Scale them to 0..1, or keep them in an "
+            ".exr, or in a .tif with bits=32."
+        )
 
-    format_ = _format_of(path)
     if format_.profile and describes(profile, pixels.shape[2] if format_.grey else 3):
         bands = _bands(path, pixels, bits, convert_from=None)
     else:
         bands, profile = _bands(path, pixels, bits, convert_from=profile), None
+    metadata = metadata if profile else metadata._replace(colour_chunks=())
 
     with whole_stream(path) as file:
         if format_ is _TIFF:
             from texjax.io.image_tiff import encode_tiff
 
-            encode_tiff(file, _as_array(bands, pixels.shape, bits), profile)
+            encode_tiff(file, _as_array(bands, pixels.shape, bits), profile, metadata)
         elif bits == 16:
-            _encode_deep_png(file, _as_array(bands, pixels.shape, bits), profile)
+            image_png.encode_deep(file, _as_array(bands, pixels.shape, bits), profile, metadata)
         else:
-            picture = _as_pillow(bands, pixels.shape)
-            picture.save(file, format_.name, icc_profile=profile, **format_.options)
+            _save(file, _as_pillow(bands, pixels.shape), format_, profile, metadata)
+
+
+def check_range(path: PathLike, pixels: np.ndarray, name: str) -> None:
+    """Refuse a format of integers for floats that it would clip or flatten."""
+    if not _format_of(path).floats and np.isfinite(pixels.min()) and not fits_integers(pixels):
+        raise InputError(
+            f"{name} runs from {pixels.min():g} to {pixels.max():g}, which {path} can't hold. "
+            "Use .tif or .exr."
+        )
 
 
 def check_output(path: PathLike, shape: tuple[int, ...], *, bits: int = 8) -> None:
@@ -96,11 +126,11 @@ def check_output(path: PathLike, shape: tuple[int, ...], *, bits: int = 8) -> No
             "Give one image, (height, width, channels), with 1 to 4 channels."
         )
     height, width, channels = shape
-    if bits not in (8, 16):
-        raise InputError(f"can't write {path} with {bits} bits. Choose 8 or 16.")
-    if bits > format_.bits:
+    if bits not in (8, 16, 32):
+        raise InputError(f"can't write {path} with {bits} bits. Choose 8 or 16, or 32 for floats.")
+    if min(bits, 16) > format_.bits:
         raise InputError(
-            f"can't write {path} with 16 bits: {format_.name} has only 8. Use .png or .tif."
+            f"can't write {path} with {bits} bits: {format_.name} has only 8. Use .png or .tif."
         )
     if channels in (2, 4) and not format_.alpha:
         raise InputError(
@@ -114,7 +144,7 @@ def check_output(path: PathLike, shape: tuple[int, ...], *, bits: int = 8) -> No
 
 
 def deepest_bits(path: PathLike) -> int:
-    """The most bits a channel that the format named by the suffix holds.
+    """The most bits a channel that the format named by the suffix gives to values in 0..1.
 
     >>> deepest_bits("wall.png"), deepest_bits("wall.JPG")
     (16, 8)
@@ -130,9 +160,8 @@ def holds(suffix: str, channels: int, bits: int, profile: bytes | None) -> bool:
     """
     format_ = _format_of(f"image{suffix}")
     fits = (format_.grey or channels > 2) and (format_.alpha or channels % 2 == 1)
-    return (
-        format_ is not _JPEG and fits and bits <= format_.bits and (format_.profile or not profile)
-    )
+    deep = format_.floats or bits <= format_.bits
+    return format_ is not _JPEG and fits and deep and (format_.profile or not profile)
 
 
 def _format_of(path: PathLike) -> _Format:
@@ -159,10 +188,7 @@ def _bands(path: PathLike, pixels: np.ndarray, bits: int, convert_from: bytes | 
     rows = max(1, _BAND_SAMPLES // pixels[0].size)
     for top in range(0, len(pixels), rows):
         band = pixels[top : top + rows].astype(np.float64).clip(0, 1)
-        if np.isnan(band.min()):
-            raise InputError(
-                f"can't write {path}: the image has NaN pixels. Replace them, as nan_to_num does."
-            )
+        _check_numbers(path, band)
         band *= 2**bits - 1
         samples = band.round(out=band).astype(f"uint{bits}")
         yield top, to_srgb(samples, convert_from) if convert_from else samples
@@ -183,15 +209,53 @@ def _as_pillow(bands: _Bands, shape: tuple[int, ...]) -> Image.Image:
     return picture
 
 
-def _encode_deep_png(file: BinaryIO, samples: np.ndarray, profile: bytes | None) -> None:
-    """Pillow can't write 16-bit colour, and imagecodecs can't embed a profile, so both help."""
-    import imagecodecs
-    from PIL.PngImagePlugin import putchunk
+def _save(
+    file: BinaryIO,
+    picture: Image.Image,
+    format_: _Format,
+    profile: bytes | None,
+    metadata: Metadata,
+) -> None:
+    options: dict[str, object] = {**format_.options, "icc_profile": profile}
+    if metadata.dpi and (format_ is not _JPEG or max(metadata.dpi) < 2**16):
+        options["dpi"] = metadata.dpi
+    if metadata.exif:
+        options["exif"] = metadata.exif
+    if format_ is _PNG and metadata.colour_chunks:
+        from PIL.PngImagePlugin import PngInfo
 
-    # imagecodecs' own buffer is too small for narrow noise, where filter bytes add the most.
-    room = (samples.nbytes + len(samples)) * 9 // 8 + 1024
-    encoded = memoryview(imagecodecs.png_encode(samples, level=_PNG_LEVEL, out=room))
-    file.write(encoded[:_PNG_HEADER_BYTES])
-    if profile:
-        putchunk(file, b"iCCP", b"ICC profile\0\0", zlib.compress(profile))
-    file.write(encoded[_PNG_HEADER_BYTES:])
+        options["pnginfo"] = chunks = PngInfo()
+        for name, content in metadata.colour_chunks:
+            chunks.add(name, content)
+    picture.save(file, format_.name, **options)
+
+
+def _write_floats(
+    path: PathLike, pixels: np.ndarray, profile: bytes | None, metadata: Metadata
+) -> None:
+    """Pixels that were read from signed or 32-bit integers go back to those numbers."""
+    samples = pixels.astype(np.float32, copy=False)
+    _check_numbers(path, samples)
+    if metadata.integers:
+        limits = np.iinfo(metadata.integers)
+        numbers = np.rint(samples * np.float64(limits.max))
+        largest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
+        samples = numbers.clip(limits.min, largest).astype(metadata.integers)
+    if _format_of(path) is _EXR:
+        from texjax.io.image_exr import encode_exr
+
+        with whole_file(path) as scratch:
+            encode_exr(scratch, samples.astype(np.float32, copy=False))
+    else:
+        from texjax.io.image_tiff import encode_tiff
+
+        with whole_stream(path) as file:
+            fitting = profile if describes(profile, samples.shape[2]) else None
+            encode_tiff(file, samples, fitting, metadata)
+
+
+def _check_numbers(path: PathLike, pixels: np.ndarray) -> None:
+    if np.isnan(pixels.min()):
+        raise InputError(
+            f"can't write {path}: the image has NaN pixels. Replace them, as nan_to_num does."
+        )

@@ -1,17 +1,22 @@
 """Reading the pictures that a result is made from: exemplars, their maps, and guide maps."""
 
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from texjax.errors import InputError
+from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import GuideOptions, check_guides
-from texjax.inputs.materials import Material
+from texjax.inputs.materials import ALPHAS, Material
 from texjax.inputs.pictures import has_alpha
+from texjax.inputs.ranges import colour_range, fits_integers, to_unit
 from texjax.io.files import PathLike
-from texjax.io.images import Picture, in_one_space, read_picture
+from texjax.io.image_reading import PictureFile, read_file
+from texjax.io.images import Metadata, Picture, in_one_space, in_srgb
+
+_log = logging.getLogger("texjax")
 
 
 class Exemplars(NamedTuple):
@@ -20,13 +25,15 @@ class Exemplars(NamedTuple):
     images: list[np.ndarray]
     bits: int
     profile: bytes | None
-    maps: Sequence[tuple[str, Picture]] = ()  # a material's, each after its file's name
+    maps: Sequence[tuple[str, PictureFile]] = ()  # a material's, each after its file's name
+    metadata: Metadata = Metadata()
+    names: Sequence[str] = ()  # of the images' files
 
     @property
     def subject(self) -> np.ndarray | list[np.ndarray] | Material:
         """What the library is given: an image, several, or a material."""
         if self.maps:
-            return Material(self.images[0], {name: each.pixels for name, each in self.maps})
+            return Material(self.images[0], {n: each.picture.pixels for n, each in self.maps})
         return self.images if len(self.images) > 1 else self.images[0]
 
     def apply(self, change: Callable[[np.ndarray], np.ndarray]) -> "Exemplars":
@@ -40,26 +47,53 @@ class InputFiles:
     def __init__(self, *others: PathLike | None) -> None:
         self.paths = [Path(path) for path in others if path]
 
+    def locate(self, name: str) -> str:
+        """The file that a name stands for."""
+        return name
+
     def picture(self, name: str) -> Picture:
-        self.paths.append(Path(name))
-        return read_picture(name)
+        """For work that can't keep a range other than 0..1."""
+        picture = self._read(name).picture
+        if picture.bits == 32 and not fits_integers(pixels := picture.pixels):
+            raise InputError(
+                f"{name} runs from {pixels.min():g} to {pixels.max():g}, and only an exemplar or a "
+                "material's map can keep its own range. Scale it to 0..1."
+            )
+        return picture
 
     def image(self, name: str) -> np.ndarray:
-        """It never has two channels, which would be taken for vectors."""
-        pixels = self.picture(name).pixels
-        return pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels
+        """Data, as it is stored. It never has two channels, which would be taken for vectors."""
+        return _without_two_channels(self.picture(name).pixels)
 
-    def exemplars(self, names: Sequence[str], maps: Sequence[str] | None = None) -> Exemplars:
-        """An alpha channel that is opaque everywhere is left out."""
+    def colours(self, name: str) -> np.ndarray:
+        """As `image`, in sRGB."""
+        return _without_two_channels(in_srgb(self.picture(name)).pixels)
+
+    def mask(self, name: str) -> np.ndarray:
+        """As `image`, from any range."""
+        pixels = self._read(name).picture.pixels
+        return _without_two_channels(to_unit(pixels, colour_range([pixels])))
+
+    def exemplars(
+        self, names: Sequence[str], maps: Sequence[str] | None = None, alpha: str = "transparency"
+    ) -> Exemplars:
+        """Unless `alpha` is "data", one that is opaque everywhere is left out."""
+        check_choice("use of alpha", alpha, ALPHAS)
         if maps and len(names) > 1:
             raise InputError("--maps belong to one exemplar. Leave out the maps, or the others.")
-        pictures = in_one_space([self.picture(name) for name in names])
-        images = [
-            pixels[..., :-1] if has_alpha(pixels) and pixels[..., -1].min() == 1 else pixels
-            for pixels, _, _ in pictures
-        ]
-        named = [(name, self.picture(name)) for name in maps or ()]
-        return Exemplars(images, max(each.bits for each in pictures), pictures[0].profile, named)
+        files = [self._exemplar(name, alpha) for name in names]
+        pictures = in_one_space([file.picture for file in files])
+        metadata, profile = files[0].metadata, pictures[0].profile
+        if len({file.metadata.integers for file in files}) > 1:
+            metadata = metadata._replace(integers=None)
+        return Exemplars(
+            images=[each.pixels for each in pictures],
+            bits=max(each.bits for each in pictures),
+            profile=profile,
+            maps=[(name, self._map(name)) for name in maps or ()],
+            metadata=metadata,
+            names=names,
+        )
 
     def guides(
         self,
@@ -87,3 +121,40 @@ class InputFiles:
         path = Path(output)
         if path.exists() and any(each.exists() and path.samefile(each) for each in self.paths):
             raise InputError(f"{output} is an input, and would be lost. Choose another -o.")
+
+    def _read(self, name: str) -> PictureFile:
+        self.paths.append(Path(located := self.locate(name)))
+        return read_file(located)
+
+    def _exemplar(self, name: str, alpha: str) -> PictureFile:
+        file = self._read(name)
+        pixels = file.picture.pixels
+        if alpha == "data":
+            return _with_extra(file)
+        if file.extra is not None:
+            _log.warning(
+                "%s has a channel that it says is not alpha, which is left out. "
+                "--alpha data carries it.",
+                name,
+            )
+        if has_alpha(pixels) and pixels[..., -1].min() == 1 == pixels[..., -1].max():
+            return file._replace(picture=file.picture._replace(pixels=pixels[..., :-1]))
+        return file
+
+    def _map(self, name: str) -> PictureFile:
+        """Its values are data, so a PNG's gamma says nothing about them."""
+        file = _with_extra(self._read(name))
+        if file.metadata.colour_chunks:
+            return file._replace(picture=file.picture._replace(profile=None))
+        return file
+
+
+def _with_extra(file: PictureFile) -> PictureFile:
+    if file.extra is None:
+        return file
+    pixels = np.dstack([file.picture.pixels, file.extra])
+    return PictureFile(file.picture._replace(pixels=pixels), file.metadata, None)
+
+
+def _without_two_channels(pixels: np.ndarray) -> np.ndarray:
+    return pixels[..., [0, 0, 0, 1]] if pixels.shape[-1] == 2 else pixels

@@ -10,13 +10,20 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import ArrayLike
 
+from texjax.inputs.ranges import colour_range, fits_integers, to_unit
 from texjax.io.clips import as_pillow, eight_bits
+from texjax.io.images import read_image
+from texjax.io.input_files import Exemplars
 
 ROUTE = "/results"
 LARGEST_UPLOAD = "200MB"
 
 _LONGEST_SHOWN = 1024
 _TRANSIENT_KEPT = 50
+
+
+def result_suffix(like: Exemplars) -> str:
+    return ".png" if like.bits < 32 else ".exr" if like.metadata.linear else ".tif"
 
 
 class ServedFiles:
@@ -40,7 +47,10 @@ class ServedFiles:
         """The address of an 8-bit copy that suits a screen. Transient ones are soon deleted."""
         path = self.served / f"{uuid.uuid4().hex}.png"
         step = max(max(np.shape(image)[:2]) // (2 * _LONGEST_SHOWN), 1)
-        picture = as_pillow(eight_bits(np.asarray(image)[::step, ::step]))
+        pixels = np.asarray(image)[::step, ::step]
+        if pixels.dtype != np.uint8 and not fits_integers(pixels):
+            pixels = to_unit(pixels, colour_range([pixels]))
+        picture = as_pillow(eight_bits(pixels))
         picture = picture.reduce(math.ceil(max(picture.size) / _LONGEST_SHOWN))
         picture.save(path, compress_level=1)
         if transient:
@@ -48,6 +58,10 @@ class ServedFiles:
             if len(self.transient) > _TRANSIENT_KEPT:
                 self.transient.popleft().unlink()
         return self.address(path)
+
+    def viewable(self, path: Path) -> str:
+        """The address of a result, or of a copy if browsers can't show its format."""
+        return self.address(path) if path.suffix == ".png" else self.show(read_image(path))
 
     def without_folders(self, message: str) -> str:
         """With each of the page's files called by its name alone, as its user knows it."""

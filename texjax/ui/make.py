@@ -14,6 +14,7 @@ from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles
 from texjax.ui import picker
+from texjax.ui.files import result_suffix
 from texjax.ui.picker import Picker, quietly_on
 from texjax.ui.results import Panel, lines
 from texjax.ui.tasks import Task, TaskQueue
@@ -78,7 +79,8 @@ def synthesize(
     check_seed(seed)
     photo, guides = inputs.exemplars([source], maps), inputs.guides(labels)
     request = check_request(photo.subject, shape, options._replace(guides=guides), names=[source])
-    outputs = OutputFiles(str(task.folder / "texture.png"), 1, photo, opaque=request.limits.neural)
+    path = task.folder / f"texture{result_suffix(photo)}"
+    outputs = OutputFiles(str(path), 1, photo, opaque=request.limits.neural)
     outputs.check(request.shape, inputs)
     note_large_exemplar(request)
 

@@ -17,6 +17,7 @@ from texjax.io.images import read_picture, write_image
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles
 from texjax.ui import pad, picker
+from texjax.ui.files import result_suffix
 from texjax.ui.make import synthesize
 from texjax.ui.pad import Strokes
 from texjax.ui.picker import Picker, quietly_on
@@ -65,7 +66,8 @@ def _inpaint(task: Task, source: str, strokes: Strokes, method: str, seed: int |
     note_large_hole(hole, source, mask)
     backbone = task.load_backbone() if LIMITS[method].neural else None
     make = partial(texjax.inpaint, mask=marks, method=method, backbone=backbone)
-    outputs = OutputFiles(str(task.folder / "mended.png"), 1, photo)
+    path = task.folder / f"mended{result_suffix(photo)}"
+    outputs = OutputFiles(str(path), 1, photo, retouched=True)
     task.write_result("inpaint", make, seed or 0, photo.subject, outputs)
 
 

@@ -8,6 +8,7 @@ import gradio as gr
 
 from texjax import examples
 from texjax.errors import InputError
+from texjax.inputs.numbers import parse_factor
 from texjax.io.images import read_image
 from texjax.ui import pad
 from texjax.ui.files import ServedFiles
@@ -84,10 +85,7 @@ def scale_box() -> gr.Textbox:
 
 
 def parse_scale(text: str | None) -> float | None:
-    try:
-        return float(text) if text and text.strip() else None
-    except ValueError:
-        raise InputError(f"the scale must be a number above 0, not {text}.") from None
+    return parse_factor(text, "the scale") if text and text.strip() else None
 
 
 @cache

@@ -72,12 +72,13 @@ class Panel:
         address, (result, *maps) = self.tasks.files.address, paths
         downloads = [_zipped(paths), *paths] if maps else paths
         parts = [links({path.name: address(path) for path in downloads})]
-        parts.append(_figure(address(result), "Click it for its full size", "result"))
+        shown = self.tasks.files.viewable(result)
+        parts.append(_figure(shown, "Click it for its full size", "result"))
         if self.tiled:
-            nine = f'<img src="{address(result)}" alt="">' * 9
+            nine = f'<img src="{shown}" alt="">' * 9
             parts.append(f'<figure><div class="nine">{nine}</div><figcaption>Laid 3x3</figure>')
         if maps:
-            figures = (_figure(address(path), path.name, "map") for path in maps)
+            figures = (_figure(self.tasks.files.viewable(path), path.name, "map") for path in maps)
             parts.append(f'<div class="maps">{"".join(figures)}</div>')
         return "".join(parts)
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import gradio as gr
-import jax
 from jaxtyping import ArrayLike
 
 import texjax
@@ -18,10 +17,11 @@ from texjax.inputs.materials import Material
 from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
 from texjax.io.output_files import OutputFiles
-from texjax.io.programs import precompile
 from texjax.runtime.devices import describe_device
+from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress, viewer
 from texjax.runtime.time_left import TimeLeft
+from texjax.synthesis.results import make_files
 from texjax.ui.files import ServedFiles
 
 Owner = tuple[str | None, str]  # a browser tab's session, and a panel's name
@@ -61,11 +61,8 @@ class Task:
     ) -> None:
         """Write `make(key, subject)`, with the key that a command gives its first result."""
         self._say(describe_device())
-        key = jax.random.key(seed)
-        if request is not None:
-            precompile(request, make, key, subject)
-        made = texjax.many(make, key, 1, subject, progress=self._progress(label))
-        self.files += map(Path, outputs.write(made))
+        paths = make_files(make, seed, subject, outputs, request, self._progress(label))
+        self.files += map(Path, paths)
 
     def cancel(self) -> None:
         """The work stops when it next reports, but nobody need wait for that."""
@@ -86,7 +83,8 @@ class Task:
         self.status = "Starting. The first time, this compiles for a while…"
         try:
             if not self.cancelled:
-                action(self)
+                with explaining_memory("Choose a smaller size or scale."):
+                    action(self)
         except _CancelledError:
             pass
         except Exception as error:

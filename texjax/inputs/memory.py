@@ -1,0 +1,53 @@
+"""Checking that there is memory for a piece of work, before it starts."""
+
+import math
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from texjax.errors import InputError
+
+_ALWAYS_FREE = 300_000_000  # bytes; less than this is not worth asking about
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+
+
+def check_memory(needed: float, work: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than are free, before the system kills it for them."""
+    if needed > _ALWAYS_FREE and needed > (free := free_memory()):
+        raise InputError(
+            f"{work} needs about {needed / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "
+            f"is free. {remedy}"
+        )
+
+
+def free_memory() -> float:
+    """In bytes: the least that the machine, this process's limits and its container leave."""
+    import psutil
+
+    free = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    if sys.platform == "darwin":  # which makes swap as it is needed
+        free[0] += psutil.virtual_memory().total
+    if sys.platform == "linux":
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                free.append(limit - taken)
+        free.append(_group_limit() - used.rss)
+    return min(free)
+
+
+def _group_limit() -> float:
+    """The least of the control groups that this process is in, of version 2 or 1."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (own := Path(group.lstrip("/")), *own.parents):
+                with suppress(OSError, ValueError):
+                    limits.append(int((_CONTROL_GROUPS / controllers / folder / name).read_text()))
+    return min(limits)
