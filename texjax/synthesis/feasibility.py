@@ -1,0 +1,48 @@
+"""Refusing, before anything is compiled, what would fail only once the work was under way."""
+
+import math
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from texjax.errors import InputError
+from texjax.inputs.memory import check_memory
+from texjax.inputs.pictures import AS_DATA, has_alpha, opaque, values_of
+from texjax.inputs.requests import Request, listed
+from texjax.ops.loops import in_one_program
+from texjax.patch.plan import make_plan
+
+# Bytes at the peak for each value of a picture, a little under what was measured on a CPU.
+_EXEMPLAR_BYTES, _RESULT_BYTES, _HELD_BYTES = 12, 8, 4
+
+
+def check_feasible(given: object, request: Request) -> None:
+    pictures, maps = listed(given)
+    if request.options.method != "patch" or request.options.preset == "paper":
+        return
+    if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.alpha != "data":
+        _check_room(values_of(pictures[0]), request)
+    if jax.default_backend() == "cpu" and not in_one_program():
+        source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
+        needed = pictures[0].shape[-1] * (_EXEMPLAR_BYTES * source + _RESULT_BYTES * result)
+        needed += sum(each.shape[-1] for each in maps.values()) * _HELD_BYTES * (source + result)
+        (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
+        work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
+        check_memory(needed, work, "Choose a smaller size or scale.")
+
+
+def _check_room(picture: np.ndarray | None, request: Request) -> None:
+    """Lenient by a few pixels, as the exemplar is not yet resized."""
+    if picture is None:
+        return
+    (shape,), tile = request.exemplar_shapes, request.options.tile
+    block = min(request.shape) * 2 // 3 if tile else None
+    room = make_plan(shape, shape, request.shape, alpha=True, tile=tile, block=block).room
+    step = 1 + max(picture.shape) // 2048
+    side = max(int(0.85 * room * len(picture) / shape[0] / step), 1)
+    if not ndimage.minimum_filter(opaque(picture[::step, ::step]), side, mode="constant").any():
+        raise InputError(
+            f"{request.names[0]} is too transparent: patch synthesis needs an opaque square of "
+            f"about {room} pixels. {AS_DATA}"
+        )
