@@ -9,6 +9,7 @@ from scipy import ndimage
 import texjax
 from tests.pictures import example, seam, smooth_map, steepness
 from texjax.inputs.masks import check_inpaint
+from texjax.inputs.materials import MaterialOptions
 from texjax.synthesis.retouching import _parts
 
 KEY = jax.random.key(0)
@@ -20,7 +21,9 @@ SEEDED = {"deadline": None, "derandomize": True, "database": None}
 
 def hole_in(image, mask, invert_mask=False):
     options = {"method": "patch", "steps": None, "backbone": None}
-    return check_inpaint(image, mask, invert_mask=invert_mask, **options)
+    return check_inpaint(
+        image, mask, invert_mask=invert_mask, material=MaterialOptions(), **options
+    )
 
 
 def blobs(seed, shape):

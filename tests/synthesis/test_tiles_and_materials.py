@@ -12,7 +12,6 @@ from texjax.images import normals
 from texjax.images.augmentation import augment, choose_transforms
 from texjax.images.lattice import fit_lattice
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.materials import is_normal_map
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -96,13 +95,6 @@ def test_turned_normals_are_those_of_the_turned_surface(sign):
     ]
     middle = np.s_[:, 10:-10, 10:-10]
     np.testing.assert_allclose(found[middle], np.stack(wanted)[middle], atol=0.02)
-
-
-def test_a_normal_map_is_known_by_its_content_or_its_name():
-    assert is_normal_map("a.png", normal_map(5 * LEAVES[..., 0], 1))
-    assert is_normal_map("wall_nrm.png", LEAVES)
-    assert not is_normal_map("normals/enormous.png", LEAVES)
-    assert not is_normal_map("normal.png", LEAVES[..., :1])
 
 
 @pytest.mark.long

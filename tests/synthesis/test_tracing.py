@@ -12,7 +12,7 @@ import texjax
 from tests.pictures import example
 from texjax.guides.maps import make_guides
 from texjax.inputs.guides import check_guides
-from texjax.inputs.materials import is_normal_map
+from texjax.inputs.normal_maps import find_normals
 from texjax.synthesis.exemplars import without_alpha
 
 KEY, SHAPE = jax.random.key(0), (48, 48)
@@ -110,7 +110,7 @@ def test_the_fill_keeps_a_pattern_in_step_and_brings_its_maps():
 
 def test_a_traced_normal_map_is_known_by_its_content():
     flat = np.float32(np.broadcast_to([0.5, 0.5, 1], (48, 48, 3)))
-    known = jax.vmap(lambda picture: is_normal_map("a", picture))(jnp.stack([flat, LEAVES]))
+    known = jax.vmap(lambda picture: find_normals("a", picture).in_red)(jnp.stack([flat, LEAVES]))
     assert known.tolist() == [True, False]
 
 

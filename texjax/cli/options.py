@@ -1,15 +1,20 @@
 """The arguments and flags that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from texjax import examples
+from texjax.cli.parsing import factor
+from texjax.errors import InputError
+from texjax.inputs.materials import MaterialOptions
 
 EXEMPLAR_HELP = f"A picture of the texture, or an example: {', '.join(examples.NAMES)}."
 Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=EXEMPLAR_HELP)]
 Output = Annotated[
-    str, Option("-o", "--output", metavar="FILE", help="A .png, .jpg, .tif, .webp, .bmp or .tga.")
+    str,
+    Option("-o", "--output", metavar="FILE", help="A .png, .jpg, .tif, .webp, .bmp, .tga or .exr."),
 ]
 Preset = Annotated[
     str, Option(metavar="fast|paper", help="paper is the method as published, and is slow.")
@@ -19,7 +24,12 @@ Count = Annotated[
     int, Option(metavar="N", help="Make N results. For a.png they are a-0.png, a-1.png, ...")
 ]
 Scale = Annotated[
-    float | None, Option(metavar="F", help="Resize the exemplar first: 0.5 halves its features.")
+    float | None,
+    Option(
+        metavar="F",
+        parser=factor("--scale"),
+        help="Resize the exemplar first: 0.5 or 50% halves its features.",
+    ),
 ]
 Steps = Annotated[int | None, Option(metavar="N", help="A neural method's steps at full size.")]
 Network = Annotated[
@@ -43,6 +53,22 @@ Maps = Annotated[
         help="Normal, roughness or height maps to carry along. normal.png gives OUT-normal.png.",
     ),
 ]
+MapKinds = Annotated[
+    list[str] | None,
+    Option(
+        "--map-kind",
+        metavar="FILE=KIND",
+        help="What one of the maps holds: data, or normals as xyz, xy or dxt5nm. "
+        "Default: as its content shows.",
+    ),
+]
+Alpha = Annotated[
+    str,
+    Option(
+        metavar="transparency|data",
+        help="data carries the picture's alpha along, for a cut-out or a packed map.",
+    ),
+]
 EvenLight = Annotated[
     bool, Option("--even-light", help="Take out uneven light first, all over the photo.")
 ]
@@ -53,6 +79,22 @@ Flips = Annotated[bool, Option("--flips", help="Use the exemplar's mirror images
 Rotations = Annotated[
     int | None, Option(metavar="N", help="Use N copies of the exemplar, rotated evenly.")
 ]
+
+
+def material(alpha: str, maps: list[str] | None, map_kinds: list[str] | None) -> MaterialOptions:
+    """A map may be called by its file's name alone.
+
+    >>> material("data", ["stone/n.png"], ["n.png=xy"]).map_kinds
+    {'stone/n.png': 'xy'}
+    """
+    kinds = {}
+    for each in map_kinds or ():
+        name, _, kind = each.rpartition("=")
+        if not name:
+            raise InputError(f"--map-kind {each} names no map. Give one, as in normal.png=xyz.")
+        named = [path for path in maps or () if Path(name) in (Path(path), Path(Path(path).name))]
+        kinds[named[0] if named else name] = kind
+    return MaterialOptions(alpha, kinds)
 
 
 def spread_maps(words: list[str]) -> list[str]:

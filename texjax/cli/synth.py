@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import texjax
 from texjax.cli import files, options
-from texjax.inputs.notes import note_large_exemplar
+from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
 from texjax.inputs.requests import Options, check_request
 from texjax.inputs.sizes import parse_size
 from texjax.io.output_files import OutputFiles
@@ -22,7 +22,7 @@ def synth(
     size: Annotated[
         str | None,
         Option(
-            metavar="WxH|N",
+            metavar="WxH|N|2K",
             help="The result's size. Default: 512, in a target map's proportions. For patch, 512 "
             "for every 384 pixels of the exemplar's shorter side, up to 4096.",
         ),
@@ -37,6 +37,8 @@ def synth(
     ] = "patch",
     tile: Annotated[bool, Option("--tile", help="Make the opposite edges meet.")] = False,
     maps: options.Maps = None,
+    map_kinds: options.MapKinds = None,
+    alpha: options.Alpha = "transparency",
     even_light: options.EvenLight = False,
     preset: Annotated[
         str,
@@ -71,15 +73,18 @@ def synth(
     """Make a texture of any size from an example of it."""
     shape, inputs = parse_size(size), files.Inputs(weights)
     files.check_result_flags(output, seed, count)
-    source = inputs.exemplars(exemplars, maps)
+    source = inputs.exemplars(exemplars, maps, alpha)
+    material = options.material(alpha, maps, map_kinds)
     guides = inputs.guides(labels, progression, orientation, flips, rotations)
-    asked = Options(method, preset, scale, steps, guides, tile, memory)
+    asked = Options(method, preset, scale, steps, guides, tile, memory, material)
     request = check_request(
         source.subject, shape, asked, backbone=backbone or weights, names=exemplars
     )
-    outputs = OutputFiles(output, count, source, opaque=request.limits.neural)
+    outputs = OutputFiles(output, count, source, opaque=request.limits.neural and alpha != "data")
     outputs.check(request.shape, inputs)
     note_large_exemplar(request)
+    note_transparency(source.subject, request)
+    note_normal_maps(source.subject, material)
 
     source = source.apply(texjax.even_light) if even_light else source
     network = files.load_backbone(backbone, weights) if request.limits.neural else None
@@ -97,5 +102,7 @@ def synth(
         flips=flips,
         rotations=rotations,
         memory=memory,
+        alpha=alpha,
+        map_kinds=material.map_kinds,
     )
     files.write_results(method, make, seed, source.subject, outputs, request, backbone=network)

@@ -20,6 +20,7 @@ class Piece(NamedTuple):
     gap: np.ndarray  # this piece's share of that seam
     hole: np.ndarray  # what may change
     width: int  # of the hole, on each side of the seam
+    among: int  # how many pieces there are
 
 
 def border_pieces(shape: Shape, width: int, side: int) -> Iterator[Piece]:
@@ -37,7 +38,8 @@ def border_pieces(shape: Shape, width: int, side: int) -> Iterator[Piece]:
         crop = np.ix_((row + rows) % shape[0], (column + columns) % shape[1])
         left = seam[crop]
         gap = left & (down <= 0) & (across <= 0)
-        yield Piece(crop, ~left, gap, border[crop] & (down < width) & (across < width), width)
+        hole = border[crop] & (down < width) & (across < width)
+        yield Piece(crop, ~left, gap, hole, width, len(centres))
         seam[crop] = left & ~gap
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax.inputs.pictures import check_visible, colour_of, concrete, opaque
+from texjax.inputs.ranges import colour_range, from_unit, to_unit
 
 _CELLS = 24  # each way
 _DEGREE = 3
@@ -27,17 +28,19 @@ def even_light(image: ArrayLike) -> np.ndarray:
     """
     check_visible(image, "the image")
     pixels = concrete(image, "the image")
-    result = pixels.astype(np.float32)
+    range_ = colour_range([pixels])
+    result = to_unit(pixels, range_).astype(np.float32)
     for channel, logarithms in enumerate(np.moveaxis(measure_light(result), -1, 0)):
         plane = result[..., channel]
         change = plane * np.expm1(-_resized(logarithms, plane.shape))
         room = np.maximum(1 - plane, 1e-6)  # highlights come near to white, and don't burn out
         plane += np.minimum(change, room * np.tanh(change / room))
-    return result.clip(0, 1, out=result)
+    return from_unit(result.clip(0, 1, out=result), range_)
 
 
 def measure_light(image: np.ndarray) -> np.ndarray:
     """The logarithm of each colour's light over its mean, on a coarse grid."""
+    image = to_unit(image, colour_range([image]))
     shown, cells = opaque(image), (_CELLS, _CELLS)
     weights = _shrunk(shown, cells)
     sums = np.stack([_shrunk(c * shown, cells) for c in np.moveaxis(colour_of(image), -1, 0)], -1)

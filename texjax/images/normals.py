@@ -1,4 +1,4 @@
-"""Normal maps, whose first three channels are a unit vector from −1..1 packed into 0..1."""
+"""Normal maps, whose first channels are a vector's x, y and perhaps z, from −1..1 into 0..1."""
 
 import jax
 import jax.numpy as jnp

@@ -5,12 +5,11 @@ from PIL import Image
 
 from texjax.errors import InputError, check_choice
 from texjax.inputs.limits import LIMITS, check_preset
-from texjax.inputs.materials import check_maps, unpack
+from texjax.inputs.materials import MaterialOptions, check_material, unpack
 from texjax.inputs.pictures import (
+    AS_DATA,
     as_rgba,
-    check_picture,
     check_proportions,
-    check_visible,
     concrete,
     has_alpha,
     opaque,
@@ -31,6 +30,7 @@ def check_inpaint(
     steps: int | None,
     backbone: object,
     preset: str = "fast",
+    material: MaterialOptions,
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
     """The hole, as (height, width) booleans."""
@@ -38,17 +38,22 @@ def check_inpaint(
     check_choice("preset", preset, _PRESETS)
     check_preset(method, preset)
     check_neural_options(method, steps, backbone)
-    image = _checked_photo(given, names[0], LIMITS[method].smallest_exemplar)
+    image = _checked_photo(given, names[0], LIMITS[method].smallest_exemplar, material)
+    carried = material.carries_alpha(image)
     if mask is None:
         if invert_mask:
             raise InputError("there is no mask to invert. Give one, or don't invert it.")
+        if carried:
+            raise InputError(f"the alpha of {names[0]} is data, and marks no hole. Give a mask.")
         hole = image[..., -1] < _SOLID if has_alpha(image) else np.zeros(1, bool)
         if not hole.any():
             raise InputError(
                 f"{names[0]} has no transparent part to fill. Erase one, or give a mask."
             )
         if hole.all():
-            raise InputError(f"{names[0]} has no fully opaque pixel to copy from. Give a mask.")
+            raise InputError(
+                f"{names[0]} has no fully opaque pixel to copy from. Give a mask. {AS_DATA}"
+            )
         return hole
 
     marked = _marked(concrete(as_rgba(mask, names[1]), names[1]))
@@ -63,35 +68,42 @@ def check_inpaint(
     if hole.shape != image.shape[:2]:
         picture = Image.fromarray(hole.astype(np.float32))
         hole = np.asarray(picture.resize(image.shape[1::-1], Image.Resampling.BILINEAR)) > 0.05
-    if not (opaque(image) & ~hole).any():
-        raise InputError(f"{names[1]} leaves no opaque part of {names[0]} to copy from.")
+    if not carried and not (opaque(image) & ~hole).any():
+        raise InputError(f"{names[1]} leaves no opaque part of {names[0]} to copy from. {AS_DATA}")
     return hole
 
 
 def check_seamless(
-    given: object, border: float, name: str = "the image", *, preset: str = "fast"
+    given: object,
+    border: float,
+    name: str = "the image",
+    *,
+    preset: str = "fast",
+    material: MaterialOptions,
 ) -> int:
     """The border's width in pixels."""
     check_choice("preset", preset, _PRESETS)
-    image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar)
+    image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material)
     if not (isinstance(border, int | float) and 0 < border <= 0.5):
         raise InputError(f"the border must be a share above 0 and up to 0.5, not {border!r}.")
-    if not opaque(image).all():
-        raise InputError(f"{name} has transparent parts. Fill them with inpaint first.")
+    if not material.carries_alpha(image) and not opaque(image).all():
+        raise InputError(
+            f"{name} has transparent parts. {AS_DATA} If they are holes, inpaint them first."
+        )
     return max(int(border * min(image.shape[:2])), 2)
 
 
-def _checked_photo(given: object, name: str, smallest: int) -> np.ndarray:
+def _checked_photo(
+    given: object, name: str, smallest: int, material: MaterialOptions
+) -> np.ndarray:
     image, maps = unpack(given)
-    check_picture(image, name)
+    check_material([image], maps, material, [name])
     height, width, _ = image.shape
     if min(height, width) < smallest or height * width > LARGEST_PHOTO**2:
         raise InputError(
             f"{name} is {width}x{height}. It must have {smallest} pixels a side, and at most the "
             f"area of {LARGEST_PHOTO}x{LARGEST_PHOTO}. Resize it."
         )
-    check_visible(image, name)
-    check_maps(maps, image, name)
     for picture in maps.values():
         concrete(picture, name)
     return concrete(image, name)

@@ -1,16 +1,20 @@
 """A colour picture with the maps that belong to it."""
 
-import re
-from collections.abc import Mapping
-from pathlib import PurePath
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
-from texjax.errors import InputError
-from texjax.inputs.pictures import Pixels, check_picture, check_proportions, values_of
+from texjax.errors import InputError, check_choice
+from texjax.inputs.normal_maps import KINDS
+from texjax.inputs.pictures import (
+    Pixels,
+    check_picture,
+    check_proportions,
+    check_visible,
+    has_alpha,
+)
 
 ALPHAS = ("transparency", "data")  # what a colour's last channel may be
 
-_NORMAL_NAMES = re.compile(r"normal|(?<![a-z])(nrm|nor|norm)(?![a-z])", re.IGNORECASE)
 _Pixels = TypeVar("_Pixels", bound=Pixels)
 
 
@@ -19,12 +23,22 @@ class Material(NamedTuple):
 
     Attributes:
         colour: The image, which alone decides what is copied where.
-        maps: Images by name, with any channels, and any size of the colour's proportions. One that
-            holds unit vectors, or has "normal" or "nrm" in its name, is a normal map.
+        maps: Images by name, with any channels, any range, and any size of the colour's
+            proportions. Normal maps are known by their content, unless `map_kinds` says otherwise.
     """
 
     colour: Pixels
     maps: Mapping[str, Pixels]
+
+
+class MaterialOptions(NamedTuple):
+    """What the caller says that the channels hold. `synthesize` explains each."""
+
+    alpha: str = "transparency"
+    map_kinds: Mapping[str, str] | None = None
+
+    def carries_alpha(self, colour: Pixels) -> bool:
+        return self.alpha == "data" and has_alpha(colour)
 
 
 def unpack(given: object) -> Material:
@@ -37,23 +51,31 @@ def repack(given: object, colour: _Pixels, maps: Mapping[str, Pixels]) -> _Pixel
     return Material(colour, dict(maps)) if isinstance(given, Material) else colour
 
 
-def check_maps(maps: object, colour: Pixels, name: str) -> None:
+def check_material(
+    pictures: Sequence[Pixels], maps: object, options: MaterialOptions, names: Sequence[str]
+) -> None:
+    """The maps belong to the first of the pictures."""
+    check_choice("use of alpha", options.alpha, ALPHAS)
+    for picture, name in zip(pictures, names, strict=True):
+        if options.alpha == "data":
+            check_picture(picture, name, any_range=True)
+        else:
+            check_visible(picture, name)
+    if len(pictures) > 1 and any(map(options.carries_alpha, pictures)):
+        raise InputError("an alpha that is data belongs to one exemplar. Leave out the others.")
     if not isinstance(maps, Mapping):
         raise InputError(f"a material's maps must be a dict of images by name, not {maps!r:.60}.")
     for label, picture in maps.items():
-        check_picture(picture, f"the map {label}")
-        check_proportions(picture, f"the map {label}", colour, name)
-
-
-def is_normal_map(name: object, picture: Pixels) -> bool | Pixels:
-    """By its name or its content. For a picture that is traced, the answer may be too."""
-    if picture.shape[-1] < 3:
-        return False
-    if _NORMAL_NAMES.search(PurePath(str(name)).stem):
-        return True
-    pixels = picture if (values := values_of(picture)) is None else values
-    vectors = 2 * pixels[:: 1 + len(pixels) // 64, :: 1 + pixels.shape[1] // 64, :3] - 1
-    x, y, z = vectors.mean(axis=(0, 1))
-    unit = abs((vectors**2).sum(-1) ** 0.5 - 1).mean() < 0.12
-    normal = unit & (z > 0.5) & (x**2 + y**2 < 0.25**2)
-    return normal if values is None else bool(normal)
+        check_picture(picture, f"the map {label}", any_range=True)
+        check_proportions(picture, f"the map {label}", pictures[0], names[0])
+    if not isinstance(kinds := options.map_kinds or {}, Mapping):
+        raise InputError(f"map_kinds must be a dict of kinds by name, not {kinds!r:.60}.")
+    for label, kind in kinds.items():
+        if label not in maps:
+            raise InputError(f"{label} is given a kind, but is no map. Add it to the maps.")
+        check_choice("kind of map", kind, KINDS)
+        if (channels := maps[label].shape[-1]) < KINDS[kind].channels:
+            raise InputError(
+                f"the map {label} can't be {kind}, which needs {KINDS[kind].channels} channels. "
+                f"It has {channels}."
+            )

@@ -19,6 +19,11 @@ class Normals(NamedTuple):
     in_alpha: bool | Pixels = False  # x is in the fourth, and y in the second, as in DXT5nm
     unit: bool | Pixels = False  # z is in the third
 
+    @property
+    def channels(self) -> int:
+        """The fewest that such a map has."""
+        return 4 if self.in_alpha else 3 if self.unit else 2 if self.in_red else 1
+
 
 KINDS = {
     "data": Normals(),
@@ -48,7 +53,8 @@ def find_normals(name: object, picture: Pixels) -> Normals:
     def has_slopes(channel: int) -> Pixels:
         x, y = coarse[..., channel], coarse[..., 1]
         fits = _is_centred(x, y) & ((x**2 + y**2 > 1.1).mean() < 0.02)
-        fits &= abs(x - y).mean() > 0.1 * (x.std() + y.std())  # which rules out grey
+        # Grey and most colours have like channels, which diagonal lines would make curl-free.
+        fits &= _alignment(x - x.mean(), y - y.mean()) < 0.7
         curl_free = _is_curl_free(x, y) | _is_curl_free(close[..., channel], close[..., 1])
         return fits & (named | curl_free)
 
@@ -75,13 +81,10 @@ def _is_centred(x: Pixels, y: Pixels) -> Pixels:
 
 
 def _is_curl_free(x: Pixels, y: Pixels) -> Pixels:
-    """A surface's x changes down the picture as its y does across, or as −y does.
-
-    So do any two like channels that have diagonal lines, which therefore don't count.
-    """
+    """A surface's x changes down the picture as its y does across, or as −y does."""
     down = (x[1:, 1:] + x[1:, :-1]) - (x[:-1, 1:] + x[:-1, :-1])
     across = (y[1:, 1:] + y[:-1, 1:]) - (y[1:, :-1] + y[:-1, :-1])
-    return (_alignment(down, across) > 0.5) & (_alignment(x - x.mean(), y - y.mean()) < 0.8)
+    return _alignment(down, across) > 0.5
 
 
 def _alignment(first: Pixels, second: Pixels) -> Pixels:

@@ -5,9 +5,19 @@ import math
 
 import numpy as np
 
-from texjax.inputs.requests import Request
+from texjax.inputs.materials import MaterialOptions, unpack
+from texjax.inputs.normal_maps import KINDS, find_normals, is_named_normal
+from texjax.inputs.pictures import AS_DATA, has_alpha, opaque
+from texjax.inputs.ranges import map_range, to_unit
+from texjax.inputs.requests import Request, listed
 
 _log = logging.getLogger("texjax")
+
+_LAYOUTS = {
+    "xyz": "unit vectors",
+    "xy": "x and y in its first two channels, and any others carried as they are",
+    "dxt5nm": "x in alpha and y in green",
+}
 
 
 def note_large_exemplar(request: Request) -> None:
@@ -17,6 +27,32 @@ def note_large_exemplar(request: Request) -> None:
             "the exemplar is far larger than the result, which will show only a small part of it. "
             "Try a larger --size, or --scale 0.25."
         )
+
+
+def note_transparency(given: object, request: Request) -> None:
+    for picture, name in zip(listed(given)[0], request.names, strict=True):
+        transparent = has_alpha(picture) and request.options.material.alpha != "data"
+        if transparent and (share := 1 - float(np.mean(opaque(picture)))) > 0.005:
+            _log.warning(f"{share:.0%} of {name} is transparent, and is not copied. {AS_DATA}")
+
+
+def note_normal_maps(given: object, options: MaterialOptions) -> None:
+    """What each map is taken for, unless the caller has said, or it is plainly data."""
+    for name, picture in unpack(given).maps.items():
+        if name in (options.map_kinds or {}):
+            continue
+        found = find_normals(name, to_unit(picture, map_range(picture)))
+        (kind,) = (kind for kind, normals in KINDS.items() if normals == found)
+        if kind != "data":
+            _log.warning(
+                f"{name} is taken for normals, with {_LAYOUTS[kind]}. "
+                f"--map-kind {name}=data overrules that."
+            )
+        elif is_named_normal(name) and picture.shape[-1] > 1:
+            _log.warning(
+                f"{name} doesn't look like normals, and is carried as it is. "
+                f"--map-kind {name}=xyz overrules that."
+            )
 
 
 def note_large_hole(hole: np.ndarray, image: str, mask: str, *, inverted: bool = False) -> None:

@@ -14,6 +14,8 @@ else:
 Pixels: TypeAlias = np.ndarray | Array
 _Pixels = TypeVar("_Pixels", bound=Pixels)
 
+AS_DATA = "If its alpha is a cut-out or a packed map, carry that along with --alpha data."
+
 
 def values_of(picture: object) -> np.ndarray | None:
     """None if it is traced, and has no values yet."""
@@ -45,7 +47,7 @@ def colour_of(image: _Pixels) -> _Pixels:
     return cast(_Pixels, image[..., : 1 if image.shape[-1] < 3 else 3])
 
 
-def check_picture(given: object, name: str) -> Pixels:
+def check_picture(given: object, name: str, *, any_range: bool = False) -> Pixels:
     """It comes back unchanged. The values of one that is traced can't be checked."""
     picture, shape = cast(Pixels, given), getattr(given, "shape", None)
     if shape is None or len(shape) != 3 or not 1 <= shape[2] <= 4 or 0 in shape:
@@ -62,16 +64,19 @@ def check_picture(given: object, name: str) -> Pixels:
     low, high = pixels.min(initial=0), pixels.max(initial=0)
     if not np.isfinite([low, high]).all():
         raise InputError(f"{name} has NaN or infinite pixels. Replace them, as nan_to_num does.")
-    if low < -0.5 or high > 1.5:
+    if not any_range and (low < -0.5 or high > 1.5):
         raise InputError(f"{name} runs from {low:g} to {high:g}. Scale it to 0..1.")
     return picture
 
 
 def check_visible(given: object, name: str) -> Pixels:
-    picture = check_picture(given, name)
+    """It may have any range."""
+    picture = check_picture(given, name, any_range=True)
     pixels = values_of(picture)
     if pixels is not None and has_alpha(pixels) and not opaque(pixels).any():
-        raise InputError(f"{name} is transparent everywhere, so there is nothing to copy.")
+        raise InputError(
+            f"{name} is transparent everywhere, so there is nothing to copy. {AS_DATA}"
+        )
     return picture
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.limits import LIMITS, MEMORY, Limits, check_preset
-from texjax.inputs.materials import Material, check_maps, unpack
+from texjax.inputs.materials import Material, MaterialOptions, check_material, unpack
 from texjax.inputs.numbers import check_counts, check_scale
 from texjax.inputs.pictures import Pixels, check_visible
 from texjax.inputs.sizes import Shape, checked_shape, with_proportions
@@ -31,6 +31,7 @@ class Options(NamedTuple):
     guides: GuideOptions = GuideOptions()
     tile: bool = False
     memory: float = MEMORY
+    material: MaterialOptions = MaterialOptions()
 
 
 class Request(NamedTuple):
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     options: Options
     shape: Shape
     exemplar_shapes: list[Shape]
+    names: Sequence[str]  # for messages
 
     @property
     def limits(self) -> Limits:
@@ -66,15 +68,14 @@ def check_request(
         raise InputError(f"there are {len(pictures)} exemplars. Give 1 to {_MOST_EXEMPLARS}.")
     several = len(pictures) > 1
     names = names or [f"exemplar {i}" if several else "the exemplar" for i in range(len(pictures))]
-    for picture, name in zip(pictures, names, strict=True):
-        if isinstance(picture, Material):
-            raise InputError("a material goes alone. With several exemplars, leave out the maps.")
-        check_visible(picture, name)
-    check_maps(maps, pictures[0], names[0])
-    if maps and preset not in limits.carrying_presets:
+    if any(isinstance(picture, Material) for picture in pictures):
+        raise InputError("a material goes alone. With several exemplars, leave out the maps.")
+    check_material(pictures, maps, options.material, names)
+    carried = "maps" if maps else "alpha" if options.material.carries_alpha(pictures[0]) else None
+    if carried and preset not in limits.carrying_presets:
         raise InputError(
-            f"the {method} method's {preset} preset can't carry maps, as it keeps no record of "
-            "where each pixel is from. Choose patch or guided, with the fast preset."
+            f"the {method} method's {preset} preset can't carry {carried}, as it keeps no record "
+            "of where each pixel is from. Choose patch or guided, with the fast preset."
         )
     if several and guides.kinds:
         raise InputError(f"{guides.kinds[0]} can guide only one exemplar. Leave out the others.")
@@ -82,7 +83,9 @@ def check_request(
     shapes = _exemplar_shapes(pictures, options, names)
     shape = _default_shape(shapes, options) if shape is None else shape
     maker = f"the {method} method's {preset} preset"
-    request = Request(options, checked_shape(shape, limits.largest_result[preset], maker), shapes)
+    request = Request(
+        options, checked_shape(shape, limits.largest_result[preset], maker), shapes, names
+    )
     _check_guided(request, " and ".join(names))
     return request
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from texjax.inputs.materials import Material
+from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.normal_maps import KINDS, Normals, find_normals
-from texjax.inputs.pictures import Pixels, colour_of, has_alpha, values_of
+from texjax.inputs.pictures import Pixels, colour_of, values_of
 from texjax.inputs.ranges import Range, colour_range, from_unit, map_range, to_unit
 
 _CARRIED = "\0the colour's own channels"  # a map's name that no caller's has
@@ -21,10 +21,14 @@ class Working(NamedTuple):
     """Colours and maps in 0..1, what each map holds, and the ranges that they came from."""
 
     pictures: Sequence[Pixels]
-    maps: dict[str, Pixels]
+    maps: Mapping[str, Pixels]
     normals: dict[str, Normals]
     colour_range: Range | None
     map_ranges: dict[str, Range | None]
+
+    @property
+    def rescaled(self) -> bool:
+        return self.colour_range is not None or any(self.map_ranges.values())
 
     def restore(self, colour: Pixels, maps: Mapping[str, Pixels]) -> Material:
         """A result in the channels and ranges of what was given."""
@@ -38,15 +42,12 @@ class Working(NamedTuple):
 
 
 def to_working(
-    pictures: Sequence[Pixels],
-    maps: Mapping[str, Pixels],
-    alpha: str = "transparency",
-    map_kinds: Mapping[str, str] | None = None,
+    pictures: Sequence[Pixels], maps: Mapping[str, Pixels], options: MaterialOptions
 ) -> Working:
     """What is in 0..1 already is passed on as it is."""
-    range_, kinds = colour_range(pictures), dict(map_kinds or {})
+    range_, kinds = colour_range(pictures), dict(options.map_kinds or {})
     pictures, maps = [to_unit(picture, range_) for picture in pictures], dict(maps)
-    if alpha == "data" and has_alpha(first := pictures[0]):
+    if options.carries_alpha(first := pictures[0]):
         kinds[_CARRIED] = "data"
         if _is_cut_out(first):
             pictures, maps[_CARRIED] = [_on_a_background(first)], first

@@ -28,6 +28,7 @@ class Exemplars(NamedTuple):
     maps: Sequence[tuple[str, PictureFile]] = ()  # a material's, each after its file's name
     metadata: Metadata = Metadata()
     names: Sequence[str] = ()  # of the images' files
+    alpha: str = "transparency"
 
     @property
     def subject(self) -> np.ndarray | list[np.ndarray] | Material:
@@ -37,8 +38,14 @@ class Exemplars(NamedTuple):
         return self.images if len(self.images) > 1 else self.images[0]
 
     def apply(self, change: Callable[[np.ndarray], np.ndarray]) -> "Exemplars":
-        """Change the images, and leave the maps."""
-        return self._replace(images=[change(image) for image in self.images])
+        """Change the images, and leave the maps, and an alpha that is data."""
+
+        def changed(image: np.ndarray) -> np.ndarray:
+            if self.alpha == "data" and has_alpha(image):
+                return np.dstack([change(image[..., :-1]), image[..., -1:]])
+            return change(image)
+
+        return self._replace(images=list(map(changed, self.images)))
 
 
 class InputFiles:
@@ -93,6 +100,7 @@ class InputFiles:
             maps=[(name, self._map(name)) for name in maps or ()],
             metadata=metadata,
             names=names,
+            alpha=alpha,
         )
 
     def guides(

@@ -1,7 +1,7 @@
 """From the pictures that a caller gave to what a method takes, and from its result back again."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,18 @@ from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.filling import fill_by_offsets
 from texjax.images.lattice import fit_lattice
 from texjax.images.resizing import at_size, at_sizes
-from texjax.inputs.materials import Material, is_normal_map
+from texjax.inputs.materials import Material
+from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import Pixels, colour_of, has_alpha, opaque, values_of
 from texjax.inputs.requests import Request, listed
+from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField, Result
+from texjax.runtime.programs import count_size
+from texjax.synthesis.feasibility import check_feasible
 
 Maps = Mapping[str, Pixels]  # a material's
+
+_X_FIRST = np.array([3, 1, 2, 0])  # swaps DXT5nm's x out of alpha, and back
 
 
 class Prepared(NamedTuple):
@@ -29,22 +35,28 @@ class Prepared(NamedTuple):
     exemplar: Exemplar
     canvas: Canvas
     guides: Guides
-    maps: Maps | None  # if it was a material
+    maps: Maps
+    working: Working
     add_alpha: bool
+    is_material: bool
 
     def finish(self, result: Result) -> Array | Material:
         image, field = result
         if self.add_alpha:
             image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-        if self.maps is None:
-            return image
-        transforms = self.exemplar.transforms
-        drawn = {n: _draw_map(field, n, m, transforms) for n, m in self.maps.items() if field}
-        return Material(image, drawn)
+        transforms, kinds = self.exemplar.transforms, self.working.normals
+        drawn = {
+            n: _draw_map(field, kinds[n], m, transforms) for n, m in self.maps.items() if field
+        }
+        material = self.working.restore(image, drawn)
+        return material if self.is_material else cast(Array, material.colour)
 
 
 def prepare(given: object, request: Request) -> Prepared:
-    options, (pictures, maps) = request.options, listed(given)
+    check_feasible(given, request)
+    options, working = request.options, to_working(*listed(given), request.options.material)
+    pictures, maps = working.pictures, working.maps
+    _count_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.preset == "paper"
     resampled, asked = options.tile or options.guides.augmented, options.scale is not None
     pictures = at_sizes(pictures, request.exemplar_shapes, resampled=resampled, asked=asked)
@@ -61,8 +73,17 @@ def prepare(given: object, request: Request) -> Prepared:
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
     if canvas.tile and not boxes and not rotated:
         exemplar, canvas, guides, maps = _fit_to_tile(exemplar, canvas, guides, maps)
-    material = maps if isinstance(given, Material) else None
-    return Prepared(exemplar, canvas, guides, material, alpha and request.limits.neural)
+    add_alpha = alpha and request.limits.neural
+    return Prepared(exemplar, canvas, guides, maps, working, add_alpha, isinstance(given, Material))
+
+
+def _count_sizes(working: Working, request: Request) -> None:
+    """Plain patch synthesis compiles only in its stages, which have a bound of their own."""
+    options, shapes = request.options, [picture.shape for picture in working.pictures]
+    guided = options.guides.kinds or options.guides.augmented
+    extras = guided or options.tile or options.scale or working.maps or working.rescaled
+    if extras or len(shapes) > 1 or (options.method, options.preset) != ("patch", "fast"):
+        count_size((request.shape, *shapes, *request.exemplar_shapes))
 
 
 def without_alpha(material: Material) -> Material:
@@ -111,13 +132,16 @@ def _fit_to_tile(
 
 
 def _draw_map(
-    field: NearestNeighbourField, name: str, picture: Pixels, transforms: np.ndarray
+    field: NearestNeighbourField, kind: Normals, picture: Pixels, transforms: np.ndarray
 ) -> Array:
-    copies, normal = augment(picture, transforms), is_normal_map(name, picture)
-    if normal is False:
-        return field.draw_map(atlas.as_atlas(copies))
-    if len(copies) > 1:
-        turned = normals.transformed(copies, transforms, jnp.asarray(picture))
-        copies = jnp.where(normal, turned, copies)
+    """What is not known to be False may be traced."""
+    copies, picture = augment(picture, transforms), jnp.asarray(picture)
+    if len(copies) > 1 and kind.in_red is not False:
+        copies = jnp.where(kind.in_red, normals.transformed(copies, transforms, picture), copies)
+    if len(copies) > 1 and kind.in_alpha is not False and picture.shape[-1] == 4:
+        turned = normals.transformed(copies[..., _X_FIRST], transforms, picture[..., _X_FIRST])
+        copies = jnp.where(kind.in_alpha, turned[..., _X_FIRST], copies)
     result = field.draw_map(atlas.as_atlas(copies))
-    return jnp.where(normal, normals.normalised(result), result)
+    if kind.unit is False or picture.shape[-1] < 3:
+        return result
+    return jnp.where(kind.unit, normals.normalised(result), result)

@@ -21,7 +21,7 @@ def check_feasible(given: object, request: Request) -> None:
     pictures, maps = listed(given)
     if request.options.method != "patch" or request.options.preset == "paper":
         return
-    if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.alpha != "data":
+    if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.material.alpha != "data":
         _check_room(values_of(pictures[0]), request)
     if jax.default_backend() == "cpu" and not in_one_program():
         source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)

@@ -1,6 +1,6 @@
 """The table of methods, and a method as an object whose settings can be changed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
 from texjax.inputs.limits import MEMORY
-from texjax.inputs.materials import Material
-from texjax.inputs.pictures import in_channels_of
+from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.pictures import check_picture, in_channels_of
+from texjax.inputs.ranges import to_unit
 from texjax.inputs.requests import Options, Request, check_request
 from texjax.io.weights import checked_backbone
 from texjax.neural.history import History
@@ -75,6 +76,8 @@ class Method(Settings):
         flips: bool = False,
         rotations: int | None = None,
         memory: float = MEMORY,
+        alpha: str = "transparency",
+        map_kinds: Mapping[str, str] | None = None,
         progress: Progress | None = None,
     ) -> tuple[Array | Material, dict[str, Array]]:
         """What `synthesize` gives, and the history: each term's value at every step, by name.
@@ -87,7 +90,8 @@ class Method(Settings):
                 first of the `scales`.
         """
         guides = check_guides(labels, progression, orientation, flips, rotations)
-        options = Options(self.name, self.preset, scale, None, guides, bool(tile), memory)
+        material = MaterialOptions(alpha, map_kinds)
+        options = Options(self.name, self.preset, scale, None, guides, bool(tile), memory, material)
         request, history = check_request(exemplar, shape, options, backbone=backbone), History()
         result = run_request(self, key, exemplar, request, backbone, progress, history, start)
         return result, history.by_name(self.loss_weights)
@@ -137,14 +141,16 @@ def run_request(
         if start is not None:
             raise InputError("the patch method takes no start. Leave it out, or choose guided.")
         if method.preset == "best":
-            maps = list((prepared.maps or {}).values())
+            maps = list(prepared.maps.values())
             return prepared.finish(
                 fast.synthesize_best(key, exemplar, canvas, guides, progress, maps)
             )
         return prepared.finish(_PATCH[method.preset](key, exemplar, canvas, guides, progress))
     problem = pose(method, prepared, request, backbone, history)
     if start is not None:
-        image = jnp.asarray(in_channels_of(start, exemplar.pixels, "the start"))
+        first = check_picture(start, "the start", any_range=True)
+        first = to_unit(first, prepared.working.colour_range)
+        image = jnp.asarray(in_channels_of(first, exemplar.pixels, "the start"))
         problem = problem._replace(start=resize(image, canvas.shape))
     return prepared.finish(_neural(method.name, method.preset).run(problem, key, progress))
 

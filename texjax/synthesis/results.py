@@ -12,6 +12,7 @@ from texjax.io.output_files import OutputFiles
 from texjax.io.programs import precompile
 from texjax.runtime.batches import batch_size, many
 from texjax.runtime.progress import Progress
+from texjax.synthesis.feasibility import check_feasible
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -33,6 +34,7 @@ def make_files(
     """
     key, count, at_once = jax.random.key(seed), len(outputs.stems), 1
     if request is not None:
+        check_feasible(subject, request)  # here, where the files' names are known
         method, preset, maps = request.options.method, request.options.preset, len(outputs.maps)
         at_once = batch_size(request.shape, method=method, preset=preset, maps=maps)
         precompile(request, make, key, subject)

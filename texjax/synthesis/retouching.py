@@ -1,6 +1,7 @@
 """Inpainting part of a photo: a hole in it, or the border that stops it from tiling."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,17 +12,21 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
 from texjax.images import normals
+from texjax.images.borders import Piece, border_pieces
 from texjax.images.resizing import at_size
 from texjax.inputs.masks import check_inpaint, check_seamless
-from texjax.inputs.materials import Material, is_normal_map, repack, unpack
-from texjax.inputs.pictures import colour_of, opaque
+from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
+from texjax.inputs.memory import check_memory
+from texjax.inputs.pictures import Pixels, colour_of, opaque
 from texjax.inputs.sizes import round_up
+from texjax.inputs.working import Working, to_working
 from texjax.neural.settings import REFINING_STEPS
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.inpainting import blend, blend_map, fill_gap, plan_for
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.shadows import gains_for_even_light
 from texjax.runtime.keys import concrete_key
+from texjax.runtime.programs import count_size
 from texjax.runtime.progress import Progress, share
 from texjax.synthesis.methods import Method, backbone_for
 from texjax.synthesis.settings import as_method
@@ -32,6 +37,9 @@ if TYPE_CHECKING:
 _TRIES = 4
 _SOFT = 0.09
 _THIN = 6  # the depth of a hole that patches fill as well as a network does
+_WHOLE = 4096**2  # pixels. A larger photo's border is redrawn in pieces, to bound the memory.
+_PIECE = 3072  # pixels a side
+_WORKING_BYTES = 30  # at the peak, for each value of the colour that is being redrawn from
 
 
 def inpaint(
@@ -44,6 +52,8 @@ def inpaint(
     preset: str = "fast",
     steps: int | None = None,
     backbone: "Backbone | None" = None,
+    alpha: str = "transparency",
+    map_kinds: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray | Material:
     """Fill a hole from its surroundings. No pixel outside it changes, and none under it is read.
@@ -56,7 +66,10 @@ def inpaint(
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
             `backbone`. `make_method` gives either too. Neither runs under `jit` or `vmap`.
         preset: "best" adds patch flow to "patch", and lets a material's maps count in the matching.
+
+    Ranges, `alpha` and `map_kinds` are as in `synthesize`.
     """
+    material = MaterialOptions(alpha, map_kinds)
     name = method.name if isinstance(method, Method) else method
     if isinstance(method, Method) and method.preset == "best":
         preset = "best"
@@ -68,6 +81,7 @@ def inpaint(
         preset=preset,
         steps=steps,
         backbone=backbone,
+        material=material,
     )
     key, refine = concrete_key(key), None
     if name == "guided":
@@ -75,7 +89,10 @@ def inpaint(
 
         method = as_method(method, "fast", steps or (REFINING_STEPS if method is name else None))
         refine = partial(refine_hole, method, backbone_for(method, backbone))
-    layers = _layers(image)
+    colour, maps = unpack(image)
+    blanked = {name: _blanked(each, hole) for name, each in maps.items()}
+    working = to_working([_blanked(colour, hole)], blanked, material)
+    layers = _layers(working)
     for layer in layers:
         layer[hole] = 0
     parts = list(_parts(hole))
@@ -87,7 +104,7 @@ def inpaint(
         deep = depth > _THIN
         flow, refined = deep and preset == "best", refine if deep else None
         _fill(key_part, views, left[crop], part, depth, refined, report, flow=flow)
-    return _result(image, layers, hole)
+    return _result(image, working, layers, hole)
 
 
 def seamless(
@@ -96,6 +113,8 @@ def seamless(
     *,
     border: float = 0.125,
     preset: str = "fast",
+    alpha: str = "transparency",
+    map_kinds: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> np.ndarray | Material:
     """Make a photo tile at its own size, by redrawing its border from the rest of it.
@@ -105,33 +124,97 @@ def seamless(
             uneven, pass it through `even_light` first.
         border: The width that may change, as a share of the shorter side.
         preset: "best" adds patch flow, and lets a material's maps count in the matching.
+
+    Ranges, `alpha` and `map_kinds` are as in `synthesize`.
     """
-    width = check_seamless(image, border, preset=preset)
-    key, layers = concrete_key(key), _layers(image)
-    shape = layers[0].shape[:2]
-    usable, kept, gap = np.ones(shape, bool), np.zeros(shape, bool), np.ones(shape, bool)
-    kept[width:-width, width:-width], gap[1:-1, 1:-1] = True, False
-    plan = make_plan(shape, shape, shape, tile=True, block=2 * width)._replace(
-        flow=preset == "best"
-    )
+    material, (colour, maps) = MaterialOptions(alpha, map_kinds), unpack(image)
+    width = check_seamless(image, border, preset=preset, material=material)
+    key, shape, flow = concrete_key(key), (len(colour), colour.shape[1]), preset == "best"
+    area, channels = math.prod(shape), sum(each.shape[-1] for each in (colour, *maps.values()))
+    at_once = (area if area <= _WHOLE else _PIECE**2) * (jax.default_backend() == "cpu")
+    needed = 4 * area * channels + _WORKING_BYTES * at_once * colour.shape[-1]
+    check_memory(needed, f"making {shape[1]}x{shape[0]} seamless", "Crop or reduce the photo.")
+
+    working = to_working([colour], maps, material)
+    layers, kept = _layers(working), np.zeros(shape, bool)
+    kept[width:-width, width:-width] = True
+    if area > _WHOLE:
+        layers = [layer.copy() for layer in layers]
+        _redraw_in_pieces(key, layers, width, progress, flow=flow)
+        return _result(image, working, layers, ~kept)
+    usable, gap = np.ones(shape, bool), np.ones(shape, bool)
+    gap[1:-1, 1:-1] = False
+    plan = make_plan(shape, shape, shape, tile=True, block=2 * width)._replace(flow=flow)
     field = fill_gap(
         key, plan, layers[0], shape, progress, usable=usable, kept=kept, gap=gap, maps=layers[1:]
     )
-    return _result(image, _blended(field, layers, ~kept, plan), ~kept)
+    return _result(image, working, _blended(field, layers, ~kept, plan), ~kept)
 
 
-def _layers(given: object) -> list[np.ndarray]:
-    """Copies of the colour and of each map, at one size."""
-    colour, maps = unpack(given)
-    return [np.array(at_size(picture, colour.shape[:2])) for picture in (colour, *maps.values())]
+def _redraw_in_pieces(
+    key: PRNGKeyArray,
+    layers: list[np.ndarray],
+    width: int,
+    progress: Progress | None,
+    *,
+    flow: bool,
+) -> None:
+    """Redraw the border of each layer in place, each piece from the crop around it."""
+
+    def redrawn(key: PRNGKeyArray, piece: Piece) -> list[np.ndarray]:
+        crops, shape = [layer[piece.crop] for layer in layers], piece.hole.shape
+        plan = make_plan(shape, shape, shape, block=2 * piece.width)._replace(flow=flow)
+        field = fill_gap(
+            key,
+            plan,
+            crops[0],
+            shape,
+            None,
+            usable=piece.usable,
+            kept=~piece.hole,
+            gap=piece.gap,
+            maps=crops[1:],
+        )
+        return _blended(field, crops, piece.hole, plan)
+
+    for number, piece in enumerate(border_pieces(layers[0].shape[:2], width, _PIECE)):
+        for layer, crop in zip(
+            layers, redrawn(jax.random.fold_in(key, number), piece), strict=True
+        ):
+            layer[piece.crop] = crop
+        if progress is not None:
+            progress(number + 1, piece.among)
 
 
-def _result(given: object, layers: list[np.ndarray], changed: np.ndarray) -> np.ndarray | Material:
-    maps = dict(zip(unpack(given)[1], layers[1:], strict=True))
-    for name, layer in maps.items():
-        if is_normal_map(name, layer):
+def _blanked(picture: Pixels, hole: np.ndarray) -> np.ndarray:
+    """A copy with its mean in the hole, so that what was there affects no range and no kind."""
+    copy = np.array(picture, np.float32)
+    if copy.shape[:2] == hole.shape:
+        copy[hole] = copy.mean((0, 1), np.float64, where=~hole[..., None])
+    return copy
+
+
+def _layers(working: Working) -> list[np.ndarray]:
+    """The colour and each map, at one size. They may be the very arrays that were given."""
+    (colour,), maps = working.pictures, working.maps.values()
+    if maps:
+        count_size(colour.shape)
+    return [np.require(at_size(each, colour.shape[:2]), None, ["W"]) for each in (colour, *maps)]
+
+
+def _result(
+    given: object, working: Working, layers: list[np.ndarray], changed: np.ndarray
+) -> np.ndarray | Material:
+    drawn = dict(zip(working.maps, layers[1:], strict=True))
+    for name, layer in drawn.items():
+        if working.normals[name].unit:
             layer[changed] = normals.normalised(jnp.asarray(layer[changed][None]))[0]
-    return repack(given, layers[0], maps)
+    (colour, maps), source = working.restore(layers[0], drawn), unpack(given)
+    if working.rescaled:  # The way there and back rounds.
+        for new, old in (colour, source.colour), *((maps[n], source.maps[n]) for n in maps):
+            if new.shape == old.shape:
+                np.copyto(np.asarray(new), np.asarray(old, np.float32), where=~changed[..., None])
+    return repack(given, np.asarray(colour), maps)
 
 
 def _blended(

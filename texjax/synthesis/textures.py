@@ -1,13 +1,13 @@
 """One call from an exemplar to a texture, by any method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.inputs.guides import check_guides
 from texjax.inputs.limits import MEMORY
-from texjax.inputs.materials import Material
+from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.requests import Options, check_request
 from texjax.neural.history import History
 from texjax.runtime.progress import Progress
@@ -37,6 +37,8 @@ def synthesize(
     flips: bool = False,
     rotations: int | None = None,
     memory: float = MEMORY,
+    alpha: str = "transparency",
+    map_kinds: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> Array | Material:
     """Make a texture of `shape`, (height, width), that looks like `exemplar`.
@@ -46,7 +48,8 @@ def synthesize(
 
     Args:
         key: A JAX PRNG key. The same key gives the same texture.
-        exemplar: Floats in 0..1, (height, width, channels). The result has the same channels.
+        exemplar: Floats, (height, width, channels). The result has the same channels and range,
+            which must be 0..1 if the exemplar is traced.
             With two or four the last is alpha, and transparent pixels are never copied.
             A list of images, of any sizes, is blended. A `Material` gives a `Material`.
         shape: The result's height and width. The default has the area of 512², in a target map's
@@ -69,6 +72,10 @@ def synthesize(
         flips: Use the exemplar's mirror images too.
         rotations: Use this many copies of it, evenly spaced around the circle.
         memory: About how many gigabytes a neural method may work in. Past that it goes in blocks.
+        alpha: "data" carries the last channel along as a map, for a cut-out or a packed texture.
+        map_kinds: What some of a material's maps hold, by name, where their content would mislead:
+            "data", or normals as "xyz" (unit vectors), "xy" (in the first two channels) or
+            "dxt5nm" (x in alpha, y in green).
         progress: Called with (done, total) as the work goes on.
 
     Raises:
@@ -81,6 +88,9 @@ def synthesize(
     """
     guides = check_guides(labels, progression, orientation, flips, rotations)
     method = as_method(method, preset, steps)
-    options = Options(method.name, method.preset, scale, steps, guides, bool(tile), memory)
+    material = MaterialOptions(alpha, map_kinds)
+    options = Options(
+        method.name, method.preset, scale, steps, guides, bool(tile), memory, material
+    )
     request = check_request(exemplar, shape, options, backbone=backbone)
     return run_request(method, key, exemplar, request, backbone, progress, History())

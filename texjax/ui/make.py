@@ -7,7 +7,8 @@ from pathlib import Path
 import gradio as gr
 
 import texjax
-from texjax.inputs.notes import note_large_exemplar
+from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.requests import Options, check_request
 from texjax.inputs.sizes import parse_size
@@ -40,7 +41,9 @@ def build(tasks: TaskQueue) -> None:
                 size, scale, seed = picker.size_box(), picker.scale_box(), picker.seed_box()
             with gr.Row():
                 method = picker.method_box(_METHODS)
-                ticked = gr.CheckboxGroup(["Tile", "Even light"], value=["Tile"], label="Options")
+                ticked = gr.CheckboxGroup(
+                    ["Tile", "Even light", "Alpha is data"], value=["Tile"], label="Options"
+                )
             panel = Panel(tasks, "make", "Make", tiled=True)
 
     def keep(paths: list[str]) -> tuple[list[str], None, str]:
@@ -56,7 +59,10 @@ def build(tasks: TaskQueue) -> None:
         size: str | None,
         scale: str | None,
     ) -> None:
-        options = Options(method, scale=picker.parse_scale(scale), tile="Tile" in ticked)
+        material = MaterialOptions("data" if "Alpha is data" in ticked else "transparency")
+        options = Options(
+            method, scale=picker.parse_scale(scale), tile="Tile" in ticked, material=material
+        )
         synthesize(task, source, options, seed or 0, size, maps, even_light="Even light" in ticked)
 
     quietly_on(drop.upload, lambda old, new: keep(old + new), [maps, drop], [maps, drop, listed])
@@ -77,12 +83,15 @@ def synthesize(
     """From files to texture.png and its maps, with the method, scale and tiling in `options`."""
     shape, inputs = parse_size((size or "").strip() or None), InputFiles()
     check_seed(seed)
-    photo, guides = inputs.exemplars([source], maps), inputs.guides(labels)
+    alpha = options.material.alpha
+    photo, guides = inputs.exemplars([source], maps, alpha), inputs.guides(labels)
     request = check_request(photo.subject, shape, options._replace(guides=guides), names=[source])
     path = task.folder / f"texture{result_suffix(photo)}"
-    outputs = OutputFiles(str(path), 1, photo, opaque=request.limits.neural)
+    outputs = OutputFiles(str(path), 1, photo, opaque=request.limits.neural and alpha != "data")
     outputs.check(request.shape, inputs)
     note_large_exemplar(request)
+    note_transparency(photo.subject, request)
+    note_normal_maps(photo.subject, options.material)
 
     photo = photo.apply(texjax.even_light) if even_light else photo
     make = partial(
@@ -92,6 +101,7 @@ def synthesize(
         tile=options.tile,
         scale=options.scale,
         labels=guides.labels,
+        alpha=alpha,
         backbone=task.load_backbone() if request.limits.neural else None,
     )
     task.write_result(options.method, make, seed, photo.subject, outputs, request)

@@ -9,6 +9,7 @@ import texjax
 from texjax.errors import InputError
 from texjax.inputs.limits import LIMITS
 from texjax.inputs.masks import check_inpaint
+from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.notes import note_large_hole
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.requests import Options
@@ -61,6 +62,7 @@ def _inpaint(task: Task, source: str, strokes: Strokes, method: str, seed: int |
         method=method,
         steps=None,
         backbone=None,
+        material=MaterialOptions(),
         names=names,
     )
     note_large_hole(hole, source, mask)

@@ -1,0 +1,247 @@
+"""Ranges, normal maps, alpha as data and memory, at the front doors. Sizes are those of others."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+import texjax
+from tests.cli.in_process import run
+from tests.pictures import example, seam
+from texjax.images import resizing
+from texjax.images.borders import border_pieces
+from texjax.inputs import memory
+from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.normal_maps import KINDS, find_normals
+from texjax.inputs.working import to_working
+from texjax.ops import staging
+from texjax.ops.pyramid import resize
+from texjax.runtime import programs
+from texjax.runtime.memory import explaining_memory
+
+KEY, SHAPE = jax.random.key(0), (333, 400)
+LEAVES = example("leaves")[:256, :256]
+HEIGHT = ndimage.gaussian_filter(LEAVES[..., 0], 2)
+HEIGHT = ((HEIGHT - HEIGHT.min()) / np.ptp(HEIGHT))[..., None]
+_DOWN, _RIGHT = np.gradient(8 * HEIGHT[..., 0])
+VECTORS = np.dstack([-_RIGHT, _DOWN, np.ones_like(_DOWN)])
+VECTORS /= np.linalg.norm(VECTORS, axis=-1, keepdims=True)
+NORMALS, ZERO = VECTORS / 2 + 0.5, np.zeros_like(HEIGHT)
+PACKED = np.dstack([NORMALS[..., :2], 0.6 + 0.4 * HEIGHT, HEIGHT])
+SWIZZLED = np.dstack([ZERO + 1, NORMALS[..., 1], ZERO, NORMALS[..., 0]])
+Y, X = np.indices((256, 256))
+HOLE = (abs(Y - 100) < 5) & (abs(X - 100) < 5)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_map_in_any_range_is_the_same_map_in_that_range():
+    ranges = {"metres": (120, 30), "signed": (-0.5, 1), "faint": (1e-6, 1e-6)}
+    maps = {name: low + span * HEIGHT for name, (low, span) in ranges.items()} | {"unit": HEIGHT}
+    made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), SHAPE).maps
+    for name, (low, span) in ranges.items():
+        assert_allclose((made[name] - low) / span, made["unit"], atol=1e-3)
+
+
+def test_hdr_colour_keeps_its_highlights_and_its_shadows():
+    hdr = LEAVES**2 * np.where((Y % 32 < 4) & (X % 32 < 4), 500, 1)[..., None].astype(np.float32)
+    made = np.asarray(texjax.synthesize(KEY, hdr, SHAPE))
+    shares = [0.1, 0.5, 0.9, 0.995]
+    assert_allclose(np.quantile(made, shares), np.quantile(hdr, shares), rtol=0.3)
+    assert made.max() <= hdr.max() * 1.001
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("command", ["seamless", "inpaint --mask mask.png"])
+def test_retouching_keeps_ranges_dpi_and_every_other_pixel_exactly(command):
+    tifffile.imwrite("in.tif", 40 * LEAVES**3, photometric="rgb", resolution=(300, 300))
+    texjax.write_image("h.exr", 120 + 30 * HEIGHT)
+    texjax.write_image("mask.png", HOLE)
+    run(f"{command} in.tif --maps h.exr -o out.tif")
+    kept = ~HOLE if "mask" in command else (abs(Y - 127.5) < 96) & (abs(X - 127.5) < 96)
+    for source, result in ("in.tif", "out.tif"), ("h.exr", "out-h.tif"):
+        before, after = texjax.read_image(source), texjax.read_image(result)
+        assert_array_equal(after[kept], before[kept])
+        assert (after != before).any()
+        assert abs(after[~kept].mean() - before[~kept].mean()) < before.std()
+    assert texjax.read_metadata("out.tif").dpi == (300, 300)
+
+
+def test_evening_the_light_keeps_a_range():
+    even = texjax.even_light(120 + 30 * HEIGHT)
+    assert_allclose(even, 120 + 30 * texjax.even_light(HEIGHT), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "picture", "kind"),
+    [
+        ("a", NORMALS, "xyz"),
+        ("a", np.dstack([NORMALS, HEIGHT]), "xyz"),
+        ("a", NORMALS[..., :2], "xy"),
+        ("a", np.dstack([NORMALS[..., :2], ZERO]), "xy"),
+        ("a", np.dstack([NORMALS[..., :2], ZERO + 1]), "xy"),
+        ("a", PACKED, "xy"),
+        ("a", PACKED[..., :3], "xy"),
+        ("a", SWIZZLED, "dxt5nm"),
+        ("height_normalized", HEIGHT.repeat(3, axis=2), "data"),
+        ("normal", (0.5 + HEIGHT - HEIGHT.mean()).clip(0, 1).repeat(3, axis=2), "data"),
+        ("wall_nrm", LEAVES, "data"),
+        ("normal", HEIGHT, "data"),
+        ("orm", np.dstack([NORMALS[..., 0], NORMALS[::-1, :, 0], ZERO]), "data"),
+        ("wall_n", np.dstack([NORMALS[..., 0], NORMALS[::-1, :, 0], ZERO]), "xy"),
+    ],
+)
+def test_a_map_is_known_by_its_content_and_its_name_only_settles_a_doubt(name, picture, kind):
+    assert find_normals(f"normals/{name}.png", picture) == KINDS[kind]
+
+
+def test_signed_normals_are_known_too():
+    working = to_working([LEAVES], {"a": VECTORS}, MaterialOptions())
+    assert working.normals["a"] == KINDS["xyz"]
+    assert_allclose(working.maps["a"], NORMALS, atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_packed_normals_turn_as_whole_ones_do_and_their_other_channels_are_carried():
+    maps = {"whole": NORMALS, "packed": PACKED, "swizzled": SWIZZLED, "overruled": PACKED}
+    material, kinds = texjax.Material(LEAVES, maps), {"overruled": "data", "whole": "xy"}
+    made = texjax.synthesize(KEY, material, SHAPE, flips=True, map_kinds=kinds).maps
+    assert_allclose(made["packed"][..., :2], made["whole"][..., :2], atol=1e-4)
+    assert_allclose(made["swizzled"][..., [3, 1]], made["whole"][..., :2], atol=1e-4)
+    assert_allclose(made["packed"][..., 2:], made["overruled"][..., 2:], atol=1e-4)
+    assert abs(made["packed"] - made["overruled"])[..., :2].mean() > 0.02
+    assert_array_equal(made["swizzled"][..., 2], 0)
+
+
+@pytest.mark.long
+def test_the_command_says_what_each_map_is_taken_for_and_can_be_overruled(caplog):
+    texjax.write_image("in.png", LEAVES)
+    texjax.write_image("a.png", np.dstack([NORMALS[..., :2], ZERO]))
+    texjax.write_image("normal.png", LEAVES)
+    texjax.write_image("b.png", 0.5 + 0.95 * (NORMALS - 0.5))
+    maps = "--maps a.png --maps normal.png --maps b.png"
+    run(f"synth in.png -o o.png --size 400x333 {maps} --map-kind b.png=data")
+    first, second = caplog.messages
+    assert first.startswith("a.png is taken for normals, with x and y in its first two")
+    assert second.startswith("normal.png doesn't look like normals")
+    assert "--map-kind normal.png=xyz" in second
+    assert_array_equal(texjax.read_image("o-a.png")[..., 2], 0)
+    lengths = np.linalg.norm(2 * texjax.read_image("o-b.png") - 1, axis=-1)
+    assert np.median(lengths) == pytest.approx(0.95, abs=0.01)
+    for wrong, named in ("c.png=xy", "c.png"), ("a.png=up", "dxt5nm"), ("a.png=dxt5nm", "channels"):
+        with pytest.raises(texjax.InputError, match=named):
+            run(f"synth in.png -o o.png {maps} --map-kind {wrong}")
+
+
+def test_data_in_alpha_goes_as_a_map_would_and_leaves_the_colour_alone():
+    made = texjax.synthesize(KEY, np.dstack([LEAVES, HEIGHT / 3]), SHAPE, alpha="data")
+    colour, maps = texjax.synthesize(KEY, texjax.Material(LEAVES, {"a": HEIGHT / 3}), SHAPE)
+    assert_array_equal(made, np.dstack([colour, maps["a"]]))
+
+
+def test_a_cut_outs_wires_join_though_its_colour_does_not_show_them():
+    wires = ((X + Y) % 32 < 5) | ((X - Y) % 32 < 5)
+    fence = np.dstack([np.full((256, 256, 3), 0.7), wires]).astype(np.float32)
+    made = np.asarray(texjax.synthesize(KEY, fence, SHAPE, alpha="data"))
+    assert made[..., 3].mean() == pytest.approx(wires.mean(), abs=0.02)
+    assert_allclose(made[..., :3], 0.7, atol=1e-4)
+    holes = np.bincount(ndimage.label(made[..., 3] < 0.5)[0].ravel())[1:]
+    assert holes.max() < 1.3 * np.bincount(ndimage.label(~wires)[0].ravel())[1:].max()
+
+
+@pytest.mark.parametrize("command", ["synth", "seamless", "inpaint"])
+@pytest.mark.parametrize("alpha", [HEIGHT / 3, 0.9 * (X % 16 < 8)], ids=["faint", "bars"])
+def test_an_alpha_that_cannot_be_transparency_is_refused_with_the_flag(command, alpha):
+    texjax.write_image("in.png", np.dstack([LEAVES, alpha]))
+    with pytest.raises(texjax.InputError, match=r"^in\.png .*--alpha data"):
+        run(f"{command} in.png -o out.png")
+
+
+def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
+    for shape in (600, 800), (90, 2001), (307, 308):
+        gaps, holes = np.zeros((2, *shape), int)
+        for piece in border_pieces(shape, 40, 307):
+            gaps[piece.crop] += piece.gap
+            holes[piece.crop] += piece.hole
+            assert piece.hole[piece.gap].all()
+        assert_array_equal(gaps, np.pad(np.zeros(np.subtract(shape, 2)), 1, constant_values=1))
+        assert not holes[40:-40, 40:-40].any()
+
+
+@pytest.mark.exhaustive
+def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
+    monkeypatch.setattr("texjax.synthesis.retouching._WHOLE", 0)
+    monkeypatch.setattr("texjax.synthesis.retouching._PIECE", 192)
+    tile, maps = texjax.seamless(KEY, texjax.Material(LEAVES, {"h": HEIGHT}))
+    assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
+    assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])
+
+
+@pytest.mark.parametrize("shape", [(37, 50), (300, 290)])
+def test_a_large_picture_is_resized_in_bands_as_a_small_one_is_whole(shape, monkeypatch):
+    monkeypatch.setattr(resizing, "_LARGE", 0)
+    monkeypatch.setattr(resizing, "_BAND", 9000)
+    made = resizing.at_size(LEAVES, shape)
+    assert isinstance(made, np.ndarray)
+    assert_allclose(made, resize(jnp.asarray(LEAVES), shape).clip(0, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("line", ["synth leaves --scale 50", "synth leaves --size 16K"])
+def test_work_that_cannot_fit_is_refused_before_it_starts(line, monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda: 4e9)
+    monkeypatch.setattr("texjax.synthesis.results.precompile", None)
+    with pytest.raises(texjax.InputError, match=r"needs about [\d.]+ GB of memory, and 4\.0 GB"):
+        run(f"{line} -o out.png")
+
+
+def test_a_containers_limit_counts_as_the_memory_that_is_free(tmp_path, monkeypatch):
+    if not Path("/proc/self/cgroup").exists():
+        pytest.skip("only Linux has control groups")
+    (tmp_path / "memory").mkdir()
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        (tmp_path / name).write_text("1000\n")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    assert memory.free_memory() < 1000
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), jax.errors.JaxRuntimeError("INTERNAL: Out of memory allocating 9 bytes.")],
+)
+def test_whatever_still_runs_out_gets_one_message(error):
+    with pytest.raises(texjax.InputError, match="ran out of memory"), explaining_memory("Less."):
+        raise error
+
+
+def test_a_stage_keeps_only_its_recent_programs(monkeypatch):
+    monkeypatch.setattr(staging, "KEPT", 2)
+    traced = []
+
+    @staging.stage
+    def cut(x, *, size):
+        traced.append(size)
+        return x[:size]
+
+    for size in 1, 2, 1, 3, 1, 2:
+        cut(np.ones(4), size=size)
+    assert traced == [1, 2, 3, 2]
+
+
+def test_other_programs_are_dropped_after_many_sizes_and_never_for_one(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(programs, "_sizes", set())
+    for _ in range(3 * programs.MOST_SIZES):
+        programs.count_size((1, 1))
+    assert not cleared
+    for side in range(2, 2 * programs.MOST_SIZES + 2):
+        programs.count_size((side, side))
+    assert len(cleared) == 2
