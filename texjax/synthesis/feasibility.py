@@ -13,7 +13,8 @@ from texjax.inputs.requests import Request, listed
 from texjax.ops.loops import in_one_program
 from texjax.patch.plan import make_plan
 
-# Bytes at the peak for each value of a picture, a little under what was measured on a CPU.
+# Bytes for each value of a picture, in the copies that exist at once. The true peak is higher, so
+# no work is refused that would have fitted.
 _EXEMPLAR_BYTES, _RESULT_BYTES, _HELD_BYTES = 12, 8, 4
 
 

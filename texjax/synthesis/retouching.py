@@ -39,7 +39,7 @@ _SOFT = 0.09
 _THIN = 6  # the depth of a hole that patches fill as well as a network does
 _WHOLE = 4096**2  # pixels. A larger photo's border is redrawn in pieces, to bound the memory.
 _PIECE = 3072  # pixels a side
-_WORKING_BYTES = 30  # at the peak, for each value of the colour that is being redrawn from
+_WORKING_BYTES = 30  # at least, for each value of the colour that is being redrawn from
 
 
 def inpaint(
