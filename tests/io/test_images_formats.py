@@ -177,6 +177,13 @@ def test_a_tiffs_own_numbers_are_written_back(dtype):
         InputFiles().picture("h.tif")
 
 
+def test_8_bit_colour_in_a_file_of_floats_is_taken_for_that():
+    tifffile.imwrite("a.tif", np.float32(RGB), photometric="rgb")
+    for name in copied("b.tif", "a.tif") + copied("b.png", "a.tif"):
+        assert_allclose(255 * read_image(name), RGB, atol=1e-3)
+    assert_array_equal(tifffile.imread("b.tif"), RGB)
+
+
 def test_floats_in_0_to_1_still_go_into_a_png_and_others_do_not():
     write_image("a.png", RGB / 255, bits=32)
     assert read_picture("a.png").bits == 16

@@ -12,6 +12,7 @@ from texjax.inputs.pictures import (
     check_visible,
     has_alpha,
 )
+from texjax.inputs.ranges import is_8_bit_colour
 
 ALPHAS = ("transparency", "data")  # what a colour's last channel may be
 
@@ -61,6 +62,8 @@ def check_material(
             check_picture(picture, name, any_range=True)
         else:
             check_visible(picture, name)
+        if is_8_bit_colour(picture):
+            raise InputError(f"{name} looks like 8-bit colour. Divide it by 255, to 0..1.")
     if len(pictures) > 1 and any(map(options.carries_alpha, pictures)):
         raise InputError("an alpha that is data belongs to one exemplar. Leave out the others.")
     if not isinstance(maps, Mapping):

@@ -34,6 +34,14 @@ def fits_integers(pixels: np.ndarray) -> bool:
     return low >= -_OVERSHOOT and high <= 1 + _OVERSHOOT and not 0 < high - low < _FAINTEST
 
 
+def is_8_bit_colour(picture: Pixels) -> bool:
+    """Whether floats are whole numbers up to 255, as when nobody has divided them by that."""
+    values = values_of(picture)
+    if values is None or values.shape[-1] < 3 or not 2 <= values.max() <= 255:
+        return False
+    return bool(values.min() >= 0 and abs(values - values.round()).max() < 1e-3)
+
+
 def colour_range(pictures: Sequence[Pixels]) -> Range | None:
     """One for the colours of all. None if they need none, or if any is traced."""
     colours = [colour_of(each) for each in map(values_of, pictures) if each is not None]

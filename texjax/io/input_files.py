@@ -11,7 +11,7 @@ from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import GuideOptions, check_guides
 from texjax.inputs.materials import ALPHAS, Material
 from texjax.inputs.pictures import has_alpha
-from texjax.inputs.ranges import colour_range, fits_integers, to_unit
+from texjax.inputs.ranges import colour_range, fits_integers, is_8_bit_colour, to_unit
 from texjax.io.files import PathLike
 from texjax.io.image_reading import PictureFile, read_file
 from texjax.io.images import Metadata, Picture, in_one_space, in_srgb
@@ -136,6 +136,9 @@ class InputFiles:
 
     def _exemplar(self, name: str, alpha: str) -> PictureFile:
         file = self._read(name)
+        if file.picture.bits == 32 and is_8_bit_colour(file.picture.pixels):
+            picture = file.picture._replace(pixels=file.picture.pixels / 255)
+            file = file._replace(picture=picture, metadata=file.metadata._replace(integers="uint8"))
         pixels = file.picture.pixels
         if alpha == "data":
             return _with_extra(file)
