@@ -9,6 +9,7 @@ import texjax
 from texjax.errors import InputError
 from texjax.inputs.limits import LIMITS
 from texjax.inputs.masks import check_inpaint
+from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.notes import note_large_hole
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.requests import Options
@@ -17,6 +18,7 @@ from texjax.io.images import read_picture, write_image
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles
 from texjax.ui import pad, picker
+from texjax.ui.files import result_suffix
 from texjax.ui.make import synthesize
 from texjax.ui.pad import Strokes
 from texjax.ui.picker import Picker, quietly_on
@@ -60,12 +62,14 @@ def _inpaint(task: Task, source: str, strokes: Strokes, method: str, seed: int |
         method=method,
         steps=None,
         backbone=None,
+        material=MaterialOptions(),
         names=names,
     )
     note_large_hole(hole, source, mask)
     backbone = task.load_backbone() if LIMITS[method].neural else None
     make = partial(texjax.inpaint, mask=marks, method=method, backbone=backbone)
-    outputs = OutputFiles(str(task.folder / "mended.png"), 1, photo)
+    path = task.folder / f"mended{result_suffix(photo)}"
+    outputs = OutputFiles(str(path), 1, photo, retouched=True)
     task.write_result("inpaint", make, seed or 0, photo.subject, outputs)
 
 
