@@ -32,7 +32,7 @@ _REACH = 4  # in patches, from a seam
 _FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
 _SPACING = 0.3  # of the coarse lattice, for the elements' size
-_WORTHWHILE = 0.9  # of the quilt's seam error
+_WORTHWHILE = 0.55  # of the quilt's seam error
 
 
 def improve(

@@ -109,13 +109,14 @@ def find_field(
         quilt = _close_edges(jax.random.fold_in(key, 1), prepared, quilt, coarse, quilt_period)
     offsets = requilt(prepared, quilt, coarse, quilt_period, outlines=led)
     fine = fine if led else None
+    former = offsets if flow else None
     if flow:
         offsets = improve(jax.random.fold_in(key, 3), prepared, offsets, coarse)
     labels = None
     if pair := guides.get("labels"):
         source = as_atlas(augment_guide(pair.source, "labels", exemplar.transforms))
         labels = GuideChannels(source, jnp.asarray(pair.target))
-    return optimise(key if fine else None, prepared, offsets, fine, labels=labels)
+    return optimise(key if fine else None, prepared, offsets, fine, labels=labels, former=former)
 
 
 def requilt(
@@ -183,6 +184,7 @@ def optimise(
     *,
     labels: GuideChannels | None = None,
     kept: Bool[Array, "h w"] | None = None,
+    former: Int[Array, "n m 2"] | None = None,
 ) -> NearestNeighbourField:
     """Texture optimisation from coarse to fine, and blending. A key adds random search."""
     plan, shape, sources, features, _, meter = prepared
@@ -228,7 +230,7 @@ def optimise(
         )
         labels = labels._replace(target=target)
     matches = Matches(offsets, offsets, offsets)
-    field = NearestNeighbourField(sources[0], matches, deviation, plan, shape, labels, kept)
+    field = NearestNeighbourField(sources[0], matches, deviation, plan, shape, labels, kept, former)
     field = field.with_offsets(offsets)
     meter.finish(field.matches)
     return field

@@ -20,7 +20,7 @@ from texjax.patch.periodicity import measure_periodicity, measure_rows
 from texjax.patch.plan import LARGE, LARGEST_CELL, Blocks
 from texjax.patch.source import Source
 
-_EDGE_WEIGHT = 1.0
+_EDGE_WEIGHT = 0.7
 _BORDER = 2 * LARGEST_CELL
 _REACH = LARGE.size * LARGEST_CELL
 

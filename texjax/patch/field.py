@@ -43,6 +43,7 @@ class NearestNeighbourField(NamedTuple):
     shape: Shape
     labels: GuideChannels | None = None  # whose outlines are drawn to the pixel
     kept: Bool[Array, "h w"] | None = None  # where the result is the source, as around a hole
+    former: Int[Array, "n m 2"] | None = None  # the offsets at the quilt's scale before patch flow
 
     @property
     def stride(self) -> int:
@@ -125,8 +126,14 @@ class NearestNeighbourField(NamedTuple):
             sources.append(shrink(sources[-1]))
             offsets.append(reduce(offsets[-1], shape=field_shape(shape, level, stride)))
         biases = jax.device_put(np.zeros((*offsets[-1].shape[:2], frame.shape[-1]), np.float32))
+        former = self.former
         for level in reversed(range(halvings + 1)):
             if level < halvings:
+                former = (
+                    former
+                    if former is None
+                    else enlarge(former, shape=field_shape(shape, level, stride))
+                )
                 biases = enlarge(biases, shape=field_shape(shape, level, stride))
             biases = solve_biases(
                 sources[level].pixels,
@@ -138,6 +145,7 @@ class NearestNeighbourField(NamedTuple):
                 deviation,
                 labels and labels.halved(level).source,
                 None if self.kept is None else sources[level].usable,
+                former,
                 stride=stride,
             )
         return biases

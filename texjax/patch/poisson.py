@@ -25,6 +25,7 @@ _EDGE = 12.0  # times the median variance between two patches' centres
 _FAINTEST_EDGE = 0.01  # of the exemplar's variance
 _KEPT = 16.0  # the fidelity of a patch to the pixels that are kept, beside a link's weight of 1
 _CONTRAST = 0.9  # the share of a map's that is restored; all of it would steepen the map
+_OTHER = 1.0  # deviations; a larger change is to another thing, and not of tone
 _MOST_GAIN = 3.0
 
 
@@ -39,6 +40,7 @@ def solve_biases(
     deviation: Float[Array, ""] | None,
     labels: Float[Array, "H W g"] | None,
     kept: Bool[Array, "h w"] | None,
+    former: Int[Array, "n m 2"] | None,
     *,
     stride: int,
 ) -> Float[Array, "n m c"]:
@@ -50,6 +52,7 @@ def solve_biases(
         deviation: Of a colour picture. Without it, every step is levelled, as suits a map.
         labels: Of `pixels`. A step between two of them is meant to be there, and is left.
         kept: Where the result is to be `pixels` itself, as around a hole.
+        former: Other offsets, toward whose tones the result fades, and not toward its own.
     """
     torus, channels = of_patches(period, stride), pixels.shape[-1]
     centres, patches = stride * grid(*offsets.shape[:2]), shown(offsets.shape, extent, stride)
@@ -76,6 +79,9 @@ def solve_biases(
         weights *= squared_length(gaps) < 0.5
 
     values = jnp.zeros_like(start)
+    if former is not None and deviation is not None:
+        values = read(pixels, centres + former) - read(pixels, centres + offsets)
+        values /= 1 + (squared_length(values)[..., None] / (_OTHER * deviation) ** 2) ** 4
     if kept is not None:
         shares, values = _kept_biases(pixels, offsets, kept, stride, robust=deviation is not None)
         fidelities += _KEPT * shares * patches

@@ -23,7 +23,7 @@ from texjax.patch.torus import of_cells
 
 # In quarters of a block. One pass for each puts every stretch of seam near some window's middle.
 SHIFTS = np.array([[0, 0], [2, 2], [0, 2], [2, 0], [1, 1], [3, 3], [1, 3], [3, 1]])
-_WORTHWHILE = 0.9
+_WORTHWHILE = 0.8
 
 
 @stage
