@@ -42,7 +42,7 @@ MATERIAL = texjax.Material(HOLED, {"height": HOLED})
         ({"shape": (900_000, 900_000)}, "smaller size"),
         ({"shape": (5000, 5000), "method": "gram"}, "smaller size"),
         ({"method": "quilt"}, "patch, gram"),
-        ({"preset": "best"}, "fast, paper"),
+        ({"preset": "better"}, "fast, best, paper"),
         ({"steps": 5}, "no steps"),
         ({"steps": 0, "method": "gram"}, "1 or more"),
         ({"backbone": "vgg19", "method": "gram"}, "load_backbone"),
