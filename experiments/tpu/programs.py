@@ -26,6 +26,7 @@ def listed(*, small: bool) -> list[Program]:
     programs = [
         Program(f"`patch`, {side}²", partial(_patch, exemplar, side), 30_000),
         Program(f"`patch`, {side}², a batch of 8", partial(_patches, exemplar, side, 8), 45_000),
+        Program(f"`best`, {side}²", partial(_patch, exemplar, side, "best"), 200_000),
         Program(f"`tqc`, two {exemplar}² pictures", partial(_tqc, exemplar), 10_000),
         Program(f"Gram step, {side}²", partial(_gram, exemplar, side), 1_000),
         Program(f"Guided step, {side}²", partial(_guided, exemplar, side), 5_000),
@@ -52,8 +53,9 @@ def _picture(side: int, *batch: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*batch, side, side, 3), np.float32)
 
 
-def _patch(exemplar: int, side: int) -> Call:
-    return partial(texjax.synthesize, shape=(side, side)), (KEY, _picture(exemplar))
+def _patch(exemplar: int, side: int, preset: str = "fast") -> Call:
+    make = partial(texjax.synthesize, shape=(side, side), preset=preset)
+    return make, (KEY, _picture(exemplar))
 
 
 def _patches(exemplar: int, side: int, count: int) -> Call:

@@ -74,7 +74,7 @@ def phase_penalties(
 ) -> Float[Array, " n"]:
     """For candidates whose rows are far from those of one pattern over the whole result.
 
-    A block may be nearly as far off as those above it and on its left, so that it can go on with them.
+    A block may be nearly as far off as those above and on its left, so it can go on with them.
     """
     phases, frequencies = search.candidates.phases, search.features.frequencies
     pitch = search.features.cell * (search.blocks.size - search.blocks.overlap)
