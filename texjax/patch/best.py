@@ -25,9 +25,10 @@ from texjax.patch.relaxation import ONWARD, linked, shown, smoothed
 from texjax.patch.texture_optimisation import optimise_offsets
 from texjax.patch.torus import neighbour, of_patches
 
-# For each round: the share of the patches whose seams count as the worst, and how much less error
-# an answer must have. The first is taken everywhere, so that it leaves no seams of its own.
-_ROUNDS = np.array([[0.25, 0], *[[0.07, 1]] * 3, *[[0.035, 1]] * 3], np.float32)
+_ROUNDS = np.array(
+    [0.18, 0.07, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32
+)  # the worst seams' share
+_MARGIN = 1.1  # by which an answer must have less seam error
 _REACH = 4  # in patches, from a seam
 _FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
@@ -70,7 +71,7 @@ def improve(
         free = _worst(fine, usable, target, old, settings[1], stride=stride)
         new = flow(key_coarse, coarse, target, old, free, scale=COARSE, stride=stride)
         new = settle(flow(key_fine, fine, target, new, free, scale=FINE, stride=stride), 2)
-        return settle(_fuse(fine, usable, target, old, new, settings[2], stride=stride), 1)
+        return settle(_fuse(fine, usable, target, old, new, stride=stride), 1)
 
     quilt, rounds = settle(offsets, 3), np.c_[np.arange(len(_ROUNDS), dtype=np.float32), _ROUNDS]
     flowed = repeat(
@@ -166,7 +167,6 @@ def _fuse(
     target: Target,
     old: Int[Array, "n m 2"],
     new: Int[Array, "n m 2"],
-    demand: Float[Array, ""],
     *,
     stride: int,
 ) -> Int[Array, "n m 2"]:
@@ -184,5 +184,5 @@ def _fuse(
     change = jnp.stack([neighbour(change, move, torus) for move in CROSS]).max(0)
     ties = jnp.stack([jnp.maximum(change, neighbour(change, move, torus)) for move in ONWARD])
     weights = linked(shown(old.shape, target.extent, stride), torus) * (_TIE * ties + 0.5)
-    better = (demand == 0) | (smoothed(before - demand * after, weights, torus) > 0)
+    better = smoothed(before - _MARGIN * after, weights, torus) > 0
     return jnp.where(better[..., None], new, old)

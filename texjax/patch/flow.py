@@ -35,7 +35,7 @@ _RENEWED = 0.25  # of the noise's variance, at each step
 _SLACK = 64  # each step's noise is one array, read up to this far along
 _LAST_TIME = 0.9
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
-_OCCURRENCE = 1.5  # how fast a penalty grows on a part that is used twice as much as most
+_OCCURRENCE = 1.2  # how fast a penalty grows on a part that is used twice as much as most
 
 
 class Scale(NamedTuple):
