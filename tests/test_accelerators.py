@@ -76,12 +76,16 @@ def test_every_stage_of_patch_synthesis():
         if name not in programs:
             found.setdefault(re.split(r"[{]", name)[0], []).extend(faults(function, *arrays))
             programs[name] = jax.eval_shape(function, *arrays)
-        return [jnp.asarray(np.ones(x.shape, x.dtype)) for x in programs[name]]
+        value = "describe_channels" not in name  # or the map would pass for a mask
+        return [jnp.asarray(np.full(x.shape, value, x.dtype)) for x in programs[name]]
 
     large = np.tile(LEAVES, (2, 2, 1))  # so that it is laid out at a smaller scale
     halves = np.float32(np.indices((576, 576, 1))[1] > 288)
     with staging.using(lower):
-        texjax.synthesize(KEY, large, (666, 700), tile=True, labels=(halves, halves))
+        material = texjax.Material(large, {"height": large[..., :1]})
+        texjax.synthesize(
+            KEY, material, (666, 700), preset="best", tile=True, labels=(halves, halves)
+        )
     sources = Path(texjax.__file__).parent.rglob("*.py")
     stages = [n for p in sources for n in re.findall(r"@stage\ndef (\w+)", p.read_text("utf-8"))]
     assert sorted(name.rpartition(".")[2] for name in found) == sorted(stages)

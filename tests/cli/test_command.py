@@ -191,7 +191,8 @@ def test_each_map_is_written_beside_the_result_in_its_own_channels_and_depth():
     colour, height, rough = map(read_picture, done.stdout.split())
     assert (height.pixels.shape, height.bits) == ((512, 512, 1), 16)
     assert (rough.pixels.shape, rough.bits) == ((512, 512, 3), 8)
-    assert abs(height.pixels - colour.pixels[..., :1]).mean() < 0.005
+    # The two are levelled apart, so only their detail is the same. A pixel off, this is 0.04.
+    assert abs(np.diff(height.pixels - colour.pixels[..., :1], axis=1)).mean() < 0.005
 
 
 @pytest.mark.exhaustive

@@ -156,9 +156,9 @@ def _evenness(detail: Float[Array, "h w"], cycles: Float[Array, "n 2"]) -> Float
         )
 
     down, across = map(windowed, detail.shape, cycles.T)
-    amplitudes = abs(jnp.einsum("nay,yx,nbx->nab", down, detail + 0j, across)).reshape(
-        len(cycles), -1
-    )
+    amplitudes = abs(
+        jnp.einsum("nay,yx,nbx->nab", down, detail + 0j, across, precision="highest")
+    ).reshape(len(cycles), -1)
     return jnp.quantile(amplitudes, 0.25, axis=1) / jnp.sqrt(
         jnp.mean(amplitudes**2, axis=1) + 1e-12
     )

@@ -25,13 +25,13 @@ from texjax.patch.relaxation import ONWARD, linked, shown, smoothed
 from texjax.patch.texture_optimisation import optimise_offsets
 from texjax.patch.torus import neighbour, of_patches
 
-_ROUNDS = np.array(
-    [0.18, 0.07, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32
-)  # the worst seams' share
+# For each round, the share of the patches whose seams count as the worst.
+_ROUNDS = np.array([0.18, 0.07, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
 _MARGIN = 1.1  # by which an answer must have less seam error
 _REACH = 4  # in patches, from a seam
 _FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
+_OTHER_LABEL = 6.0  # the guide's error between two patches, past which they are meant to differ
 _SPACING = 0.3  # of the coarse lattice, for the elements' size
 _WORTHWHILE = 0.55  # of the quilt's seam error
 
@@ -101,25 +101,18 @@ def _seam_errors(
     if target.kept is not None:
         offsets = jnp.where(read(target.kept, centres)[..., None], 0, offsets)
     moves = np.stack([0 * CROSS[1:], _FAR * CROSS[1:]])[:, :, None, None]
-    ours = (centres + offsets)[None, None] + moves
-    theirs = (
-        centres[None, None]
-        + jnp.stack([neighbour(offsets, m, torus) for m in CROSS[1:]])[None]
-        + moves
-    )
+    places = centres[None, None] + moves
+    neighbours = jnp.stack([neighbour(offsets, move, torus) for move in CROSS[1:]])
+    ours, theirs = places + offsets[None, None], places + neighbours[None]
+
+    def mismatch(image: Array) -> Array:
+        return squared_length(read(image, ours) - read(image, theirs))
+
     counted = read(usable, ours) & read(usable, theirs)
-    if target.guide is not None:  # two labels are meant to differ
-        counted &= (
-            squared_length(read(target.guide.source, ours) - read(target.guide.source, theirs)) < 6
-        )
-    errors = counted * squared_length(
-        read(dictionary.blurred, ours) - read(dictionary.blurred, theirs)
-    )
-    return (
-        shown(offsets.shape, target.extent - stride, stride)
-        * jnp.sum(errors, axis=(0, 1)) ** 2
-        / 16
-    )
+    if target.guide is not None:
+        counted &= mismatch(target.guide.source) < _OTHER_LABEL
+    errors = jnp.sum(counted * mismatch(dictionary.blurred), axis=(0, 1)) / 4
+    return shown(offsets.shape, target.extent - stride, stride) * errors**2
 
 
 @stage

@@ -26,7 +26,7 @@ from texjax.patch.torus import Torus, neighbour, of_patches
 
 _REACH = 20  # how far a border may move, in pixels at the quilt's scale
 _EDGE = 1.5  # times the mean nearby: the strength of an edge that halves a cut's cost
-_PULL = 0.04  # toward the border that was asked for, on a pixel that is the whole reach from it
+_PULL = 0.05  # toward the border that was asked for, on a pixel that is the whole reach from it
 _USUAL = 0.25  # the cost of a cut, for each pixel of its length
 _STEPS = 150
 

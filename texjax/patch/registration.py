@@ -56,7 +56,7 @@ def register(
         return screened_poisson(steps, weights, zeros, fidelities, zeros, torus)
 
     shifts = jnp.moveaxis(jax.vmap(solve)(measured[:2], weights), 0, -1)
-    shifts -= jnp.clip(shifts, -_UNSEEN, _UNSEEN)
+    shifts *= jnp.maximum(1 - _UNSEEN**2 / (shifts**2 + 1e-12), 0)
     corners = centres - stride + offsets + jnp.round(shifts).astype(jnp.int32)
     usable = read_patches(source.usable, corners, 2 * stride).all((2, 3)) & (corners >= 0).all(-1)
     return jnp.where(usable[..., None], shifts, jnp.clip(shifts, -0.49, 0.49))

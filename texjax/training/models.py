@@ -48,7 +48,7 @@ def make_model(
         rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
         width: For the paper preset, the channels of the narrowest layer.
         crop: For the paper preset, the side of an example: a multiple of 32.
-        optimiser: Any optax transformation of gradients and parameters, for both networks. It
+        optimiser: An optax transformation of gradients and parameters, for both networks. It
             replaces the preset's schedule too.
         loss_weights: Factors on the terms' own weights, by the names that `step` gives. A term at 0
             isn't computed.
