@@ -1,9 +1,8 @@
-"""Make the picture of a material: its maps, each above a tile from it, laid one and a half times.
+"""Make the picture of a material: its colour and normals, each above the tile grown from them.
 
-python experiments/material.py docs/material.jpg COLOUR NORMAL GLOSS
+python experiments/material.py docs/material.jpg COLOUR NORMAL
 
-The manual's is ambientCG's Ice003 (CC0): `Ice03_col.jpg`, `Ice03_nm.jpg` and `Ice03_glossy.jpg` in
-Debian's `supertuxkart-data`.
+The manual's is the source of the example `bricks`: `3td_BrickOldRound_01.jpg` and its `_NRM.png`.
 """
 
 import sys
@@ -13,23 +12,17 @@ import numpy as np
 
 import texjax
 
-SIDE, TILE, GAP = 256, 320, 12
+SIDE, TILE, SHOWN, GAP = 288, 384, 576, 12
 
-
-def piece(path: str) -> np.ndarray:
-    """The file tiles already, so only a part of it is used."""
-    return np.asarray(
-        jax.image.resize(texjax.read_image(path)[:640, :640], (SIDE, SIDE, 3), "cubic")
-    ).clip(0, 1)
-
-
-colour, normal, gloss = map(piece, sys.argv[2:])
-material = texjax.Material(colour, {"normal": normal, "gloss": gloss[..., :1]})
+# The files tile already, so only a part of each is used.
+parts = (texjax.read_image(path)[:468, :468] for path in sys.argv[2:])
+colour, normal = (jax.image.resize(part, (SIDE, SIDE, 3), "cubic").clip(0, 1) for part in parts)
+material = texjax.Material(colour, {"normal": normal})
 made = texjax.synthesize(jax.random.key(0), material, (TILE, TILE), preset="best", tile=True)
-sheet = np.ones((SIDE + GAP + 3 * TILE // 2, 3 * (3 * TILE // 2 + GAP) - GAP, 3))
-pairs = zip((colour, *material.maps.values()), (made.colour, *made.maps.values()), strict=True)
-for number, (given, tile) in enumerate(pairs):
-    column = sheet[:, number * (3 * TILE // 2 + GAP) :][:, : 3 * TILE // 2]
-    column[:SIDE, (column.shape[1] - SIDE) // 2 :][:, :SIDE] = given
-    column[SIDE + GAP :] = np.pad(tile, ((0, TILE // 2), (0, TILE // 2), (0, 0)), "wrap")
+
+sheet = np.ones((SIDE + GAP + SHOWN, 2 * SHOWN + GAP, 3))
+for left, given, tile in (0, colour, made.colour), (SHOWN + GAP, normal, made.maps["normal"]):
+    column = sheet[:, left : left + SHOWN]
+    column[:SIDE, (SHOWN - SIDE) // 2 :][:, :SIDE] = given
+    column[-SHOWN:] = np.tile(tile, (2, 2, 1))[:SHOWN, :SHOWN]
 texjax.write_image(sys.argv[1], sheet)

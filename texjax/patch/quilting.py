@@ -67,8 +67,7 @@ def quilt_rows(
     period = jnp.maximum(columns, 2 * lanes)
     noise = jax.random.uniform(key, (4 * len(candidates.corners),))
 
-    led = guide is not None and guide.target is not None
-    share = 1.0 if led else salient_share(rows * columns)
+    share = _salient_share(guide, rows * columns)
 
     def place_one(quilt: Quilt, place: Int[Array, "2"]) -> tuple[Window, Int[Array, ""]]:
         return _place_block(search, quilt, place, step * place, noise, share)
@@ -145,16 +144,11 @@ def quilt_gaps(
     needed, emptiness = jax.vmap(inspect, (None, 0))(quilt, corners)
     order = jnp.argsort(jnp.where(needed, emptiness, 1 << 30))
 
+    share = _salient_share(guide, jnp.prod(torus.counts // step + 1))
+
     def place_next(turn: Int[Array, ""], quilt: Quilt) -> Quilt:
         place, corner = places[order[turn]], corners[order[turn]]
-        window, number = _place_block(
-            search,
-            quilt,
-            place,
-            corner,
-            noise,
-            0.0 if guide is None or guide.target is None else 1.0,
-        )
+        window, number = _place_block(search, quilt, place, corner, noise, share)
         real = inspect(quilt, corner)[0][None]
         return Quilt(
             block.put_back(search, quilt.offsets, corner[None], window.offsets[None], real),
@@ -183,6 +177,11 @@ def to_patches(
     centres = jnp.minimum(stride * grid(*shape), extent[None, None])
     cells = (centres + cell // 2) // cell + margin
     return read_offsets(offsets, cells, of_cells(period, cell)) + margin * cell
+
+
+def _salient_share(guide: GuideChannels | None, blocks: Int[Array, ""]) -> Float[Array, ""] | float:
+    """A guide map may ask for the very thing that stands out."""
+    return salient_share(blocks) if guide is None or guide.target is None else 1.0
 
 
 def _place_block(
