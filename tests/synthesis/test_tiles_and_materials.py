@@ -59,6 +59,12 @@ def test_only_a_regular_pattern_is_stretched():
     np.testing.assert_allclose(stretch(BRICKS), np.diag([18 * 19 / 333, 9 * 46 / 400]), atol=0.004)
 
 
+def test_a_tile_of_uneven_rows_closes_on_whole_rows_and_not_on_half_of_one():
+    bricks = jnp.asarray(example("bricks")[:256, :256])  # whose rows are 36 pixels high
+    lattice = fit_lattice(bricks, jnp.ones((256, 256), bool), (333, 400))[1]
+    np.testing.assert_allclose(abs(333 * lattice.sinusoids.frequencies[0]), [9, 0], atol=1e-3)
+
+
 def test_maps_come_along_to_the_pixel_at_any_resolution_and_leave_the_colour_as_it_was():
     maps = {"same": LEAVES, "large": np.kron(LEAVES, np.ones((2, 2, 1), np.float32))}
     maps["bumps"] = normal_map(5 * LEAVES[..., 0], -1)

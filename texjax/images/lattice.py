@@ -30,6 +30,7 @@ _PROMINENCE = 40.0  # of a peak's power over that around it; chance reaches abou
 _LEAST_SHARE = 0.004  # of the exemplar's detail, for a peak
 _FINEST = 26  # cycles over the exemplar; a finer sinusoid is too fine to steer blocks by
 _LEAST_EVENNESS = 0.6  # for one peak at least: patterns reach 0.8, and horizons 0.4
+_ODD_HARMONICS = 0.6  # of a peak's power, if it is the second harmonic of a longer period
 _MOST_STRETCH = 0.3
 _NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
 
@@ -70,7 +71,7 @@ def fit_lattice(
         jnp.where(usable[..., None], grey, jnp.mean(grey, where=usable[..., None])), small
     )
     detail = _detail(grey)
-    cycles, shares = _peaks(detail, 2 * _SIDE)
+    cycles, shares = _with_fundamental(detail, *_peaks(detail, 2 * _SIDE))
     found = Sinusoids(cycles / size[None], shares)
 
     sides = np.diag(shape).astype(np.float32)
@@ -138,6 +139,26 @@ def _peaks(
     nudges = jnp.clip((after - before) / (2 * (2 * here - before - after) + 1e-9), -0.5, 0.5)
     cycles = (places - middle + nudges) * bins[None]
     return cycles, shares * jnp.any((shares > 0) & (_evenness(detail, cycles) > _LEAST_EVENNESS))
+
+
+def _with_fundamental(
+    detail: Float[Array, "h w"], cycles: Float[Array, "n 2"], shares: Float[Array, " n"]
+) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
+    """Uneven rows may have a sharp peak only at twice their frequency. Then put theirs first.
+
+    Otherwise a tile could close on half a row.
+    """
+    main = _main_two(cycles, shares)[0][0]
+    harmonics = np.array([[1], [0.5], [1.5]], np.float32) * cycles[main][None]
+    places = grid(*detail.shape) / np.array([[detail.shape]], np.float32)
+    window = np.outer(*map(np.hanning, detail.shape)).astype(np.float32)
+    carriers = Sinusoids(harmonics, jnp.ones(3)).at(places)
+    powers = abs(as_complex(jnp.sum((detail * window)[..., None] * carriers, axis=(0, 1)))) ** 2
+    longer = powers[1] + powers[2] > _ODD_HARMONICS * powers[0]
+    return (
+        jnp.where(longer, cycles.at[-1].set(harmonics[1]), cycles),
+        jnp.where(longer, shares.at[-1].set(1.01 * shares[main]), shares),
+    )
 
 
 def _evenness(detail: Float[Array, "h w"], cycles: Float[Array, "n 2"]) -> Float[Array, " n"]:
