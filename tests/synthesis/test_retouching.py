@@ -47,7 +47,9 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (2, 3, 4))]
+)
 def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(seed):
     shape = np.random.default_rng(seed).integers(220, 257, 2)
     photo, (y, x) = LEAVES[: shape[0], : shape[1]], np.indices(shape)

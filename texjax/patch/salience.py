@@ -30,8 +30,8 @@ def block_salience(colours: Float[Array, "n b b c"]) -> Float[Array, " n"]:
 
 
 def salient_share(blocks: Int[Array, ""]) -> Float[Array, ""]:
-    """Of a result's blocks, those that may be salient: all of a hundred, and about 25 of many."""
-    return 20 / blocks + (90 / blocks) ** 2
+    """Of a result's blocks, those that may be salient: all of a hundred, and about 8 of many."""
+    return 7 / blocks + (100 / blocks) ** 3
 
 
 def salience_penalties(
