@@ -46,9 +46,12 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (2, 3, 4))]
+    "seed",
+    [
+        pytest.param(n, marks=pytest.mark.long if n < 2 else pytest.mark.exhaustive)
+        for n in range(5)
+    ],
 )
 def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(seed):
     shape = np.random.default_rng(seed).integers(220, 257, 2)
