@@ -23,7 +23,7 @@ def make_profile(
         profile = imagecodecs.cms_profile(
             "gray" if channels < 3 else "rgb",
             whitepoint=white,
-            primaries=np.ravel(primaries).tolist(),
+            primaries=None if channels < 3 else np.ravel(primaries).tolist(),
             gamma=None if isinstance(curve, np.ndarray) else curve,
             transferfunction=table,
         )
