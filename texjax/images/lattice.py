@@ -152,7 +152,7 @@ def _with_fundamental(
     harmonics = np.array([[1], [0.5], [1.5]], np.float32) * cycles[main][None]
     places = grid(*detail.shape) / np.array([[detail.shape]], np.float32)
     window = np.outer(*map(np.hanning, detail.shape)).astype(np.float32)
-    carriers = Sinusoids(harmonics, jnp.ones(3)).at(places)
+    carriers = Sinusoids(jnp.asarray(harmonics), jnp.ones(3)).at(places)
     powers = abs(as_complex(jnp.sum((detail * window)[..., None] * carriers, axis=(0, 1)))) ** 2
     longer = powers[1] + powers[2] > _ODD_HARMONICS * powers[0]
     return (
