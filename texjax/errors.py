@@ -1,6 +1,6 @@
 """The errors that a user can mend. The command prints their message, with no traceback."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib import import_module
 from types import ModuleType
 
@@ -34,3 +34,10 @@ def require(module: str, extra: str, who_needs: str) -> ModuleType:
 
 def how_to_install(extra: str) -> str:
     return f"the {extra} extra: in texjax's folder, pip install '.[{extra}]'"
+
+
+def checked_mapping(setting: str, given: object) -> Mapping[str, object]:
+    """A setting that is a dict by name. None is an empty one."""
+    if given is not None and not (isinstance(given, Mapping) and set(map(type, given)) <= {str}):
+        raise InputError(f"{setting} must be a dict by name, not {given!r:.60}.")
+    return given or {}

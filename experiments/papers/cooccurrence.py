@@ -1,11 +1,10 @@
-"""The experiments of Darzi et al. (2020), on the fast preset of cooc.
+"""The experiments of Darzi et al. (2020), on the small preset of cooc.
 
-A generator learns the top two thirds of a texture. Conditions are those of crops of the last third.
+As in the paper, the conditions are those of random crops, which overlap those that were trained on
+and are none of them.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -15,52 +14,41 @@ import numpy as np
 import texjax
 from experiments.papers import ablation, common, measures
 from experiments.papers.common import KEY, Options, Result, Row, Size
-from texjax.training import cooc
-from texjax.training.fast.painter import GRAIN
-from texjax.training.fast.sketcher import CHANNELS
+from texjax.training.conditions import extremes
 from texjax.training.parts import Parts
 
 SIZES = {
-    "side": Size(288, 192, "of each texture, which is three crops", 192),
-    "steps": Size(2000, 2, "of each training"),
+    "side": Size(216, 128, "of each texture", 128),
+    "steps": Size(4000, 2, "of each training"),
     "crops": Size(48, 4, "whose conditions are tried", 2),
     "rounds": Size(10, 2, "of the stability test"),
 }
-PATHS = {"generator": "a trained one, to measure on crops of the exemplar that it learned"}
+PATHS = {"generator": "a trained one, to measure in place of training"}
 SHOWN = 3
-MODEL = texjax.make_model("cooc")
-
-
-class Unconditional(nn.Module):
-    critic: nn.Module
-
-    def __call__(self, images: jax.Array, conditions: jax.Array) -> Any:
-        return self.critic(images, 0 * conditions)
+CROP = 96
+MODEL = texjax.make_model("cooc", preset="small")
 
 
 def blind_discriminator(parts: Parts) -> Parts:
-    return parts._replace(discriminator=Unconditional(parts.discriminator))
+    def discriminate(network: nn.Module, images: jax.Array, told: Any, train: bool) -> Any:
+        return parts.discriminate(network, images, jax.tree.map(jax.numpy.zeros_like, told), train)
+
+    return parts._replace(discriminate=discriminate)
 
 
-def blind_painter(parts: Parts) -> Parts:
-    def read(constants: Any, guide: Any, shape: tuple[int, int]) -> jax.Array:
-        return 0 * parts.conditioning.read(constants, guide, shape)
+def blind_generator(parts: Parts) -> Parts:
+    def generate(network: nn.Module, cells: jax.Array, train: bool) -> jax.Array:
+        return parts.generate(network, cells.at[..., parts.geometry.noise :].set(0), train)
 
-    def example(key: jax.Array, state: Any, number: jax.Array) -> Any:
-        seen = parts.sampler.example(key, state, number)
-        return seen._replace(inputs=seen.inputs.at[..., CHANNELS:-GRAIN].set(0))
-
-    return parts._replace(
-        conditioning=parts.conditioning._replace(read=read),
-        sampler=parts.sampler._replace(example=example),
-    )
+    return parts._replace(generate=generate)
 
 
-BLIND_DISCRIMINATOR = ablation.altered(MODEL, blind_discriminator)
-# The condition neither steers the sketch nor reaches the painter.
-BLIND_GENERATOR = ablation.altered(
-    dataclasses.replace(MODEL, assemble=partial(cooc.fast, guide_weight=0.0)), blind_painter
-)
+VARIANTS = {
+    "all": (MODEL, []),
+    "no loss": (MODEL, ["cooccurrence"]),
+    "blind discriminator": (ablation.altered(MODEL, blind_discriminator), []),
+    "blind generator": (ablation.altered(MODEL, blind_generator), []),
+}
 
 
 class Subject(NamedTuple):
@@ -80,30 +68,28 @@ class Subject(NamedTuple):
         return np.stack([self.generator.condition(image) for image in images])
 
 
-def subjects(options: Options) -> list[Subject]:
-    """They are trained once for all the parts."""
-    if "subjects" not in options:
-        options.subjects = list(_subjects(options))
-    return options.subjects
-
-
-def _subjects(options: Options) -> Iterator[Subject]:
-    side = options.side // 3
-    if source := options.generator or (options.tiny and "cooc"):
+def subjects(options: Options) -> Iterator[Subject]:
+    if source := options.generator or (options.tiny and "cooc-small"):
         generator = texjax.load_generator(source)
-        yield Subject(source, generator, crops_of(generator.exemplar, side, options.crops))
-        return
-    for name, texture in common.squares(options).items():
-        state = MODEL.init(KEY, texture[:-side])
-        ((_, generator),) = ablation.train_each(MODEL, state, options.steps, {"all": []})
-        yield Subject(name, generator, crops_of(texture[-side:], side, options.crops))
+        yield Subject(source, generator, crops_of(generator.exemplar, CROP, options.crops))
+    else:
+        yield from (trained(options, name, "all") for name in common.squares(options))
+
+
+def trained(options: Options, name: str, variant: str) -> Subject:
+    """None is trained twice."""
+    kept, (model, lacking) = vars(options).setdefault("trained", {}), VARIANTS[variant]
+    if (name, variant) not in kept:
+        texture = common.squares(options)[name]
+        state = model.init(KEY, texture)
+        ((_, generator),) = ablation.train_each(model, state, options.steps, {variant: lacking})
+        kept[name, variant] = Subject(name, generator, crops_of(texture, CROP, options.crops))
+    return kept[name, variant]
 
 
 def crops_of(image: Any, side: int, count: int) -> np.ndarray:
     if side > min(image.shape[:2]):
-        raise texjax.InputError(
-            f"the exemplar has no crop of {side} pixels. Give a smaller --side."
-        )
+        raise texjax.InputError(f"the exemplar has no crop of {side} pixels. Give a larger one.")
     windows = np.lib.stride_tricks.sliding_window_view(np.asarray(image), (side, side), (0, 1))
     corners = np.random.default_rng(0).integers(windows.shape[:2], size=(count, 2))
     return np.moveaxis(windows[*corners.T], 1, -1)
@@ -140,11 +126,7 @@ def fidelity(options: Options) -> Result:
     rows, pictures = [], []
     for subject in subjects(options):
         row, *seeds = following(subject)
-        if not options.generator and not options.tiny:
-            rows.append({"Texture": subject.name, "Conditions": "held out"} | row)
-            learned = crops_of(subject.generator.exemplar, subject.crops.shape[1], options.crops)
-            row = following(subject._replace(crops=learned))[0]
-        rows.append({"Texture": subject.name, "Conditions": "learned"} | row)
+        rows.append({"Texture": subject.name} | row)
         line = {}
         for place, number in enumerate(spread(subject), 1):
             line[f"crop {place}"] = subject.crops[number]
@@ -177,7 +159,10 @@ def novelty(options: Options) -> Result:
 
 
 def stability(options: Options) -> Result:
-    """Figure 6: each sample's tensor is the next one's condition, with the same noise."""
+    """Figure 6: each sample's tensor is the next one's condition, with the same noise.
+
+    Variety is how far the crops' tensors still are from one another, over how far they were.
+    """
     rows, pictures = [], []
     for subject in subjects(options):
         history, shown = [subject.crops], spread(subject)
@@ -185,8 +170,10 @@ def stability(options: Options) -> Result:
             history.append(subject.samples(history[-1]))
         tensors = np.stack([subject.tensors(images) for images in history])
         drifts, steps = (apart(tensors[1:], x).mean(1) for x in (tensors[:1], tensors[:-1]))
+        variety = apart(tensors[:, None], tensors[:, :, None]).mean((1, 2))
         for n in range(options.rounds):
             rows.append({"Texture": subject.name, "Round": n + 1})
+            rows[-1]["Variety"] = variety[n + 1] / variety[0]
             for name, errors in ("L1 to its input", steps), ("L1 to the first crop", drifts):
                 rows[-1] |= {name: errors[n], f"{name}, % more": 100 * (errors[n] / errors[0] - 1)}
         captions = "crop", *(f"round {n}" for n in range(1, len(history)))
@@ -194,31 +181,37 @@ def stability(options: Options) -> Result:
     return Result(rows, common.sheet(pictures))
 
 
+def morphs(options: Options) -> Result:
+    """Figure 4: from one extreme to the other in 25 frames. Steps are RMS changes, in 0..255."""
+    rows, pictures = [], []
+    for name, generator, _ in subjects(options):
+        frames = np.stack([*texjax.morph(KEY, generator, *extremes(generator), (CROP, CROP))])
+        steps = 255 * np.sqrt(np.mean(np.diff(frames, axis=0) ** 2, (1, 2, 3)))
+        whole = 255 * np.sqrt(np.mean((frames[-1] - frames[0]) ** 2))
+        rows.append({"Texture": name, "Mean step": steps.mean(), "Largest step": steps.max()})
+        rows[-1]["End to end"] = whole
+        pictures.append({f"frame {n + 1}": frames[n] for n in range(0, len(frames), 3)})
+    return Result(rows, common.sheet(pictures))
+
+
 def ablations(options: Options) -> Result:
     """Figure 12: no condition at either network in turn, and no co-occurrence loss."""
     rows: list[Row] = []
     pictures = []
-    for subject in subjects(options):
-        generators, learned = {"all": subject.generator}, subject.generator.exemplar
-        constants = subject.generator.weights.constants
-        for model, known, lacking in (
-            (MODEL, constants, {"no loss": ["cooccurrence"]}),
-            (BLIND_DISCRIMINATOR, constants, {"blind discriminator": []}),
-            (BLIND_GENERATOR, None, {"blind generator": []}),  # it has other dual potentials
-        ):
-            state = model.init(KEY, learned, constants=known)
-            generators |= ablation.train_each(model, state, options.steps, lacking)
-        pictures += (block := [{"crop": subject.crops[n]} for n in spread(subject)])
-        for variant, generator in generators.items():
-            row, fake, _ = following(subject._replace(generator=generator))
-            rows.append({"Texture": subject.name, "Variant": variant} | row)
-            for line, number in zip(block, spread(subject), strict=True):
+    for name in common.squares(options):
+        whole = trained(options, name, "all")
+        pictures += (block := [{"crop": whole.crops[n]} for n in spread(whole)])
+        for variant in VARIANTS:
+            row, fake, _ = following(trained(options, name, variant))
+            rows.append({"Texture": name, "Variant": variant} | row)
+            for line, number in zip(block, spread(whole), strict=True):
                 line[variant] = fake[number]
     return Result(common.with_means(rows, "Variant"), common.sheet(pictures))
 
 
 def main(arguments: Sequence[str] | None = None) -> dict[str, Result]:
-    parts, tiny = (fidelity, novelty, stability, ablations), ["fidelity", "novelty", "stability"]
+    parts = fidelity, novelty, stability, morphs, ablations
+    tiny = [part.__name__ for part in parts[:-1]]
     return common.run("cooccurrence", __doc__, parts, SIZES, arguments, tiny=tiny, paths=PATHS)
 
 

@@ -1,4 +1,4 @@
-"""The experiments of Zhou et al. (2018), on the fast preset of expand."""
+"""The experiments of Zhou et al. (2018), on the small preset of expand."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -11,44 +11,40 @@ import texjax
 from experiments.papers import ablation, common
 from experiments.papers.common import KEY, Options, Result, Size
 from experiments.papers.measures import likeness, sources
-from texjax.training.fast.painter import Discriminator
 
 SIZES = {
-    "side": Size(288, 64, "of each texture", 64),
-    "steps": Size(1500, 2, "of each training"),
+    "side": Size(216, 128, "of each texture", 128),
+    "steps": Size(4000, 2, "of each training"),
     "rounds": Size(4, 2, "of the stress test"),
 }
 PATHS = {"generator": "a trained one, for the stress test"}
 SHOWN = 192  # the side of the part of a result that a figure has
-MODEL = texjax.make_model("expand")
+MODEL = texjax.make_model("expand", preset="small")
 
-# The fast preset has three terms that compare in place, and two that compare statistics.
-L1, STYLE = ("l1", "content", "sketch"), ("style", "grain")
 LOSSES = {
     "all": (),
     "no adversarial": ("adversarial",),
-    "no L1": L1,
-    "no style": STYLE,
-    "adversarial alone": L1 + STYLE,
+    "no L1": ("l1",),
+    "no style": ("style",),
+    "adversarial alone": ("l1", "style"),
 }
 
 
 @cache
 def with_levels(levels: int) -> texjax.Model:
     """The model with a discriminator of this depth."""
-    deeper = Discriminator(levels=levels)
+    deeper = MODEL.parts.discriminator.clone(depth=levels)
     return ablation.altered(MODEL, lambda parts: parts._replace(discriminator=deeper))
 
 
 def trained(options: Options, name: str, levels: int, variants: Iterable[str]) -> dict[str, Any]:
-    """A generator for each of `variants`. Neither it nor a texture's constants are made twice."""
+    """A generator for each of `variants`. None is trained twice."""
     kept = vars(options).setdefault("trained", {}).setdefault(name, {})
     if missing := {
         variant: LOSSES[variant] for variant in variants if (levels, variant) not in kept
     }:
-        model, constants = with_levels(levels), [g.weights.constants for g in kept.values()]
-        exemplar = common.squares(options)[name]
-        state = model.init(KEY, exemplar, constants=constants[0] if constants else None)
+        model = with_levels(levels)
+        state = model.init(KEY, common.squares(options)[name])
         for variant, generator in ablation.train_each(model, state, options.steps, missing):
             kept[levels, variant] = generator.replace(model=MODEL)
     return {variant: kept[levels, variant] for variant in variants}
@@ -74,11 +70,11 @@ def losses(options: Options) -> Result:
 
 
 def patches(options: Options) -> Result:
-    """Figure 11: the side of the discriminator's largest patch, up to a whole training crop."""
+    """Figure 11: the side of the discriminator's largest patch."""
 
     def each(name: str) -> dict[str, texjax.Generator]:
         return {
-            f"patch {(4 << n) - 2}": trained(options, name, n, ["all"])["all"] for n in (2, 3, 4)
+            f"patch {(6 << n) - 2}": trained(options, name, n, ["all"])["all"] for n in (2, 3, 4)
         }
 
     return compared({name: each(name) for name in common.squares(options)})
@@ -86,7 +82,7 @@ def patches(options: Options) -> Result:
 
 def stress(options: Options) -> Result:
     """Figure 12: a random crop of each result, of the first input's size, is the next input."""
-    if source := options.generator or (options.tiny and "expand"):
+    if source := options.generator or (options.tiny and "expand-small"):
         generators = {source: texjax.load_generator(source)}
     else:
         generators = {n: trained(options, n, 3, ["all"])["all"] for n in common.squares(options)}

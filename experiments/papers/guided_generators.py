@@ -1,13 +1,12 @@
 """The parts of guided_correspondence.py that train generators: figures 9 and 10."""
 
-import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import texjax
 from experiments.papers import ablation, common
@@ -15,9 +14,10 @@ from experiments.papers.common import KEY, Options, Result, Row
 from experiments.papers.measures import likeness, sources
 from texjax.training import texturenet
 from texjax.training.parts import Forward, LossTerm, Parts
-from texjax.training.terms import correspondence
+from texjax.training.terms import correspondence, only_if
 
-SPADE = texjax.make_model("spade")
+SPADE = texjax.make_model("spade", preset="small")
+TEXTURENET = texjax.make_model("texturenet", preset="small")
 
 
 def sliced(state: Any, images: jax.Array) -> jax.Array:
@@ -31,11 +31,6 @@ def sliced(state: Any, images: jax.Array) -> jax.Array:
     return jnp.mean(jax.vmap(loss)(images))
 
 
-def texturenet_parts(steps: int, width: int, crop: int) -> Parts:
-    rate = optax.cosine_decay_schedule(0.02, steps, 0.05)
-    return texturenet.paper(steps, width, crop)._replace(optimiser=optax.adam(rate))
-
-
 def with_loss(model: texjax.Model, name: str, loss: Callable[[Forward], jax.Array]) -> texjax.Model:
     """The model with this loss in place of the guided one."""
 
@@ -46,24 +41,19 @@ def with_loss(model: texjax.Model, name: str, loss: Callable[[Forward], jax.Arra
     return ablation.altered(model, swap)
 
 
-def on_small_patches(forward: Forward) -> jax.Array:
-    kinds = tuple(dataclasses.replace(kind, size=3, stride=2) for kind in texturenet.PATCHES)
-    return correspondence(forward.state.lessons, forward.images, kinds, {})
+def as_published(forward: Forward) -> jax.Array:
+    return correspondence(forward.state.lessons, forward.images, texturenet.PATCHES, {})
 
 
 def sometimes_sliced(forward: Forward) -> jax.Array:
-    """On one step in 16, as the loss that it replaces is."""
-    loss = jax.checkpoint(lambda images: 16 * sliced(forward.state, images))
-    return jax.lax.cond(forward.state.step % 16 == 15, loss, lambda _: 0.0, forward.images)
+    """On one step in eight, as the loss that it replaces is."""
+    loss = partial(sliced, forward.state)
+    return 8 * only_if(forward.state.step % 8 == 4, loss, forward.images)
 
 
-# The paper preset, whose only loss is the textural one, on one small crop a step.
-TEXTURENET = dataclasses.replace(
-    texjax.make_model("texturenet", preset="paper", batch=1, crop=96), assemble=texturenet_parts
-)
 TEXTURENETS = {
     "guided": TEXTURENET,
-    "guided, 3x3 patches": with_loss(TEXTURENET, "small", on_small_patches),
+    "guided, as published": with_loss(TEXTURENET, "published", as_published),
     "sliced Wasserstein": with_loss(TEXTURENET, "sliced", lambda f: sliced(f.state, f.images)),
 }
 SLICED_SPADE = with_loss(SPADE, "sliced", sometimes_sliced)
@@ -76,10 +66,11 @@ def texturenets(options: Options) -> Result:
     """
     published = jax.jit(lambda data, x: correspondence(data, x[None], texturenet.PATCHES, {}))
     rows, pictures = [], []
-    for name, exemplar in common.squares(options, max(options.side, 96)).items():
-        state, steps = TEXTURENET.init(KEY, exemplar), max(options.training // 2, 1)
+    for name, exemplar in common.squares(options, max(2 * options.side, 96)).items():
+        steps = max(options.training // 4, 1)
         side, results = len(exemplar), {"none: the exemplar, mirrored": exemplar[:, ::-1]}
         for loss, model in TEXTURENETS.items():
+            state = model.init(KEY, exemplar)
             ((_, generator),) = ablation.train_each(model, state, steps, {loss: []})
             results[loss] = np.asarray(generator.sample(KEY, (3 * side // 2,) * 2))
         pictures.append({name: exemplar} | {loss: results[loss] for loss in TEXTURENETS})
@@ -111,7 +102,7 @@ def followed(generator: texjax.Generator, side: int) -> tuple[Row, dict[str, Any
 
 
 def spade(options: Options) -> Result:
-    """Figure 10: SPADE's fast preset under a progression, with each loss removed or swapped."""
+    """Figure 10: SPADE under a progression, with each loss removed or swapped."""
     rows, pictures = [], []
     for name, exemplar in common.squares(options, 2 * options.side).items():
         state, steps = SPADE.init(KEY, exemplar), options.training

@@ -51,10 +51,13 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
     assert float(fidelity["L1 to its condition"]) < float(fidelity["L1 to others"])
     assert float(fidelity["Diversity"]) > 0.5
     # The shipped generator learned these very crops, so the search must find them.
-    assert float(novelty["Real crop, 64²"]) < 0.01 < 10 < float(novelty["Sample, 64²"])
+    assert float(novelty["Real crop, 96²"]) < 0.01 < 10 < float(novelty["Sample, 96²"])
     errors = column(tables["stability"], "L1 to its input", "Round")
     assert list(errors) == ["1", "2"]
     assert errors["1"] == float(fidelity["L1 to its condition"])
+    assert float(tables["stability"][-1]["Variety"]) > 0.8
+    (morph,) = tables["morphs"]
+    assert float(morph["Largest step"]) < 0.25 * float(morph["End to end"])
 
 
 @pytest.mark.long

@@ -157,6 +157,17 @@ def test_guided_correspondence_with_labels_holes_and_mirrored_copies(at_once, mo
         assert found.item() == pytest.approx(wanted, 1e-3)
 
 
+def test_guided_correspondence_under_given_counts():
+    target, source = noise(9, 11, 4), noise(8, 7, 4, seed=1)
+    t, s = (patches(x, 2, 2) - patches(source, 2, 2).mean(0) for x in (target, source))
+    given = 2 * noise(len(s), seed=2)
+    d = (1 - t @ s.T / np.outer(*(np.linalg.norm(x, axis=1) for x in (t, s)))) / 2 + 0.3 * given
+    w = np.exp((1 - d / (d.min(1, keepdims=True) + 1e-5)) / 0.7)
+    loss, counts = guided_correspondence.loss_under_counts(target, source, given, 0.3, 0.7, 2, 2)
+    assert loss.item() == pytest.approx(-np.log(w.max(1) / w.sum(1)).mean(), 1e-3)
+    np.testing.assert_allclose(counts, np.bincount(d.argmin(1), minlength=12) * 12 / 20, 1e-5)
+
+
 def test_the_guided_loss_of_a_1024_pixel_image_fits_in_2_gb():
     target, source = (jax.ShapeDtypeStruct((side, side, 128), np.float32) for side in (512, 256))
     step = jax.jit(jax.grad(texjax.guided_correspondence_loss)).lower(target, source).compile()

@@ -8,14 +8,16 @@ from torch.nn.functional import avg_pool2d, max_pool2d
 from texjax.ops.pooling import pool
 
 
-@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize(("size", "stride"), [(2, 2), (3, 2), (3, 3)])
 @pytest.mark.parametrize(("pooling", "reference"), [("max", max_pool2d), ("average", avg_pool2d)])
-def test_values_and_gradients_equal_pytorchs_at_odd_sizes(pooling, reference, size):
+def test_values_and_gradients_equal_pytorchs_at_odd_sizes(pooling, reference, size, stride):
     image = np.random.default_rng(0).normal(size=(7, 10, 3)).astype(np.float32)
     tensor = torch.tensor(image, requires_grad=True)
-    expected = reference(tensor.permute(2, 0, 1), size, 2).permute(1, 2, 0)
+    expected = reference(tensor.permute(2, 0, 1), size, stride).permute(1, 2, 0)
     expected.sum().backward()
 
-    pooled, pull_back = jax.vjp(lambda x: pool(x, pooling, size=size), jnp.asarray(image))
+    pooled, pull_back = jax.vjp(
+        lambda x: pool(x, pooling, size=size, stride=stride), jnp.asarray(image)
+    )
     np.testing.assert_allclose(pooled, expected.detach(), atol=1e-6)
     np.testing.assert_allclose(pull_back(jnp.ones_like(pooled))[0], tensor.grad, atol=1e-6)

@@ -22,9 +22,12 @@ def obvious(images, kernel, enlarge=1, stride=1):
         (unpadded.correlate_strided, 4, {"stride": 2}),
     ],
 )
-def test_each_equals_the_obvious_convolution_in_values_and_gradients(tuned, size, how):
+@pytest.mark.parametrize("filters", [2, 13])
+def test_each_equals_the_obvious_convolution_in_values_and_gradients(tuned, size, how, filters):
     random = np.random.default_rng(0)
-    arguments = [np.float32(random.normal(size=s)) for s in ((2, 7, 10, 3), (size, size, 3, 5))]
+    arguments = [
+        np.float32(random.normal(size=s)) for s in ((2, 7, 10, 3), (size, size, 3, filters))
+    ]
 
     def with_gradients(function):
         result, back = jax.vjp(function, *arguments)

@@ -28,12 +28,12 @@ def roughness(image):
     return np.sqrt(np.mean(np.diff(image, axis=0) ** 2))
 
 
-@pytest.mark.parametrize("name", texjax.examples.GENERATORS)
+@pytest.mark.parametrize("name", texjax.examples.GENERATORS + texjax.examples.SMALL_GENERATORS)
 def test_a_shipped_generator_is_small_sharp_and_differs_with_the_key(name):
     assert texjax.examples.generator_path(name).stat().st_size < 3_000_000
     generator = texjax.load_generator(name)
     first, second = (np.asarray(generator.sample(key, SHAPE)) for key in jax.random.split(KEY))
-    assert generator.model.name == name
+    assert generator.model.name == name.removesuffix("-small")
     assert roughness(first) == pytest.approx(roughness(generator.exemplar), rel=0.2)
     assert abs(first - second).mean() > 0.5 * generator.exemplar.std((0, 1)).mean()
 

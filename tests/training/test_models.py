@@ -63,7 +63,7 @@ def test_a_step_changes_every_network_and_gives_finite_losses(name, settings, te
     assert jax.eval_shape(sample, jax.random.split(KEY)).shape == (2, 250, 601, 3)
 
 
-@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("preset", ["fast", "small", "paper"])
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS)
 def test_a_model_is_a_value(name, preset):
     model, larger = (texjax.make_model(name, preset=preset, batch=n) for n in (2, 6))

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from texjax.training.generator import Generator
 
 _RUN = (
-    f"A run, a generator's file, or a shipped one: {', '.join(texjax.examples.GENERATORS)}. "
+    "A run, a generator's file, or a shipped one: "
+    f"{', '.join(texjax.examples.GENERATORS + texjax.examples.SMALL_GENERATORS)}. "
     "The shipped ones have the fast preset, which is texjax's own design."
 )
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]

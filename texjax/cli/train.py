@@ -26,8 +26,9 @@ def train(
     preset: Annotated[
         str,
         Option(
-            metavar="fast|paper",
+            metavar="fast|small|paper",
             help="fast is texjax's own design, which trains in minutes and is no paper's method. "
+            "small is the paper's method at a size that a CPU trains in a quarter of an hour. "
             "paper has the published networks, and needs a GPU or days.",
         ),
     ] = "fast",

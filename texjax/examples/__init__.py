@@ -4,10 +4,16 @@ from pathlib import Path
 
 from texjax.errors import InputError, check_choice
 
-__all__ = ["GENERATORS", "NAMES", "generator_path", "path"]
+__all__ = ["GENERATORS", "NAMES", "SMALL_GENERATORS", "generator_path", "path"]
 
 NAMES = ("bricks", "gravel", "ice", "leaves", "shingles", "stones")
-GENERATORS = ("cooc", "expand", "texturenet", "spade")
+GENERATORS = (
+    "cooc",
+    "expand",
+    "texturenet",
+    "spade",
+)  # of the fast preset, and named as models are
+SMALL_GENERATORS = ("cooc-small", "expand-small")
 
 
 def path(name: str) -> Path:
@@ -22,7 +28,10 @@ def path(name: str) -> Path:
 
 
 def generator_path(name: str) -> Path:
-    """The file of one of `GENERATORS`. A wheel has them here, and a clone in `pretrained/`."""
-    check_choice("shipped generator", name, GENERATORS)
+    """The file of one of `GENERATORS` or `SMALL_GENERATORS`.
+
+    A wheel has them here, and a clone in `pretrained/`.
+    """
+    check_choice("shipped generator", name, GENERATORS + SMALL_GENERATORS)
     here = Path(__file__).with_name(f"{name}.safetensors")
     return here if here.exists() else here.parents[2] / "pretrained" / here.name

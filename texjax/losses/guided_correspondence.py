@@ -114,6 +114,25 @@ def guided_correspondence_loss(
     places = grid(*usable.shape) if origins is None else strip("origins", origins, (2,))
     return _loss(
         target, maps, features, usable > 0, places, guides, occurrence, bandwidth, size, stride
+    )[0]
+
+
+def loss_under_counts(
+    target: Float[Array, "H W c"],
+    source: Float[Array, "h w c"],
+    counts: Float[Array, " m"],
+    occurrence: float | Array,
+    bandwidth: float | Array,
+    size: int,
+    stride: int,
+) -> tuple[Float[Array, ""], Float[Array, " m"]]:
+    """The loss with no guides and with given occurrence counts, and the counts that then result.
+
+    Counts have a mean of 1, and are in the order of `number_patches`.
+    """
+    usable, places = jnp.ones(source.shape[:2], bool), grid(*source.shape[:2])
+    return _loss(
+        target, {}, source, usable, places, {}, occurrence, bandwidth, size, stride, counts
     )
 
 
@@ -137,7 +156,8 @@ def _loss(
     bandwidth: float | int | Array,
     size: int,
     stride: int,
-) -> Float[Array, ""]:
+    given: Float[Array, " m"] | None = None,
+) -> tuple[Float[Array, ""], Float[Array, " m"]]:
     # Neither changes a cosine. They keep the products below from cancelling, at any scale.
     known = jax.lax.stop_gradient(jnp.where(usable[..., None], features, 0))
     count = jnp.maximum(jnp.sum(usable), 1)
@@ -166,9 +186,10 @@ def _loss(
 
     def best_matches(compared: tuple) -> Int[Array, " n"]:
         fixed = jax.lax.stop_gradient(compared)  # or the search would be differentiated in vain
-        return tuned(partial(_each_row, lambda row: _first_least(distances(*row))), fixed)
+        extra = 0 if given is None else occurrence * given
+        return tuned(partial(_each_row, lambda row: _first_least(distances(*row) + extra)), fixed)
 
-    def penalties(matches: Int[Array, "..."], weights: Array) -> Float[Array, " m"]:
+    def counted(matches: Int[Array, "..."], weights: Array) -> Float[Array, " m"]:
         def per_group(groups: Array, amounts: Array) -> Array:
             # Under `vmap` on a mesh, JAX 0.7 adds a batch of amounts only at a batch of places.
             groups = groups + 0 * amounts.astype(groups.dtype)
@@ -176,24 +197,22 @@ def _loss(
 
         shares = per_group(source.group, per_group(matches, weights))
         groups = jnp.count_nonzero(per_group(source.group, source.usable))
-        return occurrence * groups * shares[source.group]
+        return groups * shares[source.group]
+
+    def ambiguities(compared: tuple, counts: Array) -> Float[Array, " n"]:
+        extra = occurrence * (counts if given is None else given)
+        return each_patch(lambda d: _ambiguity(d + extra, bandwidth), compared)
 
     blocks, weights = _split((target, maps), len(source.group), size, stride)
     if len(weights) == 1:
         compared = compare(target, maps)
-        extra = penalties(best_matches(compared), weights[0])
-        return jnp.sum(
-            weights[0] * each_patch(lambda d: _ambiguity(d + extra, bandwidth), compared)
-        )
+        counts = counted(best_matches(compared), weights[0])
+        return jnp.sum(weights[0] * ambiguities(compared, counts)), counts
 
     # Keeping every distance would take too much memory, so each pass finds them again.
-    extra = penalties(jax.lax.map(lambda b: best_matches(compare(*b)), blocks), weights)
-
-    @jax.checkpoint
-    def one_block(block: tuple) -> Array:
-        return each_patch(lambda d: _ambiguity(d + extra, bandwidth), compare(*block))
-
-    return jnp.sum(weights * jax.lax.map(one_block, blocks))
+    counts = counted(jax.lax.map(lambda b: best_matches(compare(*b)), blocks), weights)
+    one_block = jax.checkpoint(lambda block: ambiguities(compare(*block), counts))
+    return jnp.sum(weights * jax.lax.map(one_block, blocks)), counts
 
 
 def _each_row(function: Callable[[tuple], Array], platform: Platform, compared: tuple) -> Array:

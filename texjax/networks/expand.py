@@ -9,9 +9,24 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from texjax.networks.layers import NORMAL, as_images, batch_norm, check_settings, leaky
+from texjax.networks.layers import (
+    FAINT,
+    HE,
+    NORMAL,
+    AddNoise,
+    DiscriminatorOutput,
+    EnlargingConv,
+    as_images,
+    as_noise,
+    batch_norm,
+    bordered,
+    check_settings,
+    convolution,
+    leaky,
+    middle,
+)
 
-BLOCKS = 6  # residual ones
+BLOCKS = 6  # residual ones, as published
 
 
 class ExpansionGenerator(nn.Module):
@@ -25,53 +40,91 @@ class ExpansionGenerator(nn.Module):
         channels: Of the result.
         dtype: Of the activations. Parameters and batch statistics stay in float32.
         axis_name: Under `pmap` or `shard_map`, the axis that the batch is split over.
+        kernel: The side of the first and the last kernel, which is odd.
+        blocks: How many residual blocks it has.
+        half_size: Whether it leaves out the narrowest layers, which have the size of the input and
+            of the result. The first kernel then strides, and the last upsamples.
+        skip: Whether the input is added, through one convolution, to the decoder's layer of its
+            size. A narrow network otherwise loses track of where a thin line lies.
+        norm: Whether it has batch norm. Without it, ReLU leaks, and kernels start by He's rule.
+        padded: Whether it pads. If not, the result lacks a border, and it upsamples by repeating
+            pixels, since a transposed convolution would leave a faded one.
     """
 
     width: int = 64
     channels: int = 3
     dtype: DTypeLike = jnp.float32
     axis_name: Hashable = None
+    kernel: int = 7
+    blocks: int = BLOCKS
+    half_size: bool = False
+    skip: bool = False
+    norm: bool = True
+    padded: bool = True
 
     _padding = "constant"  # of the layers that change the number of channels
     _transposed_padding = 1, 2  # PyTorch's padding=1, output_padding=1
 
     @nn.compact
-    def __call__(self, images: ArrayLike, train: bool = False) -> Float[Array, "b H W c"]:
+    def __call__(
+        self, images: ArrayLike, train: bool = False, *, pixel_noise: ArrayLike | None = None
+    ) -> Float[Array, "b H W c"]:
         """Images in −1..1, of twice the size. A side is first rounded up to a multiple of 4.
 
         Args:
             images: (b, h, w, c), in −1..1.
             train: Whether to use and update the batch's own statistics. There is then dropout too,
-                if `apply` is given `rngs={"dropout": key}`.
+                if `apply` is given `rngs={"dropout": key}` and there is no `pixel_noise`.
+            pixel_noise: (b, 2h, 2w, 1), to add at every scale. The paper has none.
         """
-        check_settings(self.dtype, width=self.width, channels=self.channels)
-        conv = partial(nn.Conv, padding="VALID", kernel_init=NORMAL, dtype=self.dtype)
-        norm = partial(batch_norm, train=train, dtype=self.dtype, axis_name=self.axis_name)
+        check_settings(self.dtype, width=self.width, channels=self.channels, kernel=self.kernel)
+        x = given = as_images(images)
+        noise, start = as_noise(pixel_noise, x, 2), NORMAL if self.norm else HE
+        activate = nn.relu if self.norm else leaky
+        drops = train and noise is None and self.has_rng("dropout")
+
+        def norm(x: Array) -> Array:
+            return batch_norm(x, train, self.dtype, self.axis_name) if self.norm else x
 
         def layer(x: Array, features: int, padding: str, size: int = 3, stride: int = 1) -> Array:
-            x = _padded(x, size // 2, padding)
-            return norm(conv(features, (size, size), stride, use_bias=False)(x))
+            conv = convolution(start, self.dtype)
+            x = bordered(x, self.padded * (size // 2), padding)
+            return norm(conv(features, (size, size), stride, "VALID", use_bias=not self.norm)(x))
 
-        x = nn.relu(layer(as_images(images), self.width, "edge", size=7))
-        for level in 1, 2:
-            x = nn.relu(layer(x, self.width << level, self._padding, stride=2))
-        for _ in range(BLOCKS):
-            hidden = nn.relu(layer(x, 4 * self.width, "edge"))
-            hidden = self._dropout(hidden) if train and self.has_rng("dropout") else hidden
-            x += layer(hidden, 4 * self.width, "edge")
-        x = nn.relu(layer(x, 8 * self.width, self._padding))
-        for level in 2, 1, 0:
-            up = nn.ConvTranspose(
-                self.width << level,
+        def enlarge(x: Array, features: int) -> Array:
+            if not self.padded:
+                return EnlargingConv(features, 3, False, start)(x)
+            padding = (self._transposed_padding,) * 2
+            return nn.ConvTranspose(
+                features,
                 (3, 3),
                 (2, 2),
-                (self._transposed_padding,) * 2,
+                padding,
                 use_bias=False,
-                kernel_init=NORMAL,
+                kernel_init=start,
                 dtype=self.dtype,
-            )
-            x = nn.relu(norm(up(x)))
-        return jnp.tanh(conv(self.channels, (7, 7))(_padded(x, 3, "edge")))
+            )(x)
+
+        finest = int(self.half_size)
+        x = activate(layer(x, self.width << finest, "edge", self.kernel, stride=1 << finest))
+        for level in range(finest + 1, 3):
+            x = activate(layer(x, self.width << level, self._padding, stride=2))
+        for _ in range(self.blocks):
+            hidden = activate(AddNoise(8)(layer(x, 4 * self.width, "edge"), noise))
+            change = layer(self._dropout(hidden) if drops else hidden, 4 * self.width, "edge")
+            x = (middle(x, change) + change) * (1 if self.norm else 0.5**0.5)
+        x = activate(layer(x, 8 * self.width, self._padding))
+        for level in range(2, finest - 1, -1):
+            x = norm(enlarge(x, self.width << level))
+            if self.skip and level == 1:
+                x += middle(layer(given, x.shape[-1], "edge"), x)
+            x = activate(AddNoise(1 << level)(x, noise))
+        start = NORMAL if self.norm else FAINT
+        if self.half_size:
+            return jnp.tanh(EnlargingConv(self.channels, self.kernel, self.padded, start)(x))
+        last = convolution(start, self.dtype)
+        x = bordered(x, self.padded * (self.kernel // 2), "edge")
+        return jnp.tanh(last(self.channels, (self.kernel, self.kernel), padding="VALID")(x))
 
     @nn.nowrap
     def _dropout(self, x: Array) -> Array:
@@ -103,13 +156,18 @@ class ExpansionDiscriminator(nn.Module):
         width: The channels of the first layer. The widest has eight times as many.
         dtype: Of the activations. Parameters and batch statistics stay in float32.
         axis_name: Under `pmap` or `shard_map`, the axis that the batch is split over.
+        depth: The layers before the scores. Up to the fourth, each about doubles a score's patch.
+        heads: How many of those layers, from the last, are each given a map of scores.
+        norm: Whether it has batch norm. Without it, kernels start by He's rule.
     """
 
     width: int = 64
     dtype: DTypeLike = jnp.float32
     axis_name: Hashable = None
+    depth: int = 5
+    heads: int = 1
+    norm: bool = True
 
-    @nn.compact
     def __call__(self, images: ArrayLike, train: bool = False) -> Float[Array, "b n m 1"]:
         """Scores with no sigmoid. 256² gives 14x14, each of which sees 142².
 
@@ -117,14 +175,18 @@ class ExpansionDiscriminator(nn.Module):
             images: (b, h, w, c), in −1..1, of at least 48x48.
             train: Whether to use and update the batch's own statistics.
         """
-        check_settings(self.dtype, width=self.width)
-        conv = partial(nn.Conv, kernel_size=(4, 4), padding=1, kernel_init=NORMAL, dtype=self.dtype)
-        x = leaky(conv(self.width, strides=2)(as_images(images, smallest=48)))
-        for level, stride in (1, 2), (2, 2), (3, 2), (3, 1):
-            x = conv(self.width << level, strides=stride, use_bias=False)(x)
-            x = leaky(batch_norm(x, train, self.dtype, self.axis_name))
-        return conv(1)(x)
+        return self.scores_and_features(images, train).scores[-1]
 
-
-def _padded(x: Array, border: int, mode: str) -> Array:
-    return jnp.pad(x, ((0, 0), (border, border), (border, border), (0, 0)), mode)
+    @nn.compact
+    def scores_and_features(self, images: ArrayLike, train: bool = False) -> DiscriminatorOutput:
+        """Two lists: the map of each head, and the features of each layer."""
+        check_settings(self.dtype, width=self.width, depth=self.depth, heads=self.heads)
+        start = NORMAL if self.norm else HE
+        conv = partial(convolution(start, self.dtype), kernel_size=(4, 4), padding=1)
+        x, features = as_images(images, smallest=min(2 << self.depth, 48)), []
+        for level in range(self.depth):
+            normed, stride = self.norm and level > 0, 2 if level < 4 else 1
+            x = conv(self.width << min(level, 3), strides=stride, use_bias=not normed)(x)
+            x = batch_norm(x, train, self.dtype, self.axis_name) if normed else x
+            features.append(x := leaky(x))
+        return DiscriminatorOutput([conv(1)(x) for x in features[-self.heads :]], features)

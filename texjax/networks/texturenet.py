@@ -9,7 +9,14 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError
-from texjax.networks.layers import as_batch, batch_norm, check_settings, enlarged
+from texjax.networks.layers import (
+    LECUN,
+    as_batch,
+    batch_norm,
+    check_settings,
+    convolution,
+    enlarged,
+)
 
 
 class TextureNet(nn.Module):
@@ -23,12 +30,17 @@ class TextureNet(nn.Module):
         channels: Of the result.
         dtype: Of the activations. Parameters and batch statistics stay in float32.
         axis_name: Under `pmap` or `shard_map`, the axis that the batch is split over.
+        joined: The channels of each scale once it has joined, from coarse to fine. By default
+            they add up, so that the finest has the most, which costs the most too.
+        standardised: Whether a last batch norm gives each channel a mean of 0 and a variance of 1.
     """
 
     width: int = 8
     channels: int = 3
     dtype: DTypeLike = jnp.float32
     axis_name: Hashable = None
+    joined: Sequence[int] | None = None
+    standardised: bool = False
 
     @nn.compact
     def __call__(self, noise: Sequence[ArrayLike], train: bool = False) -> Float[Array, "b h w c"]:
@@ -41,18 +53,23 @@ class TextureNet(nn.Module):
         check_settings(self.dtype, width=self.width, channels=self.channels)
         if not isinstance(noise, Sequence) or not noise:
             raise InputError("the noise must be a list of batches, from coarse to fine.")
+        joined = self.joined or [self.width * (scale + 1) for scale in range(len(noise))]
+        if len(joined) != len(noise):
+            raise InputError(f"joined has {len(joined)} scales, and the noise has {len(noise)}.")
+        conv = convolution(LECUN, self.dtype)
         norm = partial(batch_norm, train=train, dtype=self.dtype, axis_name=self.axis_name)
 
         def block(x: Array, features: int) -> Array:
             for size in 3, 3, 1:
-                x = nn.Conv(features, (size, size), padding="CIRCULAR", dtype=self.dtype)(x)
+                x = conv(features, (size, size), padding="CIRCULAR")(x)
                 x = nn.leaky_relu(norm(x))
             return x
 
-        x = block(as_batch(noise[0], "noise[0]"), self.width)
+        x = block(as_batch(noise[0], "noise[0]"), joined[0])
         for scale in range(1, len(noise)):
             x = enlarged(x)
             fresh = block(as_batch(noise[scale], f"noise[{scale}]", x.shape[:3]), self.width)
             x = jnp.concatenate([norm(x), norm(fresh)], axis=-1)
-            x = block(x, x.shape[-1])
-        return nn.Conv(self.channels, (1, 1), dtype=self.dtype)(x)
+            x = block(x, joined[scale])
+        x = conv(self.channels, (1, 1), padding=0)(x)
+        return norm(x, affine=False) if self.standardised else x

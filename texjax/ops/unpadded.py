@@ -11,10 +11,13 @@ from jaxtyping import Array, Float
 
 from texjax.ops.blocks import depth_to_space, im2col, space_to_depth
 
+_FEW = 12  # filters, up to which their products are shifted, and not the far wider input
+
 
 def correlate(images: Float[Array, "b h w c"], kernel: Float[Array, "k k c d"]) -> Array:
     """Cross-correlate where the kernel fits: (b, h − k + 1, w − k + 1, d)."""
-    return jax.lax.platform_dependent(images, kernel, cpu=_by_product, default=_plain)
+    on_cpu = _by_taps if kernel.shape[-1] <= _FEW else _by_product
+    return jax.lax.platform_dependent(images, kernel, cpu=on_cpu, default=_plain)
 
 
 def correlate_enlarged(images: Float[Array, "b h w c"], kernel: Float[Array, "k k c d"]) -> Array:
@@ -51,3 +54,14 @@ def _by_product(images: Array, kernel: Array) -> Array:
     # With the filters as rows, their gradient takes a quarter less time.
     filters = jnp.moveaxis(kernel, -1, 0).reshape(kernel.shape[-1], -1)
     return jnp.einsum("nk,dk->nd", rows, filters).reshape(*patches.shape[:-1], -1)
+
+
+def _by_taps(images: Array, kernel: Array) -> Array:
+    size, _, channels, _ = kernel.shape
+    height, width = (side - size + 1 for side in images.shape[1:3])
+    products = images @ jnp.moveaxis(kernel, 2, 0).reshape(channels, -1)
+    parts = jnp.split(products, size * size, axis=-1)
+    return sum(
+        part[:, n // size : n // size + height, n % size : n % size + width]
+        for n, part in enumerate(parts)
+    )

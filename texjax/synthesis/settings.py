@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from texjax.errors import InputError, check_choice
+from texjax.errors import InputError, check_choice, checked_mapping
 from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.numbers import check_counts
 from texjax.inputs.pictures import values_of
@@ -151,7 +151,7 @@ def _terms(terms: object) -> "dict[str, Term]":
     from texjax.neural.objective import PIXELS, Term
 
     checked = {}
-    for name, term in _by_name("extra_terms", terms).items():
+    for name, term in checked_mapping("extra_terms", terms).items():
         if not isinstance(term, Term) or not callable(term.loss):
             raise InputError(f"the term {name!r} must be a texjax.Term(layer, weight, function).")
         _layers([term.layer], PIXELS)
@@ -167,16 +167,10 @@ def _weights(
     """A factor for every term, so that methods with different ones can be stacked."""
     for name in extra.keys() & own:
         raise InputError(f"the method has a term {name!r} already. Give yours another name.")
-    factors, names = _by_name("loss_weights", given), (*own, *extra)
+    factors, names = checked_mapping("loss_weights", given), (*own, *extra)
     for name in factors:
         check_choice("term", name, names)
     return {name: _number(f"the weight of {name}", factors.get(name), 1.0) for name in names}
-
-
-def _by_name(setting: str, given: object) -> Mapping[str, object]:
-    if given is not None and not (isinstance(given, Mapping) and set(map(type, given)) <= {str}):
-        raise InputError(f"{setting} must be a dict by name, not {given!r:.60}.")
-    return given or {}
 
 
 def _dtype(dtype: object) -> DTypeLike:

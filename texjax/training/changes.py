@@ -1,7 +1,7 @@
 """A caller's changes to a preset: its optimiser, factors on its loss terms, and further terms."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from texjax.errors import InputError, check_choice
+from texjax.errors import InputError, check_choice, checked_mapping
 from texjax.inputs.pictures import values_of
 from texjax.training.parts import LossTerm, Parts
 
@@ -45,8 +45,13 @@ def checked_changes(
             "optimiser must be an optax transformation, such as optax.adamw(2e-4), "
             f"not {optimiser!r:.60}."
         )
-    terms = [(n, _loss(n, f, own)) for n, f in _by_name("extra_terms", extra_terms)]
-    factors = [(n, _factor(n, x)) for n, x in _by_name("loss_weights", loss_weights)]
+    terms = [
+        (n, _loss(n, f, own))
+        for n, f in sorted(checked_mapping("extra_terms", extra_terms).items())
+    ]
+    factors = [
+        (n, _factor(n, x)) for n, x in sorted(checked_mapping("loss_weights", loss_weights).items())
+    ]
     for name, _ in factors:
         check_choice("term", name, (*own, *dict(terms)))
     return Changes(optimiser, tuple(pair for pair in factors if pair[1] != 1), tuple(terms))
@@ -63,12 +68,6 @@ def on_images(name: str, loss: ImageLoss, images: Array) -> Float[Array, ""]:
 
 def _term(name: str, loss: ImageLoss) -> LossTerm:
     return LossTerm(name, 1.0, lambda forward: on_images(name, loss, forward.images))
-
-
-def _by_name(setting: str, given: object) -> list[tuple[str, object]]:
-    if given is not None and not (isinstance(given, Mapping) and set(map(type, given)) <= {str}):
-        raise InputError(f"{setting} must be a dict by name, not {given!r:.60}.")
-    return sorted((given or {}).items())
 
 
 def _loss(name: str, loss: object, own: Sequence[str]) -> ImageLoss:

@@ -18,20 +18,24 @@ from texjax.losses.cooccurrence import (
     fit_palette,
 )
 from texjax.networks.cooc import CoocDiscriminator, CoocGenerator
-from texjax.networks.layers import DiscriminatorOutput
+from texjax.networks.layers import HE, DiscriminatorOutput
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pooling import pool
 from texjax.ops.pyramid import local_mean, resize
+from texjax.ops.unpadded import trim
 from texjax.training.blocks import Geometry
+from texjax.training.colours import colour_range, destandardise, standardise
 from texjax.training.fast.preset import fast_parts
 from texjax.training.fast.sketches import SketchOptions
 from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
 from texjax.training.random_maps import random_corner, wander
+from texjax.training.small import AVERAGING, REACH, gan_terms, optimiser, split_noise
 from texjax.training.state import Constants, Example, State, TrainingData
 from texjax.training.terms import adversarial_terms
 
 STRIDE = 32  # pixels for each matrix of a condition
 
+_SMALL_STRIDE = 16
 _WEIGHT = 0.3  # of the co-occurrence loss, which the paper doesn't give
 _CROPS = 2000  # which the paper's 120 epochs pass over
 
@@ -72,8 +76,7 @@ def paper(steps: int, colours: int, width: int, crop: int) -> Parts:
     geometry = Geometry(colours**2, STRIDE, radius=2, margin=2)
 
     def prepare(key: PRNGKeyArray, exemplar: Array, _: Constants) -> TrainingData:
-        place = partial(random_corner, within=exemplar.shape, side=crop)
-        return {"pixels": exemplar, "corners": jax.vmap(place)(jax.random.split(key, _CROPS))}
+        return {"pixels": exemplar, "corners": _training_corners(key, exemplar, crop)}
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
         key_crop, key_noise = jax.random.split(key)
@@ -102,6 +105,71 @@ def paper(steps: int, colours: int, width: int, crop: int) -> Parts:
         inputs=lambda _, noise, guide, shape: jnp.dstack([noise, geometry.spread(guide, shape)]),
         smallest_exemplar=crop,
         largest_exemplar=1024,
+    )
+
+
+def small(steps: int, colours: int, width: int, crop: int) -> Parts:
+    """Four upsamplings, from a condition that is interpolated to every 16th pixel."""
+    _check_colours(colours)
+    stride = _SMALL_STRIDE
+    geometry = Geometry(stride**2 + colours**2, stride, radius=2, margin=2)
+
+    def precompute(key: PRNGKeyArray, exemplar: Array, _: object) -> Constants:
+        return _precompute(key, exemplar, colours)[1] | colour_range(exemplar)
+
+    def prepare(key: PRNGKeyArray, exemplar: Array, constants: Constants) -> TrainingData:
+        corners = _training_corners(key, exemplar, crop, beyond=crop // 4)
+        tensors = _tensors_of_crops(exemplar, corners, palette_of(constants), crop)
+        return {"pixels": standardise(constants, exemplar), "corners": corners, "tensors": tensors}
+
+    def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
+        data, (key_crop, key_turn, key_noise) = state.lessons, jax.random.split(key, 3)
+        number = jax.random.randint(key_crop, (), 0, _CROPS)
+        real = read_patches(data["pixels"], data["corners"][number], crop)
+        # Or the generator would learn only the directions in which the exemplar changes.
+        turns = jnp.stack([jnp.rot90(data["tensors"][number], n) for n in range(4)])
+        tensor = jax.random.choice(key_turn, turns)
+        noise = jax.random.normal(key_noise, (*geometry.canvas((crop, crop)), geometry.noise))
+        cells = inputs(
+            state.constants, noise, _whitened_roots(state.constants, tensor), (crop, crop)
+        )
+        matrix = _whitened_roots(state.constants, tensor.mean((0, 1), keepdims=True))
+        told = jnp.tile(matrix, (crop // 4, crop // 4, 1)), tensor
+        return Example(cells, real, told, told)
+
+    def inputs(constants: Constants, noise: Array, guide: Array, shape: Shape) -> Array:
+        return jnp.dstack([noise, geometry.spread(guide, shape)])
+
+    def generate(network: nn.Module, cells: Array, train: bool) -> Array:
+        pixel_noise, cells = split_noise(cells, stride)
+        images = REACH * network(cells, train, pixel_noise=pixel_noise)
+        return trim(images, 3)
+
+    def generator(constants: Constants) -> nn.Module:
+        channels = constants["exemplar"].shape[-1]
+        return CoocGenerator(width, channels, depth=4, kernel=3, blocks=1, norm=False, padded=False)
+
+    def tensor_loss(forward: Forward) -> Array:
+        return _tensor_distance(forward, forward.batch.condition[1])
+
+    return Parts(
+        generator=generator,
+        generate=generate,
+        discriminator=CoocDiscriminator(width, depth=3, kernel=4, heads=2, kernel_init=HE),
+        discriminate=lambda network, x, given, _: network.scores_and_features(x, given[0]),
+        optimiser=optimiser(steps),
+        averaging=AVERAGING,
+        precompute=precompute,
+        sampler=BatchSampler(prepare, example),
+        terms=(LossTerm("cooccurrence", 1.0, tensor_loss), *gan_terms(crop)),
+        geometry=geometry,
+        conditioning=Conditioning(
+            _random_guide, lambda c, guide, _: _whitened_roots(c, as_condition(c, guide))
+        ),
+        inputs=inputs,
+        to_image=destandardise,
+        smallest_exemplar=crop,
+        largest_exemplar=320,
     )
 
 
@@ -146,10 +214,29 @@ def _matrix_loss(forward: Forward) -> Array:
     return jnp.mean(jnp.sum(abs(found.reshape(wanted.shape) - wanted), axis=-1))
 
 
+def _training_corners(key: PRNGKeyArray, exemplar: Array, crop: int, beyond: int = 0) -> Array:
+    place = partial(random_corner, within=exemplar.shape, side=crop, beyond=beyond)
+    return jax.vmap(place)(jax.random.split(key, _CROPS))
+
+
+@partial(jax.jit, static_argnames="crop")
+def _tensors_of_crops(exemplar: Array, corners: Array, palette: Palette, crop: int) -> Array:
+    return jax.lax.map(lambda at: _tensor(read_patches(exemplar, at, crop), palette), corners)
+
+
+def _whitened_roots(constants: Constants, tensor: Array) -> Array:
+    roots = jnp.sqrt(constants["tensor"])
+    spread = jnp.sqrt(jnp.var(roots, (0, 1)).mean() + 1e-2)
+    return (jnp.sqrt(jnp.maximum(tensor, 1e-8)) - roots.mean((0, 1), keepdims=True)) / spread
+
+
 def _tensor_loss(forward: Forward) -> Array:
+    return _tensor_distance(forward, nn.avg_pool(forward.batch.condition, (4, 4), (4, 4)))
+
+
+def _tensor_distance(forward: Forward, wanted: Array) -> Array:
     palette = palette_of(forward.state.constants)
     found = jax.vmap(partial(cooccurrence_tensor, palette=palette, stride=STRIDE))(forward.images)
-    wanted = nn.avg_pool(forward.batch.condition, (4, 4), (4, 4))
     return jnp.mean(jnp.sum(abs(found - wanted), axis=-1))
 
 

@@ -23,10 +23,12 @@ from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import local_mean
 from texjax.training.blocks import Geometry
+from texjax.training.colours import colour_range, destandardise, standardise
 from texjax.training.fast.preset import fast_parts
 from texjax.training.fast.sketches import SketchOptions, wandering_guide
 from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
 from texjax.training.random_maps import random_corner
+from texjax.training.small import AVERAGING, REACH, gan_terms, optimiser, split_noise
 from texjax.training.state import Constants, Example, State
 from texjax.training.terms import adversarial_terms, l1
 
@@ -67,9 +69,7 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
     geometry = Geometry(noise=0, stride=2 * _FOLD, radius=18, margin=18 if padding else 0)
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
-        pixels, (key_target, key_source) = state.lessons["pixels"], jax.random.split(key)
-        target = read_patches(pixels, random_corner(key_target, pixels.shape, crop), crop)
-        source = read_patches(target, random_corner(key_source, target.shape, crop // 2), crop // 2)
+        source, target = _pair(key, state.lessons["pixels"], crop)
         return Example(space_to_depth(source, _FOLD), target)
 
     return Parts(
@@ -85,12 +85,76 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
             *adversarial_terms(nn.softplus, nn.softplus),
         ),
         geometry=geometry,
-        conditioning=Conditioning(_exemplar, partial(_padded, geometry), _at_half_size),
+        conditioning=Conditioning(
+            _exemplar,
+            lambda _, guide, shape: _padded(geometry, 2 * guide - 1, shape),
+            _at_half_size,
+        ),
         inputs=lambda constants, noise, guide, shape: space_to_depth(guide, _FOLD),
         smallest_exemplar=crop,
         largest_exemplar=1024,
         features=lambda *_: {},  # the style loss takes them from each crop
     )
+
+
+def small(steps: int, width: int, crop: int) -> Parts:
+    """The same pairs, and two residual blocks. The style loss is on the discriminator's layers."""
+    geometry = Geometry(noise=(2 * _FOLD) ** 2, stride=2 * _FOLD, radius=7, margin=7)
+
+    def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
+        source, target = _pair(key, state.lessons["pixels"], crop)
+        shape = *geometry.canvas((crop, crop)), geometry.noise
+        noise = jax.random.normal(jax.random.fold_in(key, 2), shape)
+        return Example(cells(noise, _padded(geometry, source, (crop, crop))), target)
+
+    def cells(noise: Array, source: Array) -> Array:
+        return jnp.dstack([noise, space_to_depth(source, _FOLD)])
+
+    def read_guide(constants: Constants, guide: Tree, shape: Shape) -> Array:
+        return _padded(geometry, standardise(constants, guide), shape)
+
+    def generate(network: nn.Module, inputs: Array, train: bool) -> Array:
+        pixel_noise, folded = split_noise(inputs, geometry.stride)
+        return REACH * network(depth_to_space(folded, _FOLD), train, pixel_noise=pixel_noise)
+
+    def generator(constants: Constants) -> nn.Module:
+        channels = constants["exemplar"].shape[-1]
+        return ExpansionGenerator(
+            width, channels, kernel=5, blocks=2, half_size=True, skip=True, norm=False, padded=False
+        )
+
+    return Parts(
+        generator=generator,
+        generate=generate,
+        discriminator=ExpansionDiscriminator(2 * width, depth=3, heads=2, norm=False),
+        discriminate=lambda network, x, _, train: network.scores_and_features(x, train),
+        optimiser=optimiser(steps),
+        averaging=AVERAGING,
+        precompute=lambda key, exemplar, _: colour_range(exemplar),
+        sampler=BatchSampler(lambda key, image, c: {"pixels": standardise(c, image)}, example),
+        terms=(LossTerm("l1", 2.0, l1), LossTerm("style", 1.0, _critic_style), *gan_terms(crop)),
+        geometry=geometry,
+        conditioning=Conditioning(_exemplar, read_guide, _at_half_size),
+        inputs=lambda _, noise, guide, shape: cells(noise, guide),
+        to_image=destandardise,
+        smallest_exemplar=crop,
+        largest_exemplar=320,
+    )
+
+
+def _pair(key: PRNGKeyArray, pixels: Array, crop: int) -> tuple[Array, Array]:
+    """A source block, and the target block of twice its side that it lies in."""
+    key_target, key_source = jax.random.split(key)
+    target = read_patches(pixels, random_corner(key_target, pixels.shape, crop), crop)
+    corner = random_corner(key_source, target.shape, crop // 2)
+    return read_patches(target, corner, crop // 2), target
+
+
+def _critic_style(forward: Forward) -> Array:
+    pairs = zip(
+        forward.g_fake.features, jax.lax.stop_gradient(forward.d_real.features), strict=True
+    )
+    return jnp.mean(jnp.stack([jnp.sqrt(jax.vmap(gram_loss)(*pair) + 1e-6) for pair in pairs]))
 
 
 def _style(forward: Forward) -> Array:
@@ -118,11 +182,11 @@ def _at_half_size(
     return picture[top:, left:][:height, :width]
 
 
-def _padded(geometry: Geometry, constants: Constants, guide: Tree, shape: Shape) -> Array:
+def _padded(geometry: Geometry, guide: Array, shape: Shape) -> Array:
     before = geometry.margin * _FOLD
     sides = zip(geometry.canvas(shape), guide.shape, strict=False)
     padding = [(before, cells * _FOLD - before - side) for cells, side in sides]
-    return jnp.pad(2 * guide - 1, [*padding, (0, 0)], "reflect")
+    return jnp.pad(guide, [*padding, (0, 0)], "reflect")
 
 
 @jax.jit

@@ -139,14 +139,15 @@ def as_picture(exemplar: ArrayLike | Picture) -> Picture:
 
 def locate_generator(source: PathLike) -> Path:
     """The file that `load_generator` reads."""
-    if os.fspath(source) in examples.GENERATORS and not os.path.lexists(source):
+    shipped = examples.GENERATORS + examples.SMALL_GENERATORS
+    if os.fspath(source) in shipped and not os.path.lexists(source):
         return examples.generator_path(os.fspath(source))
     path = Path(source, GENERATOR) if os.path.isdir(source) else Path(source)  # noqa: PTH112
     if not os.path.isfile(path):  # noqa: PTH113
         check_local(source)
         raise MissingFileError(
             f"there is no generator at {source}. Give a run that texjax train made, or one of "
-            f"{', '.join(examples.GENERATORS)}."
+            f"{', '.join(shipped)}."
         )
     return path
 

@@ -153,10 +153,13 @@ class Model:
 
         def total(params: dict[str, Tree]) -> tuple[Array, tuple[dict[str, Tree], Losses]]:
             forward, statistics = self._forward(params, state, batch, keys, key_dropout, axis_name)
-            losses = {
-                term.name: jnp.float32(0) if term.off else term.weight * term.loss(forward)
-                for term in self.parts.terms
-            }
+            losses = {}
+            for term in self.parts.terms:
+                value = jnp.float32(0) if term.off else term.loss(forward)
+                if term.first_statistics and not term.off:
+                    value, running = value
+                    statistics[term.name] = mean(running)
+                losses[term.name] = term.weight * value
             # With the mean both inside and outside, `pmap` and `shard_map` give the same gradient.
             return mean(sum(losses.values())), (statistics, losses)
 
@@ -300,9 +303,13 @@ def _first_state(model: Model, key: PRNGKeyArray, state: State) -> State:
         for part, network in model.networks(state.constants).items()
     }
     params = {part: tree["params"] for part, tree in variables.items()}
+    statistics = {part: tree.get("batch_stats", {}) for part, tree in variables.items()}
+    for term in model.parts.terms:
+        if term.first_statistics and not term.off:
+            statistics[term.name] = term.first_statistics(state.lessons)
     return state._replace(
         params=params,
-        statistics={part: tree.get("batch_stats", {}) for part, tree in variables.items()},
+        statistics=statistics,
         optimiser={
             part: _first_optimiser_state(model.optimiser(part), tree)
             for part, tree in params.items()

@@ -13,12 +13,16 @@ from texjax.training.model import Model
 
 MODELS = (
     Model("cooc", "fast", cooc.fast, steps=4000, batch=4, colours=4, rehearsals=200),
+    Model("cooc", "small", cooc.small, steps=12_000, batch=4, colours=4, width=32, crop=64),
     Model("cooc", "paper", cooc.paper, steps=15_000, batch=16, colours=4, width=120, crop=128),
     Model("expand", "fast", expand.fast, steps=4000, batch=4, rehearsals=200),
+    Model("expand", "small", expand.small, steps=12_000, batch=1, width=16, crop=128),
     Model("expand", "paper", expand.paper, steps=100_000, batch=1, width=64, crop=256),
     Model("texturenet", "fast", texturenet.fast, steps=4000, batch=4, rehearsals=200),
+    Model("texturenet", "small", texturenet.small, steps=2500, batch=1, width=4, crop=96),
     Model("texturenet", "paper", texturenet.paper, steps=2000, batch=16, width=8, crop=256),
     Model("spade", "fast", spade.fast, steps=4000, batch=4, guide="progression", rehearsals=200),
+    Model("spade", "small", spade.small, 8000, batch=4, guide="progression", width=32, crop=64),
     Model("spade", "paper", spade.paper, 50_000, batch=4, guide="progression", width=64, crop=128),
 )
 
@@ -41,13 +45,14 @@ def make_model(
 
     Args:
         name: "cooc", "expand", "texturenet" or "spade".
-        preset: "paper" for the paper's networks, or "fast" for a design of texjax's own.
+        preset: "paper" for the paper's networks, "small" for its method at a size that a CPU can
+            train, or "fast" for a design of texjax's own.
         batch: Examples in a step, over all devices.
         guide: For spade, "progression" or "orientation".
         colours: For cooc, how many the palette has, from 2 to 8.
         rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
-        width: For the paper preset, the channels of the narrowest layer.
-        crop: For the paper preset, the side of an example: a multiple of 32.
+        width: For the paper and small presets, the `width` of the networks.
+        crop: For the paper and small presets, the side of an example: a multiple of 32.
         optimiser: An optax transformation of gradients and parameters, for both networks. It
             replaces the preset's schedule too.
         loss_weights: Factors on the terms' own weights, by the names that `step` gives. A term at 0

@@ -38,13 +38,16 @@ class Forward(NamedTuple):
 class LossTerm(NamedTuple):
     """A named part of the one sum that both networks lower.
 
-    `loss` is a mean over the batch. With a weight of 0 it is never called.
+    `loss` is a mean over the batch. With a weight of 0 it is never called. A term with running
+    statistics has `first_statistics`, finds them in the state under its name, and gives the next
+    ones beside its value.
     """
 
     name: str
     weight: float
-    loss: Callable[[Forward], Array]
+    loss: Callable[[Forward], Tree]
     needs_backbone: bool = False
+    first_statistics: Callable[[TrainingData], Tree] | None = None
 
     @property
     def off(self) -> bool:

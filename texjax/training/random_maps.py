@@ -42,6 +42,12 @@ def random_field(key: PRNGKeyArray, shape: Shape, spacing: float | int) -> Float
     return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
 
 
-def random_corner(key: PRNGKeyArray, within: tuple[int, ...], side: int) -> Int[Array, "2"]:
-    """The top left of a square that fits."""
-    return jax.random.randint(key, (2,), 0, np.array(within[:2]) - side + 1)
+def random_corner(
+    key: PRNGKeyArray, within: tuple[int, ...], side: int, beyond: int = 0
+) -> Int[Array, "2"]:
+    """The top left of a square that fits.
+
+    It may be drawn so far `beyond` an edge, and is then moved in. Edges are then seen more often.
+    """
+    last = np.array(within[:2]) - side
+    return jnp.clip(jax.random.randint(key, (2,), -beyond, last + beyond + 1), 0, last)

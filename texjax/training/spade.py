@@ -5,6 +5,7 @@ maps, with a conditional discriminator and the guided correspondence loss. Insid
 runs from −1 to 1, and an orientation is a doubled angle.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import flax.linen as nn
@@ -23,21 +24,28 @@ from texjax.inputs.sizes import Shape
 from texjax.io.trees import Tree
 from texjax.losses.guide_distances import GuideMaps
 from texjax.networks import spade
-from texjax.neural.correspondence import PUBLISHED, source_features
+from texjax.networks.backbone import Backbone
+from texjax.networks.layers import bordered
+from texjax.neural.correspondence import PUBLISHED, Patches, source_features
 from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import resize
+from texjax.ops.unpadded import trim
 from texjax.training.blocks import Geometry
+from texjax.training.colours import colour_range, destandardise, standardise
 from texjax.training.fast import sketcher
 from texjax.training.fast.preset import fast_parts, with_correspondence
 from texjax.training.fast.sketches import SketchOptions, wandering_guide
 from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
 from texjax.training.random_maps import random_corner, random_field
+from texjax.training.small import AVERAGING, REACH, gan_terms, optimiser, split_noise
 from texjax.training.state import Constants, Example, State, TrainingData
 from texjax.training.terms import adversarial_terms, correspondence, l1, only_if
 
 _FIRST_STAGE = 0.1  # of the steps
 _GEOMETRY = Geometry(spade.NOISE, spade.STRIDE, radius=8, margin=8)
+_SMALL_NOISE = 32  # channels
+_SMALL_PATCHES = (Patches("relu3_1", 3, 2),)
 
 
 def fast(steps: int, guide: str, rehearsals: int) -> Parts:
@@ -59,69 +67,160 @@ def fast(steps: int, guide: str, rehearsals: int) -> Parts:
 def paper(steps: int, guide: str, width: int, crop: int) -> Parts:
     """As published: the hinge loss, and in the first stage L1 and feature matching."""
     check_choice("guide", guide, _OPTIONS)
-    copies, stride = _OPTIONS[guide].copies, spade.STRIDE
 
-    def prepare(key: PRNGKeyArray, exemplar: Array, constants: Constants) -> TrainingData:
-        maps = jax.vmap(lambda each: resize(each, exemplar.shape[:2]))(constants["guides"])
-        return {"pixels": 2 * copies(exemplar) - 1, "maps": maps}
-
-    def example(key: PRNGKeyArray, state: State, number: Array) -> Example:
-        pixels, maps, cells = state.lessons["pixels"], state.lessons["maps"], crop // stride
-        key_copy, key_corner, key_guide, key_noise = jax.random.split(key, 4)
-        copy = jax.random.randint(key_copy, (), 0, len(pixels))
-        corner = random_corner(key_corner, pixels.shape[1:], crop)
-        real, own = (read_patches(x[copy], corner, crop) for x in (pixels, maps))
-        random = _random_map(guide, key_guide, state.constants, (2 * cells, 2 * cells))
-        aligned = state.step < _FIRST_STAGE * steps
-        condition = jnp.where(aligned, own, resize(random, own.shape[:2]))
-        noise = jax.random.normal(key_noise, (cells, cells, spade.NOISE))
-        inputs = jnp.concatenate([noise, space_to_depth(condition, stride)], axis=-1)
-        return Example(inputs, real, condition, own, aligned.astype(jnp.float32))
+    def generate(network: nn.Module, cells: Array, train: bool) -> Array:
+        return network(*_noise_and_guide(cells, spade.NOISE, spade.STRIDE), train)
 
     def second_stage(forward: Forward) -> Array:
-        loss = partial(_correspondence, guide, forward)
+        loss = partial(_correspondence, guide, PUBLISHED, forward)
         return only_if(forward.state.step >= _FIRST_STAGE * steps, loss, forward.images)
-
-    def inputs(constants: Constants, noise: Array, condition: Array, shape: Shape) -> Array:
-        folded = space_to_depth(_GEOMETRY.spread(condition, shape, stride), stride)
-        return jnp.concatenate([noise, folded], axis=-1)
 
     return Parts(
         generator=lambda constants: spade.SpadeGenerator(width, constants["exemplar"].shape[-1]),
-        generate=_generate,
+        generate=generate,
         discriminator=spade.SpadeDiscriminator(width),
         discriminate=lambda network, *inputs: network.scores_and_features(*inputs),
         optimiser=optax.adam(1e-4, b1=0.0, b2=0.9),
         discriminator_optimiser=optax.adam(4e-4, b1=0.0, b2=0.9),
-        precompute=lambda key, image, given: {"guides": _maps(guide, image, given)[:, 2::4, 2::4]},
-        sampler=BatchSampler(prepare, example),
+        precompute=lambda key, exemplar, given: _guides(guide, exemplar, given),
+        sampler=_sampler(steps, guide, crop, _GEOMETRY._replace(margin=0), lambda _, x: 2 * x - 1),
         terms=(
-            LossTerm("l1", 10.0, lambda forward: jnp.mean(forward.batch.aligned) * l1(forward)),
+            LossTerm("l1", 10.0, _reconstruction),
             LossTerm("correspondence", 1.0, second_stage, needs_backbone=True),
             *adversarial_terms(lambda scores: nn.relu(1 + scores), jnp.positive),
             LossTerm("content", 10.0, _feature_matching),
         ),
         geometry=_GEOMETRY,
         conditioning=Conditioning(partial(_random_guide, guide), partial(_read_guide, guide)),
-        inputs=inputs,
+        inputs=partial(_inputs, _GEOMETRY),
         smallest_exemplar=crop,
         largest_exemplar=512,
-        features=lambda backbone, exemplar: source_features(backbone, copies(exemplar), PUBLISHED),
+        features=partial(_features, guide, PUBLISHED),
     )
 
 
-def _generate(network: nn.Module, cells: Float[Array, "b n m c"], train: bool) -> Array:
-    """A cell holds its noise, and then the guide's 32x32 pixels."""
-    noise, guide = jnp.split(cells, [spade.NOISE], axis=-1)
-    return network(noise, depth_to_space(guide, spade.STRIDE), train)
+def small(steps: int, guide: str, width: int, crop: int) -> Parts:
+    """The same two stages, with three blocks. The guided loss is taken on one step in eight."""
+    check_choice("guide", guide, _OPTIONS)
+    geometry = Geometry(16**2 + _SMALL_NOISE, stride=16, radius=2, margin=2)
+
+    def generator(constants: Constants) -> nn.Module:
+        return spade.SpadeGenerator(
+            width,
+            constants["exemplar"].shape[-1],
+            blocks=3,
+            half_size=True,
+            guide_width=8,
+            guide_kernel=1,
+            norm=False,
+            padded=False,
+        )
+
+    def generate(network: nn.Module, cells: Array, train: bool) -> Array:
+        pixel_noise, cells = split_noise(cells, geometry.stride)
+        inputs = _noise_and_guide(cells, _SMALL_NOISE, geometry.stride)
+        return REACH * trim(network(*inputs, train, pixel_noise=pixel_noise), 3)
+
+    def discriminate(network: nn.Module, images: Array, guides: Array, train: bool) -> Tree:
+        """Given all of a guide, it would tell the random ones from the exemplar's, and not look."""
+        means = jnp.broadcast_to(guides.mean((1, 2), keepdims=True), guides.shape)
+        return network.scores_and_features(images, means, train)
+
+    def second_stage(forward: Forward) -> Array:
+        step, loss = forward.state.step, partial(_correspondence, guide, _SMALL_PATCHES, forward)
+        return 8 * only_if((step >= _FIRST_STAGE * steps) & (step % 8 == 4), loss, forward.images)
+
+    return Parts(
+        generator=generator,
+        generate=generate,
+        discriminator=spade.SpadeDiscriminator(width, depth=3, norm=False),
+        discriminate=discriminate,
+        optimiser=optimiser(steps),
+        averaging=AVERAGING,
+        precompute=lambda key, image, given: _guides(guide, image, given) | colour_range(image),
+        sampler=_sampler(steps, guide, crop, geometry, standardise),
+        terms=(
+            LossTerm("l1", 1.0, _reconstruction),
+            LossTerm("correspondence", 0.1, second_stage, needs_backbone=True),
+            *gan_terms(crop),
+            LossTerm("content", 0.1, _feature_matching),
+        ),
+        geometry=geometry,
+        conditioning=Conditioning(partial(_random_guide, guide), partial(_read_guide, guide)),
+        inputs=partial(_inputs, geometry),
+        to_image=destandardise,
+        smallest_exemplar=crop,
+        largest_exemplar=256,
+        features=partial(_features, guide, _SMALL_PATCHES),
+    )
 
 
-def _correspondence(kind: str, forward: Forward, images: Array) -> Array:
+def _sampler(
+    steps: int,
+    kind: str,
+    crop: int,
+    geometry: Geometry,
+    encode: Callable[[Constants, Array], Array],
+) -> BatchSampler:
+    """Crops, in the range that `encode` gives. The generator's guide covers their margins too."""
+    border = geometry.margin * geometry.stride
+    side = crop + 2 * border
+
+    def prepare(key: PRNGKeyArray, exemplar: Array, constants: Constants) -> TrainingData:
+        maps = jax.vmap(lambda each: resize(each, exemplar.shape[:2]))(constants["guides"])
+        return {"pixels": encode(constants, _OPTIONS[kind].copies(exemplar)), "maps": maps}
+
+    def example(key: PRNGKeyArray, state: State, number: Array) -> Example:
+        pixels, maps = state.lessons["pixels"], bordered(state.lessons["maps"], border, "edge")
+        key_copy, key_corner, key_guide, key_noise = jax.random.split(key, 4)
+        copy = jax.random.randint(key_copy, (), 0, len(pixels))
+        corner = random_corner(key_corner, pixels.shape[1:], crop, beyond=border // 2)
+        real, own = read_patches(pixels[copy], corner, crop), read_patches(maps[copy], corner, side)
+        random = _random_map(kind, key_guide, state.constants, (side // 16, side // 16))
+        aligned = state.step < _FIRST_STAGE * steps
+        guide = jnp.where(aligned, own, resize(random, own.shape[:2]))
+        noise = jax.random.normal(key_noise, (*geometry.canvas((crop, crop)), geometry.noise))
+        inputs = jnp.concatenate([noise, space_to_depth(guide, geometry.stride)], axis=-1)
+        conditions = trim(guide, border), trim(own, border)
+        return Example(inputs, real, *conditions, aligned.astype(jnp.float32))
+
+    return BatchSampler(prepare, example)
+
+
+def _inputs(geometry: Geometry, _: Constants, noise: Array, guide: Array, shape: Shape) -> Array:
+    folded = space_to_depth(geometry.spread(guide, shape, geometry.stride), geometry.stride)
+    return jnp.concatenate([noise, folded], axis=-1)
+
+
+def _noise_and_guide(
+    cells: Float[Array, "b n m c"], noise: int, stride: int
+) -> tuple[Array, Array]:
+    """A cell holds its noise, and then the guide's pixels."""
+    return cells[..., :noise], depth_to_space(cells[..., noise:], stride)
+
+
+def _guides(kind: str, exemplar: Array, progression: object) -> Constants:
+    return {"guides": _maps(kind, exemplar, progression)[:, 2::4, 2::4]}
+
+
+def _features(
+    kind: str, patches: tuple[Patches, ...], backbone: Backbone, exemplar: Array
+) -> dict[str, Array]:
+    return source_features(backbone, _OPTIONS[kind].copies(exemplar), patches)
+
+
+def _correspondence(
+    kind: str, patches: tuple[Patches, ...], forward: Forward, images: Array
+) -> Array:
     data, batch = forward.state.lessons, forward.batch
     maps = GuideMaps(data["maps"], batch.condition)
     if kind == "progression":
         maps = GuideMaps((data["maps"] + 1) / 2, (batch.condition + 1) / 2)
-    return correspondence(data, images, PUBLISHED, {kind: maps})
+    return correspondence(data, images, patches, {kind: maps})
+
+
+def _reconstruction(forward: Forward) -> Array:
+    return jnp.mean(forward.batch.aligned) * l1(forward)
 
 
 def _feature_matching(forward: Forward) -> Array:

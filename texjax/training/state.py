@@ -14,9 +14,10 @@ class Constants(TypedDict, total=False):
 
     exemplar: Array  # in 8 bits
     guides: Array  # of each copy of the exemplar, at every fourth pixel
-    # The fast presets
     mean: Array  # of the pixels
     deviation: Array
+    axes: Array  # their principal ones
+    # The fast presets
     basis: Array  # from a cell's pixels to its sketch
     sketches: Array  # at the same places as `guides`
     phases: Array  # there, of the lattice's sinusoids
@@ -44,6 +45,7 @@ class TrainingData(TypedDict, total=False):
     backbone: Backbone
     features: dict[str, Array]  # the backbone's, of each copy of the exemplar
     corners: Array  # of the crops that may be taken
+    tensors: Array  # the co-occurrences of each of those
     maps: Array  # the guide at every pixel
     grain: Grain
     sketches: Array  # drawn from noise, beside their guides
@@ -63,7 +65,7 @@ class State(NamedTuple):
 
     step: Array
     params: dict[str, Tree]
-    statistics: dict[str, Tree]
+    statistics: dict[str, Tree]  # of batch norms, and of any loss term that keeps some
     optimiser: dict[str, Tree]
     average: Tree  # of the generator's parameters over recent steps
     constants: Constants

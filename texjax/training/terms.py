@@ -40,6 +40,20 @@ def adversarial_terms(d_loss: Elementwise, g_loss: Elementwise) -> tuple[LossTer
     return LossTerm("critic", 1.0, discriminator), LossTerm("adversarial", 1.0, generator)
 
 
+def r1_penalty(forward: Forward) -> Array:
+    """Half the square of the discriminator's slope at real pictures (Mescheder et al., 2018)."""
+    real, conditions = forward.batch.real, forward.batch.real_condition
+
+    def penalty(params: Tree) -> Array:
+        def score(images: Array) -> Array:
+            scores = forward.discriminate(params, images, conditions).scores
+            return jnp.sum(jnp.stack([each.mean((1, 2, 3)) for each in scores]))
+
+        return jnp.sum(jax.grad(score)(real) ** 2) / (2 * len(real))
+
+    return occasionally(forward.state.step, 8, penalty, forward.d_params)
+
+
 def l1(forward: Forward) -> Float[Array, ""]:
     """The mean distance from the fakes to the real crops."""
     return jnp.mean(abs(forward.fake - forward.batch.real))

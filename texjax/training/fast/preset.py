@@ -16,7 +16,6 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from texjax.inputs.sizes import Shape
-from texjax.io.trees import Tree
 from texjax.losses.grain import grain_spectrum, measure_grain
 from texjax.losses.gram import gram_loss
 from texjax.neural.correspondence import Patches, source_features
@@ -25,6 +24,7 @@ from texjax.ops.grids import around, grid, read, read_patches
 from texjax.ops.padding import pad
 from texjax.ops.unpadded import trim
 from texjax.training.blocks import Geometry
+from texjax.training.colours import destandardise, standardise
 from texjax.training.fast import sketches
 from texjax.training.fast.painter import GRAIN, TRIM, Discriminator, Painter
 from texjax.training.fast.sketcher import CHANNELS, SIDE_MULTIPLE, STRIDE
@@ -32,7 +32,7 @@ from texjax.training.fast.sketches import SketchOptions, whitened
 from texjax.training.parts import BatchSampler, Conditioning, Forward, LossTerm, Parts
 from texjax.training.random_maps import random_corner, smooth_noise
 from texjax.training.state import Constants, Example, State, TrainingData
-from texjax.training.terms import adversarial_terms, correspondence, occasionally
+from texjax.training.terms import adversarial_terms, correspondence, occasionally, r1_penalty
 
 WINDOW = 15  # cells of sketch in an example
 CROP = STRIDE * WINDOW - 2 * TRIM  # pixels of picture
@@ -76,7 +76,7 @@ def fast_parts(
 
     def prepare(key: PRNGKeyArray, exemplar: Array, constants: Constants) -> TrainingData:
         drawn, places = sketches.training_sketches(key, options, constants, -(-iterations // 4))
-        pixels = (options.copies(exemplar) - constants["mean"][None]) / constants["deviation"]
+        pixels = standardise(constants, options.copies(exemplar))
         framed = jax.vmap(partial(pad, width=TRIM, padding="reflect"))(pixels)
         grain = jax.jit(measure_grain)(pixels[0])
         return {"pixels": framed, "grain": grain, "sketches": drawn, "places": places}
@@ -102,7 +102,7 @@ def fast_parts(
         geometry=_GEOMETRY,
         conditioning=conditioning,
         inputs=inputs,
-        to_image=lambda c, fake: fake * c["deviation"] + jnp.broadcast_to(c["mean"], fake.shape),
+        to_image=destandardise,
         smallest_exemplar=64,
         largest_exemplar=384,
     )
@@ -192,20 +192,6 @@ def _style(forward: Forward) -> Array:
     return jnp.mean(forward.batch.aligned * (each / 2))
 
 
-def _r1_penalty(forward: Forward) -> Array:
-    """Half the square of the discriminator's slope at real pictures (Mescheder et al., 2018)."""
-    real, conditions = forward.batch.real, forward.batch.real_condition
-
-    def penalty(params: Tree) -> Array:
-        def score(images: Array) -> Array:
-            scores = forward.discriminate(params, images, conditions).scores
-            return jnp.sum(jnp.stack([each.mean((1, 2, 3)) for each in scores]))
-
-        return jnp.sum(jax.grad(score)(real) ** 2) / (2 * len(real))
-
-    return occasionally(forward.state.step, 8, penalty, forward.d_params)
-
-
 TERMS = (
     LossTerm("l1", 2.6, _l1),
     LossTerm("grain", 1.0, _grain),
@@ -214,7 +200,7 @@ TERMS = (
     LossTerm("adversarial", 1.0, _adversarial),
     LossTerm("content", 2.6, _content),
     LossTerm("style", 1.0, _style),
-    LossTerm("penalty", 0.3, _r1_penalty),
+    LossTerm("penalty", 0.3, r1_penalty),
 )
 
 

@@ -19,6 +19,7 @@ from texjax.inputs.sizes import Shape
 from texjax.io.trees import Tree
 from texjax.ops.grids import grid, read
 from texjax.ops.pooling import pool
+from texjax.training.colours import colour_range, standardise
 from texjax.training.fast import sketcher
 from texjax.training.fast.sketcher import CHANNELS, STRIDE, Candidates, MatchingFeatures
 from texjax.training.random_maps import wander
@@ -85,15 +86,12 @@ def draw_sketch(options: SketchOptions, constants: Constants, noise: Array, guid
 @jax.jit
 def describe(copies: Array, guides: Array) -> Constants:
     """The exemplar as the sketcher knows it, with a value at every half cell."""
-    mean = jnp.mean(copies[0], axis=(0, 1), keepdims=True)
-    deviation = 2 * jnp.sqrt(jnp.mean((copies[0] - mean) ** 2)) + 1e-3
-    basis, sketches = sketcher.encode((copies - mean[None]) / deviation)
+    colours = colour_range(copies[0])
+    basis, sketches = sketcher.encode(standardise(colours, copies))
     # Over so large a result, no stretch is needed for the lattice's periods to fit.
     _, (phases, waves) = fit_lattice(copies[0], jnp.ones(copies.shape[1:3], bool), (1 << 16,) * 2)
     regular = len(copies) == 1
-    return Constants(
-        mean=mean,
-        deviation=deviation,
+    return colours | Constants(
         basis=basis,
         sketches=sketches,
         guides=jax.vmap(partial(pool, pooling="average", size=STRIDE, stride=STRIDE // 2))(guides),
