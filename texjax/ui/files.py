@@ -1,6 +1,7 @@
 """The page's files. Only those in `served` can be fetched, and no upload is among them."""
 
 import math
+import os
 import re
 import uuid
 from collections import deque
@@ -10,6 +11,7 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import ArrayLike
 
+from texjax import examples
 from texjax.inputs.ranges import colour_range, fits_integers, to_unit
 from texjax.io.clips import as_pillow, eight_bits
 from texjax.io.images import read_image
@@ -17,6 +19,7 @@ from texjax.io.input_files import Exemplars
 
 ROUTE = "/results"
 LARGEST_UPLOAD = "200MB"
+EXAMPLES = Path(examples.__file__).parent
 
 _LONGEST_SHOWN = 1024
 _TRANSIENT_KEPT = 50
@@ -67,4 +70,5 @@ class ServedFiles:
         """With each of the page's files called by its name alone, as its user knows it."""
         root = re.escape(self.folder.name)
         before = "|".join(re.escape(str(p.parent)) for p in (self.folder, self.folder.resolve()))
-        return re.sub(rf"(?:{before})[\\/]{root}[\\/]\w+[\\/]\w+[\\/]", "", message)
+        message = re.sub(rf"(?:{before})[\\/]{root}[\\/]\w+[\\/]\w+[\\/]", "", message)
+        return message.replace(f"{EXAMPLES}{os.sep}", "")

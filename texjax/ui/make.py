@@ -1,6 +1,5 @@
 """The Make tab: more of a texture, with its maps, as `texjax synth` makes it."""
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,99 +8,103 @@ import gradio as gr
 import texjax
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
-from texjax.inputs.numbers import check_seed
-from texjax.inputs.requests import Options, check_request
-from texjax.inputs.sizes import parse_size
-from texjax.io.input_files import InputFiles
+from texjax.inputs.requests import Options, Tile, check_request
+from texjax.inputs.sizes import Shape, parse_size
+from texjax.io.input_files import Exemplars, InputFiles
 from texjax.io.output_files import OutputFiles
-from texjax.ui import picker
+from texjax.ui import settings
+from texjax.ui.corners import Corners, corner_pad, straightened
 from texjax.ui.files import result_suffix
-from texjax.ui.picker import Picker, quietly_on
-from texjax.ui.results import Panel, lines
+from texjax.ui.maps import Maps, map_list
+from texjax.ui.panel import Panel
+from texjax.ui.picker import Picker
+from texjax.ui.results import Repeats, Result, pictures
 from texjax.ui.tasks import Task, TaskQueue
 
 _METHODS = [
     ("patch: sharp, in seconds", "patch"),
+    ("patch, best: fewer broken lines, slower", "best"),
     ("guided: joins up lines, in minutes", "guided"),
     ("deepcorr: new regular patterns, in minutes", "deepcorr"),
     ("gram: new irregular shapes, in minutes", "gram"),
 ]
+_TILINGS: dict[str, Tile] = {"Both ways": True, "Across": "x", "Down": "y", "No": False}
+_REPEATS: dict[Tile, Repeats] = {True: (3, 3), "x": (1, 3), "y": (3, 1), False: (1, 1)}
+_EVEN_LIGHT, _ALPHA_IS_DATA = "Even light", "Alpha is data"
 
 
 def build(tasks: TaskQueue) -> None:
     with gr.Row():
         with gr.Column(scale=2):
-            photo, maps = Picker(tasks.files, "make", "leaves"), gr.State([])
-            with gr.Accordion("Normal, roughness and other maps", open=False):
-                drop = picker.dropzone("Drop the photo's maps", "make-maps", "multiple")
-                listed = gr.HTML(elem_id="make-listed")
-                forget = gr.Button("Forget them", size="sm")
+            photo = Picker(tasks.files, "make", "leaves", corner_pad)
+            maps = map_list(tasks.files, photo.source)
         with gr.Column(scale=3):
             with gr.Row():
-                size, scale, seed = picker.size_box(), picker.scale_box(), picker.seed_box()
+                method = settings.method_box(_METHODS)
+                size, scale, seed = settings.size_box(), settings.scale_box(), settings.seed_box()
             with gr.Row():
-                method = picker.method_box(_METHODS)
+                tiling = gr.Radio(list(_TILINGS), value="Both ways", label="Tiles", scale=4)
                 ticked = gr.CheckboxGroup(
-                    ["Tile", "Even light", "Alpha is data"], value=["Tile"], label="Options"
+                    [_EVEN_LIGHT, _ALPHA_IS_DATA], value=[], label="Photo", scale=3, min_width=280
                 )
-            panel = Panel(tasks, "make", "Make", tiled=True)
+            panel = Panel(tasks, "make", "Make")
 
-    def keep(paths: list[str]) -> tuple[list[str], None, str]:
-        return paths, None, lines(tasks.files, [Path(path).name for path in paths])
+    panel.runs(_make, [photo.source, photo.pad, maps, method, tiling, ticked, size, scale, seed])
 
-    def make(
-        task: Task,
-        source: str,
-        maps: list[str],
-        method: str,
-        ticked: list[str],
-        seed: int | None,
-        size: str | None,
-        scale: str | None,
-    ) -> None:
-        material = MaterialOptions("data" if "Alpha is data" in ticked else "transparency")
-        options = Options(
-            method, scale=picker.parse_scale(scale), tile="Tile" in ticked, material=material
-        )
-        synthesize(task, source, options, seed or 0, size, maps, even_light="Even light" in ticked)
 
-    quietly_on(drop.upload, lambda old, new: keep(old + new), [maps, drop], [maps, drop, listed])
-    quietly_on([forget.click, photo.changed], lambda: keep([]), None, [maps, drop, listed])
-    panel.runs(make, [photo.source, maps, method, ticked, seed, size, scale])
+def _make(
+    task: Task,
+    source: str,
+    corners: Corners,
+    maps: Maps,
+    method: str,
+    tiling: str,
+    ticked: list[str],
+    size: str | None,
+    scale: str | None,
+    seed: float | None,
+) -> Result:
+    method, preset = ("patch", "best") if method == "best" else (method, "fast")
+    alpha = "data" if _ALPHA_IS_DATA in ticked else "transparency"
+    options = Options(
+        method,
+        preset,
+        settings.parse_scale(scale),
+        tile=_TILINGS[tiling],
+        material=MaterialOptions(alpha),
+    )
+    shape, seed = parse_size(settings.typed(size)), settings.parse_seed(seed)
+    photo, name = straightened(InputFiles().exemplars([source], maps.used, alpha), corners)
+    if _EVEN_LIGHT in ticked:
+        photo = photo.apply(texjax.even_light)
+    return synthesize(task, photo, name, shape, options, seed)
 
 
 def synthesize(
-    task: Task,
-    source: str,
-    options: Options,
-    seed: int,
-    size: str | None,
-    maps: Sequence[str] = (),
-    labels: tuple[str, str] | None = None,
-    even_light: bool = False,
-) -> None:
-    """From files to texture.png and its maps, with the method, scale and tiling in `options`."""
-    shape, inputs = parse_size((size or "").strip() or None), InputFiles()
-    check_seed(seed)
-    alpha = options.material.alpha
-    photo, guides = inputs.exemplars([source], maps, alpha), inputs.guides(labels)
-    request = check_request(photo.subject, shape, options._replace(guides=guides), names=[source])
-    path = task.folder / f"texture{result_suffix(photo)}"
-    outputs = OutputFiles(str(path), 1, photo, opaque=request.limits.neural and alpha != "data")
-    outputs.check(request.shape, inputs)
+    task: Task, photo: Exemplars, name: str, shape: Shape | None, options: Options, seed: int
+) -> Result:
+    """Write texture.png and its maps. Messages call the photo by `name`."""
+    request = check_request(photo.subject, shape, options, names=[name])
+    path, neural = task.folder / f"texture{result_suffix(photo)}", request.limits.neural
+    outputs = OutputFiles(str(path), 1, photo, opaque=neural and photo.alpha != "data")
+    outputs.check(request.shape, InputFiles())
     note_large_exemplar(request)
     note_transparency(photo.subject, request)
     note_normal_maps(photo.subject, options.material)
 
-    photo = photo.apply(texjax.even_light) if even_light else photo
     make = partial(
         texjax.synthesize,
         shape=request.shape,
         method=options.method,
+        preset=options.preset,
         tile=options.tile,
         scale=options.scale,
-        labels=guides.labels,
-        alpha=alpha,
-        backbone=task.load_backbone() if request.limits.neural else None,
+        labels=options.guides.labels,
+        alpha=photo.alpha,
+        backbone=task.load_backbone() if neural else None,
     )
-    task.write_result(options.method, make, seed, photo.subject, outputs, request)
+    paths = task.write_result(options.method, make, seed, photo.subject, outputs, request)
+    (height, width), best = request.shape, ", best" * (options.preset == "best")
+    source = Path(photo.names[0]).name
+    caption = f"{width}x{height} from {source}, by {options.method}{best}, with seed {seed}"
+    return pictures(task.files, paths, caption, _REPEATS[options.tile])

@@ -1,29 +1,25 @@
-"""Choosing the picture to work from, and the settings that the tabs share."""
+"""Choosing the picture to work from."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
-from typing import Literal
 
 import gradio as gr
 
 from texjax import examples
 from texjax.errors import InputError
-from texjax.inputs.numbers import parse_factor
 from texjax.io.images import read_image
-from texjax.ui import pad
+from texjax.ui.components import Updates, clickable, dropzone, message_box, on_each
 from texjax.ui.files import ServedFiles
-from texjax.ui.results import Update, error_line, lines
+from texjax.ui.messages import error_lines, lines
 
-# As `gr.on`, with no spinner, no queue and no public route.
-quietly_on = partial(gr.on, show_progress="hidden", api_visibility="private", queue=False)
+PadMaker = Callable[[str, str, float], gr.HTML]  # from a name, a picture and its proportions
 
 
 class Picker:
     """A photo that is dropped, or an example, on a pad. `source` holds its file."""
 
-    def __init__(
-        self, files: ServedFiles, name: str, first: str, colours: tuple[str, ...] = ()
-    ) -> None:
+    def __init__(self, files: ServedFiles, name: str, first: str, make_pad: PadMaker) -> None:
         self.files, path = files, str(examples.path(first))
         self.source = gr.State(path)
         picture, proportions, caption = self._describe(path)
@@ -33,27 +29,29 @@ class Picker:
             for each in examples.NAMES
         )
         drop = dropzone("Drop a photo, or pick an example", f"{name}-photo")
-        gallery = pad.clickable(f"{name}-examples", thumbnails, "examples")
-        self.caption = gr.HTML(caption, elem_id=f"{name}-caption")
-        self.pad = pad.brushable(f"{name}-pad", colours, picture, proportions)
+        self.refusal = message_box(f"{name}-refusal")
+        gallery = clickable(f"{name}-examples", thumbnails, "examples")
+        self.caption = message_box(f"{name}-caption", caption)
+        self.pad = make_pad(f"{name}-pad", picture, proportions)
+        self.outputs = [self.source, self.pad, self.caption, self.refusal]
 
-        def dropped(path: str) -> tuple[None, str | Update, Update, str]:
-            return None, *self._choose(path)
+        def dropped(path: str) -> Updates:
+            return self.choose(path) | {drop: None}
 
-        def picked(click: gr.EventData) -> tuple[str | Update, Update, str]:
-            return self._choose(str(examples.path(click.name)))
+        def picked(click: gr.EventData) -> Updates:
+            return self.choose(str(examples.path(click.name)))
 
-        outputs = [self.source, self.pad, self.caption]
-        quietly_on(drop.upload, dropped, drop, [drop, *outputs])
-        quietly_on(gallery.select, picked, None, outputs)
-        self.changed = self.caption.change
+        on_each(drop.upload, dropped, drop, [drop, *self.outputs])
+        on_each(gallery.select, picked, None, self.outputs)
 
-    def _choose(self, path: str) -> tuple[str | Update, Update, str]:
+    def choose(self, path: str) -> Updates:
+        """For `outputs`. A file that is refused changes nothing else."""
         try:
             picture, proportions, caption = self._describe(path)
         except InputError as error:
-            return gr.skip(), gr.skip(), error_line(self.files, error)
-        return path, gr.update(value=[], picture=picture, proportions=proportions), caption
+            return {self.refusal: error_lines(self.files, error)}
+        pad = gr.update(value=[], picture=picture, proportions=proportions)
+        return {self.source: str(path), self.pad: pad, self.caption: caption, self.refusal: ""}
 
     def _describe(self, path: str) -> tuple[str, float, str]:
         """The address of a copy to show, its width over its height, and a caption."""
@@ -61,31 +59,6 @@ class Picker:
         height, width, _ = pixels.shape
         caption = lines(self.files, [f"Using {Path(path).name}, {width}x{height}"])
         return self.files.show(pixels), width / height, caption
-
-
-def dropzone(label: str, name: str, count: Literal["single", "multiple"] = "single") -> gr.File:
-    """Empty it after each upload. It would show a link to the file, which isn't served."""
-    return gr.File(label=label, file_count=count, height=84, elem_id=name, elem_classes="drop")
-
-
-def method_box(methods: list[tuple[str, str]]) -> gr.Dropdown:
-    return gr.Dropdown(methods, label="Method", filterable=False, scale=2, min_width=240)
-
-
-def size_box(value: str | None = None) -> gr.Textbox:
-    return gr.Textbox(value, label="Size", placeholder="512 or 640x480", min_width=140, max_lines=1)
-
-
-def seed_box() -> gr.Number:
-    return gr.Number(0, label="Seed", precision=0, min_width=80)
-
-
-def scale_box() -> gr.Textbox:
-    return gr.Textbox(label="Scale", placeholder="0.5 halves it", min_width=120, max_lines=1)
-
-
-def parse_scale(text: str | None) -> float | None:
-    return parse_factor(text, "the scale") if text and text.strip() else None
 
 
 @cache

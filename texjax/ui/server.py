@@ -19,7 +19,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from texjax.io.programs import cached_programs
 from texjax.io.weights import load_backbone
 from texjax.runtime import devices
-from texjax.ui import explore, make, paint
+from texjax.ui import choices, explore, layout, make, remove
 from texjax.ui.files import LARGEST_UPLOAD, ROUTE, ServedFiles
 from texjax.ui.tasks import TaskQueue
 
@@ -34,7 +34,7 @@ _FOLDERS = "/assets/", "/static/", "/svelte/", f"{ROUTE}/", *(f"/gradio_api/{c}"
 
 def serve(listener: socket.socket, run: str, backbone: str, weights: str | None) -> None:
     """Until the process is stopped. `backbone` and `weights` are for the neural methods."""
-    explore.load(run)
+    choices.load(run)
     devices.announce_device()
     with (
         tempfile.TemporaryDirectory(prefix="texjax-", ignore_cleanup_errors=True) as folder,
@@ -62,9 +62,12 @@ def _application(tasks: TaskQueue, run: str) -> ASGIApp:
         with gr.Tab("Make"):
             make.build(tasks)
         with gr.Tab("Paint"):
-            paint.build(tasks)
+            with gr.Tab("Remove something"):
+                remove.build(tasks)
+            with gr.Tab("Lay out a texture"):
+                layout.build(tasks)
         with gr.Tab("Explore") as tab:
-            explore.build(tasks.files, run, tab)
+            explore.build(tasks, run, tab)
         page.unload(tasks.abandon)
 
     application = FastAPI(openapi_url=None)

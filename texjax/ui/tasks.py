@@ -23,9 +23,11 @@ from texjax.runtime.progress import Progress, viewer
 from texjax.runtime.time_left import TimeLeft
 from texjax.synthesis.results import make_files
 from texjax.ui.files import ServedFiles
+from texjax.ui.results import Result
 
 Owner = tuple[str | None, str]  # a browser tab's session, and a panel's name
 BackboneLoader = Callable[[Progress], texjax.Backbone]
+Action = Callable[["Task"], Result]
 
 _log = logging.getLogger(__name__)
 _log.propagate = False  # or the command's handler would print it as a note
@@ -38,17 +40,22 @@ class _CancelledError(Exception):
 class Task:
     """One press of a button: its status, messages and preview so far, and its files in `folder`."""
 
-    def __init__(self, folder: Path, loader: BackboneLoader) -> None:
-        self.folder, self.loader = folder, loader
+    def __init__(self, files: ServedFiles, loader: BackboneLoader) -> None:
+        self.files, self.folder, self.loader = files, files.new_folder(), loader
         self.status, self.share = "Waiting for other work to end…", 0.0
         self.messages: list[str] = []
-        self.files: list[Path] = []
+        self.result: Result | None = None
         self.preview: Callable[[], ArrayLike] | None = None
-        self.cancelled = self.failed = False
+        self.cancelled = False
         self.ended = threading.Event()
 
     def load_backbone(self) -> texjax.Backbone:
         return self.loader(self._progress("weights"))
+
+    def begin(self, label: str) -> Progress:
+        """Name the device, and give the hook by which the work reports, and is stopped."""
+        self._say(describe_device())
+        return self._progress(label)
 
     def write_result(
         self,
@@ -58,18 +65,17 @@ class Task:
         subject: object,
         outputs: OutputFiles,
         request: Request | None = None,
-    ) -> None:
+    ) -> list[Path]:
         """Write `make(key, subject)`, with the key that a command gives its first result."""
-        self._say(describe_device())
-        paths = make_files(make, seed, subject, outputs, request, self._progress(label))
-        self.files += map(Path, paths)
+        return list(map(Path, make_files(make, seed, subject, outputs, request, self.begin(label))))
 
     def cancel(self) -> None:
         """The work stops when it next reports, but nobody need wait for that."""
-        self.cancelled = True
-        self.ended.set()
+        if not self.ended.is_set():
+            self.cancelled = True
+            self.ended.set()
 
-    def run(self, action: Callable[["Task"], None]) -> None:
+    def run(self, action: Action) -> None:
         thread, library_log = threading.get_ident(), logging.getLogger("texjax")
 
         def divert(record: logging.LogRecord) -> bool:
@@ -84,11 +90,10 @@ class Task:
         try:
             if not self.cancelled:
                 with explaining_memory("Choose a smaller size or scale."):
-                    action(self)
+                    self.result = action(self)
         except _CancelledError:
             pass
         except Exception as error:
-            self.failed = True
             self._say(f"error: {error or type(error).__name__}")
             if not isinstance(error, InputError):
                 _log.exception("a command failed")
@@ -121,12 +126,14 @@ class TaskQueue:
     loader: BackboneLoader
     context: contextvars.Context  # which holds the compiled programs
     lock: threading.Lock = field(default_factory=threading.Lock)
-    running: dict[Owner, Task] = field(default_factory=dict)
+    latest: dict[Owner, Task] = field(default_factory=dict)
 
-    def start(self, owner: Owner, action: Callable[[Task], None]) -> Task:
+    def start(self, owner: Owner, action: Action) -> Task:
         """It takes the place of any other task of the owner's."""
-        self.cancel(owner)
-        task = self.running[owner] = Task(self.files.new_folder(), self.loader)
+        task, earlier = Task(self.files, self.loader), self.latest.get(owner)
+        self.latest[owner] = task  # first, so that whoever watches the earlier one can tell
+        if earlier:
+            earlier.cancel()
 
         def in_turn() -> None:
             with self.lock:
@@ -136,10 +143,10 @@ class TaskQueue:
         return task
 
     def cancel(self, owner: Owner) -> None:
-        if (task := self.running.pop(owner, None)) and not task.ended.is_set():
+        if task := self.latest.get(owner):
             task.cancel()
 
     def abandon(self, request: gr.Request) -> None:
         """The browser's tab has closed."""
-        for owner in [owner for owner in list(self.running) if owner[0] == request.session_hash]:
-            self.cancel(owner)
+        for owner in [owner for owner in list(self.latest) if owner[0] == request.session_hash]:
+            self.latest.pop(owner).cancel()

@@ -1,69 +1,63 @@
-"""Pictures that can be brushed or clicked on.
+"""Pictures that can be brushed on.
 
 A brush sends only its strokes, which are drawn here at any size. Gradio's own editor uploads whole
 layers, at the size of the screen.
 """
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TypedDict
 
 import gradio as gr
 import numpy as np
 from PIL import Image, ImageDraw
 
+from texjax.ui.components import scripted, sheet
+
+COLOURS = {"#e69f00": "orange", "#56b4e9": "blue", "#d55e99": "pink", "#009e73": "green"}
+
 
 class Stroke(TypedDict):
     colour: str
     points: list[tuple[float, float]]  # (x, y), in 0..1
     width: float  # as a share of the picture's
+    layer: str
 
 
 Strokes = list[Stroke]
 
-_TEMPLATE = """
-<div class="sheet ${colours.length ? 'brushed' : ''}" style="--proportions: ${proportions}">
-  ${picture ? `<img src="${picture}" alt="" draggable="false">` : ''}<svg></svg>
-</div>
-"""
+_LAYERS = '<svg class="other-layers"></svg><svg class="layer"></svg>'
+_SWATCH = '<button data-colour="{0}" aria-label="{1}" style="background: {0}"></button>'
 _TOOLS = """
 <div class="tools">
   {swatches}<input type="range" min="2" max="40" value="12" aria-label="Brush size">
   <button data-does="undo">Undo</button><button data-does="clear">Clear</button>
 </div>
 """
-_CLICKS = """
-element.addEventListener("click", (event) => {
-  const button = event.target.closest("button"), box = button?.getBoundingClientRect();
-  if (!button) return;
-  const x = (event.clientX - box.left) / box.width, y = (event.clientY - box.top) / box.height;
-  trigger("select", { x, y, ...button.dataset });
-});
-"""
 
 
-def brushable(name: str, colours: tuple[str, ...], picture: str, proportions: float) -> gr.HTML:
-    """Its value is `Strokes`, each ending in an `input` event. With no colours it only shows."""
-    swatches = "".join(
-        f'<button data-colour="{each}" aria-label="{each}" style="background: {each}"></button>'
-        for each in colours * (len(colours) > 1)
-    )
-    return gr.HTML(
+def brush_pad(
+    name: str,
+    picture: str = "",
+    proportions: float = 1.0,
+    *,
+    colours: Sequence[str],
+    layer: str = "",
+) -> gr.HTML:
+    """Its value is `Strokes`, and each change to them is an `input` event.
+
+    New strokes go on the layer that the prop `layer` names, and Clear empties only that one.
+    """
+    swatches = [_SWATCH.format(each, COLOURS[each]) for each in colours if len(colours) > 1]
+    return scripted(
+        "brush.js",
+        name,
         [],
-        html_template=_TEMPLATE + _TOOLS.format(swatches=swatches) * bool(colours),
-        js_on_load=Path(__file__).with_name("pad.js").read_text("utf-8"),
-        apply_default_css=False,
-        elem_id=name,
-        elem_classes="pad",
-        colours=colours,
+        sheet(_LAYERS) + _TOOLS.format(swatches="".join(swatches)),
+        "pad brushed",
+        colours=list(colours),
         picture=picture,
         proportions=proportions,
-    )
-
-
-def clickable(name: str, html: str = "", classes: str | None = None) -> gr.HTML:
-    """A click on a button in it is a `select` event, with its data, and `x` and `y` in 0..1."""
-    return gr.HTML(
-        html, js_on_load=_CLICKS, apply_default_css=False, elem_id=name, elem_classes=classes
+        layer=layer,
     )
 
 

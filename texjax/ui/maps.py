@@ -1,0 +1,95 @@
+"""The list of a photo's maps: normals, roughness and any others."""
+
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+import gradio as gr
+
+from texjax.errors import InputError
+from texjax.io.images import read_picture
+from texjax.ui.components import Updates, clickable, dropzone, message_box, on_each
+from texjax.ui.files import EXAMPLES, ServedFiles
+from texjax.ui.messages import error_lines
+
+
+class Maps(NamedTuple):
+    """The files of a photo's maps. Those of the photo before it are set aside, and not lost."""
+
+    photo: str
+    used: tuple[str, ...] = ()
+    aside: tuple[str, ...] = ()
+
+    def adding(self, *paths: str) -> "Maps":
+        """Each takes the place of any that has its name."""
+        by_name = {Path(path).stem.lower(): path for path in (*self.used, *paths)}
+        return self._replace(used=tuple(by_name.values()))
+
+    def for_photo(self, photo: str) -> "Maps":
+        """Maps stay if they came before any photo, or are named more like this one than the last.
+
+        >>> Maps("oak.png", ("oak_n.png", "tile_n.png")).for_photo("tile.png")
+        Maps(photo='tile.png', used=('tile_n.png',), aside=('oak_n.png',))
+        """
+        first = Path(self.photo).parent == EXAMPLES != Path(photo).parent
+        if first or photo == self.photo:
+            return self._replace(photo=photo)
+        used = [path for path in self.used if _likeness(path, photo) > _likeness(path, self.photo)]
+        aside = [path for path in self.used if path not in used]
+        return Maps(photo, tuple(used), tuple(aside) or self.aside)
+
+
+def map_list(files: ServedFiles, source: gr.State) -> gr.State:
+    """Holds `Maps`, for the photo whose file is in `source`."""
+    state = gr.State(Maps(source.value))
+    drop = dropzone("Drop its normal, roughness and other maps", "make-maps", "multiple")
+    refusal, listed = message_box("make-maps-refusal"), clickable("make-listed")
+
+    def show(maps: Maps) -> Updates:
+        return {state: maps, listed: _listing(maps)}
+
+    def dropped(maps: Maps, paths: list[str]) -> Updates:
+        errors = []
+        for path in paths:
+            try:
+                read_picture(path)
+                maps = maps.adding(str(path))
+            except InputError as error:
+                errors.append(error)
+        return show(maps) | {drop: None, refusal: error_lines(files, *errors)}
+
+    def clicked(maps: Maps, click: gr.EventData) -> Updates:
+        if click.does == "restore":
+            return show(maps.adding(*maps.aside)._replace(aside=()))
+        kept = (path for path in maps.used if Path(path).name != click.name)
+        return show(maps._replace(used=tuple(kept)))
+
+    def follow(maps: Maps, photo: str) -> Updates:
+        return show(maps.for_photo(photo))
+
+    outputs = [state, listed, drop, refusal]
+    on_each(drop.upload, dropped, [state, drop], outputs, concurrency_id="maps")
+    on_each(listed.select, clicked, state, outputs, concurrency_id="maps")
+    on_each(source.change, follow, [state, source], outputs, concurrency_id="maps")
+    return state
+
+
+def _likeness(first: str, second: str) -> int:
+    """How many letters their names begin with alike. One or two may be chance."""
+    one, other = (Path(path).name.lower() for path in (first, second))
+    return max(sum(other.startswith(one[: end + 1]) for end in range(len(one))), 2)
+
+
+def _listing(maps: Maps) -> str:
+    used, aside = ([escape(Path(path).name) for path in paths] for paths in (maps.used, maps.aside))
+    html = "".join(
+        f'<button data-does="remove" data-name="{name}" aria-label="Leave out {name}">'
+        f"{name} ×</button>"
+        for name in used
+    )
+    if aside:
+        html += (
+            f'<p class="said">Set aside with the last photo: {", ".join(aside)}</p>'
+            '<button data-does="restore">Use with this one</button>'
+        )
+    return html and f'<div class="tools">{html}</div>'
