@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from run import find_chromium
 
-PATIENCE = 120_000  # milliseconds, as the first of anything compiles
+PATIENCE = 300_000  # milliseconds, as the first of anything compiles
 
 
 class Server(NamedTuple):

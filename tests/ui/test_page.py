@@ -1,246 +1,438 @@
-"""The page as a user meets it: upload, run, download, and look at the pixels."""
+"""The page as a user meets it: upload, run, download, and look at the pixels.
+
+It is one file so that one server does for all. Pictures are of few sizes, as each compiles again.
+"""
 
 import http.client
 import io
 import json
+import re
 import signal
 import socket
 import zipfile
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from PIL import Image
 from playwright.sync_api import expect
+from scipy import ndimage
 
 import texjax
 from tests.cli.in_process import run
-from tests.pictures import example, seam
+from tests.pictures import example, seam, smooth_map
+from tests.ui.actions import (
+    assert_in_the_pages_terms,
+    choose_method,
+    decoded,
+    drag,
+    encoded,
+    explored,
+    fill,
+    press,
+    refused,
+    renewed,
+    saved,
+    screenshot,
+    tab,
+    type_in,
+    upload,
+    use,
+)
 
 RED, BLUE = (0.9, 0.1, 0.1), (0.1, 0.1, 0.9)
+SIDE = 96
+NARROW = {"width": 390, "height": 800}
 
 
-def upload(page, zone, **files):
-    """Each is a picture, or bytes."""
-    parts = [{"name": n, "mimeType": "image/png", "buffer": encoded(x)} for n, x in files.items()]
-    page.locator(f"#{zone} input[type=file]").set_input_files(parts)
+def small(name):
+    return example(name)[:SIDE, :SIDE].copy()
 
 
-def encoded(picture):
-    if isinstance(picture, bytes):
-        return picture
-    file = io.BytesIO()
-    Image.fromarray(np.uint8(np.rint(255 * picture))).save(file, "png")
-    return file.getvalue()
+def normal_map():
+    """In OpenGL's convention, where green points up."""
+    down, across = np.gradient(12 * smooth_map((SIDE, SIDE), sigma=4)[..., 0])
+    vectors = np.dstack([-across, down, np.ones_like(down)])
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True) / 2 + 0.5
 
 
-def decoded(data):
-    return np.float32(Image.open(io.BytesIO(data))) / 255
+def holds(image, colour):
+    return np.linalg.norm(image - np.reshape(colour, (1, 1, 3)), axis=-1).min() < 0.3
 
 
-def use(page, panel, picture, name="photo.png"):
-    upload(page, f"{panel}-photo", **{name: picture})
-    expect(page.locator(f"#{panel}-caption")).to_contain_text(f"Using {name}")
+def correlation(first, second):
+    return np.corrcoef(first.ravel(), second.ravel())[0, 1]
 
 
-def fill(page, **boxes):
-    for label, text in boxes.items():
-        page.get_by_label(label, exact=True).locator("visible=true").fill(str(text))
+def tiles_shown(page):
+    """The rows and columns of the laid tiles, and the widths of their files."""
+    tiles = page.locator("#make-view .tiles img").evaluate_all(
+        "all => Promise.all(all.map(x => x.decode().then(() => [x.y, x.x, x.naturalWidth])))"
+    )
+    tops, lefts, widths = map(set, zip(*tiles, strict=True))
+    return len(tops), len(lefts), widths
 
 
-def press(page, panel, outcome="Done in"):
-    page.click(f"#{panel}-start")
-    expect(page.locator(f"#{panel}-status")).to_contain_text(outcome)
+def lit(page, x, y):
+    """The brightness of the lit material, with the pointer at these shares of it."""
+    canvas = page.locator("#make-view canvas")
+    box = canvas.bounding_box()
+    canvas.hover(position={"x": x * box["width"], "y": y * box["height"]})
+    frames = [None, canvas_pixels(page)]
+    while not np.array_equal(*frames[-2:]):
+        assert len(frames) < 50, "the light doesn't rest under the pointer"
+        frames.append(canvas_pixels(page))
+    return frames[-1]
 
 
-def saved(page, place):
-    with page.expect_download() as download:
-        page.locator(f"#{place} .links a").first.click()
-    return Path(download.value.path()).read_bytes()
+def canvas_pixels(page):
+    """After some frames."""
+    values = page.locator("#make-view canvas").evaluate(
+        """async canvas => {
+          for (let n = 0; n < 12; n++) await new Promise(requestAnimationFrame);
+          const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+          return data.filter((_, n) => n % 4 == 1).join();
+        }"""
+    )
+    return np.float32(values.split(",")).reshape(128, 128) / 255
 
 
-def brush(page, pad, *points, size=None):
-    """Points are (x, y), as shares of the picture."""
-    if size:
-        page.locator(f"#{pad} input[type=range]").fill(str(size))
-    sheet = page.locator(f"#{pad} .sheet")
-    sheet.scroll_into_view_if_needed()
-    box = sheet.bounding_box()
-    for number, (x, y) in enumerate(points):
-        page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"])
-        if not number:
-            page.mouse.down()
-    page.mouse.up()
+def test_a_material_is_made_as_a_tile_with_its_maps_and_lit_by_a_light_that_moves(page):
+    upload(page, "make-photo", **{'<img src=x onerror="throw 1">.png': small("leaves")})
+    expect(page.locator("#make-caption")).to_contain_text("96x96")
+    use(page, "make", small("stones"), "a &amp; b.png")
+    upload(page, "make-maps", **{"bumps.png": normal_map()})
+    expect(page.locator("#make-listed")).to_contain_text("bumps.png")
+    fill(page, Size=128)
+    press(page, "make")
+
+    with zipfile.ZipFile(io.BytesIO(saved(page, "make-view"))) as archive:
+        texture, normals = (decoded(archive.read(name)) for name in archive.namelist())
+    assert seam(texture) < 1.3
+    assert tiles_shown(page) == (3, 3, {128})
+    status = page.locator("#make-status").inner_text()
+    assert "note: bumps.png is taken for normals" in status
+    assert "device: " in status
+    assert_in_the_pages_terms(status)
+
+    first, later = canvas_pixels(page), canvas_pixels(page)
+    assert abs(first - later).max() > 0.02
+    right, up, _ = np.moveaxis(np.roll(normals, 64, (0, 1)), -1, 0)  # the seams are in the middle
+    for slopes, towards, away in (right, (0.98, 0.5), (0.02, 0.5)), (up, (0.5, 0.02), (0.5, 0.98)):
+        gain = np.log((lit(page, *towards) + 0.02) / (lit(page, *away) + 0.02))
+        assert correlation((gain - ndimage.gaussian_filter(gain, 12))[32:96], slopes[32:96]) > 0.6
 
 
-def tab(page, *names):
-    for name in names:
-        page.get_by_role("tab", name=name, exact=True).click()
+def test_the_corners_choose_the_texture_and_straighten_it(page):
+    stripes = small("leaves") * [[[0, 1, 1]]] / 2 + np.arange(SIDE)[:, None, None] // 8 % 2 / 2
+    framed = np.full((160, 160, 3), RED)
+    framed[28:132, 28:132] = np.pad(stripes, ((4, 4), (4, 4), (0, 0)), "edge")
+    use(page, "make", ndimage.rotate(framed, -20, reshape=False, order=1, mode="nearest"))
+    fill(page, Size=128)
+
+    handle = page.get_by_label("The top left corner").first
+    drag(page, "make-pad", (0, 0), (0.3, 0.3), (0.9, 0.9))
+    assert "left: 30" in re.sub(r"29\.9", "30", handle.get_attribute("style"))  # it can't cross
+    page.get_by_role("button", name="Use it all").click()
+    angles = np.radians(20 + np.array([-135, -45, 45, 135]))
+    places = 0.5 + SIDE / 160 / 2**0.5 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    for start, end in zip([(0, 0), (1, 0), (1, 1), (0, 1)], places, strict=True):
+        drag(page, "make-pad", start, end)
+    press(page, "make")
+    texture = decoded(saved(page, "make-view"))
+    assert not holds(texture, RED)
+    assert texture[..., 0].mean(axis=1).std() > 0.9 * texture[..., 0].std()  # its stripes are level
 
 
-def test_a_dropped_photo_gives_the_commands_pixels_laid_3x3_and_with_its_maps(page, tmp_path):
-    photo, name = example("leaves"), '<img src=x onerror="throw 1">.png'
-    upload(page, "make-photo", **{name: photo})
-    expect(page.locator("#make-caption")).to_contain_text("288x288")
-    use(page, "make", photo, "a &amp; b.png")
-    page.get_by_text("Normal, roughness and other maps").click()
+def test_maps_stay_with_their_photo(page):
+    def listed(*names):
+        expect(page.locator("#make-listed [data-name]")).to_have_text([f"{n} ×" for n in names])
+
+    upload(page, "make-maps", **{"n.png": normal_map(), "bad.png": b"no", "r.png": normal_map()})
+    expect(page.locator("#make-maps-refusal")).to_contain_text("error: bad.png")
+    use(page, "make", small("stones"))
+    upload(page, "make-photo", **{"notes.png": b"not a picture"})
+    expect(page.locator("#make-refusal")).to_contain_text("error: notes.png")
+    expect(page.locator("#make-caption")).to_contain_text("Using photo.png")
+    choose_method(page, "gram")
+    expect(page.locator(".error")).to_have_count(0)
+    refused(page, "make", "can't carry maps")
+    listed("n.png", "r.png")
+
+    use(page, "make", small("leaves"))
+    listed()
+    page.get_by_role("button", name="Use with this one").click()
+    page.get_by_label("Leave out n.png").click()
+    listed("r.png")
+
+
+def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
+    for boxes, message in [
+        ({"Size": "<b>big</b>"}, "“<b>big</b>” is not a size."),
+        ({"Size": 128, "Scale": "half"}, "the scale must be a number above 0, not half."),
+        ({"Scale": 0.01}, "error: leaves.png is 3x3 once scaled"),
+        ({"Scale": "", "Seed": -1}, "the seed -1 is out of range"),
+        ({"Seed": 1.5}, "the seed must be a whole number"),
+    ]:
+        fill(page, **boxes)
+        expect(page.locator(".error")).to_have_count(0)
+        refused(page, "make", message)
+    fill(page, Seed=0, Size=9000)
+    choose_method(page, "best")
+    refused(page, "make", "more than the patch method's best preset makes")
+    choose_method(page, "gram")
+    page.get_by_label("Across").check()
+    refused(page, "make", "can't make a strip")
+
+    tab(page, "Paint")
+    refused(page, "remove", "brush over what should go first.")
+    tab(page, "Lay out a texture")
+    drag(page, "layout-pad", (0.5, 0.5))
+    page.locator("#layout-canvas").get_by_label("blue").click()
+    drag(page, "layout-canvas", (0.5, 0.5))
+    refused(page, "layout", "the canvas has blue, and the photo has none.")
+    page.click("#layout-canvas [data-does=undo]")
+    page.locator("#layout-canvas").get_by_label("orange").click()
+    drag(page, "layout-canvas", (0.5, 0.5))
+    rows = [(x, y) for y in (0.01, 0.3, 0.6, 0.9) for x in (0.01, 0.99)]
+    drag(page, "layout-pad", *rows, (0.99, 0.99), (0.01, 0.99), size=40)
+    refused(page, "layout", "part of the canvas is bare, and none of the photo is.")
+
+
+@pytest.mark.long
+def test_a_neural_method_runs_to_its_end_and_no_click_or_result_is_lost(page):
+    status, notice = page.locator("#make-status"), page.locator("#make-notice")
+    use(page, "make", photo := small("leaves"))
+    choose_method(page, "gram")
+    fill(page, Size=64, Scale=0.5)
+    page.click("#make-start")
+    expect(status.locator("progress")).to_be_visible()
+    fill(page, Seed=2)
+    press(page, "make")
+    expect(page.locator("#make-view figure.result")).to_contain_text("by gram, with seed 2")
+    expect(status).to_contain_text("Done in")
+    texture = decoded(result := saved(page, "make-view"))
+    np.testing.assert_allclose(texture.mean((0, 1)), photo.mean((0, 1)), atol=0.04)
+    assert correlation(texture[1:], texture[:-1]) > 0.6  # it is no longer noise
+    expect(notice).to_be_hidden()
+
+    fill(page, Seed=3)
+    expect(notice).to_contain_text("The settings have changed")
+    page.click("#make-start")
+    expect(page.locator("#make-preview img")).to_be_visible()
+    expect(status.locator("progress[value]")).to_be_visible()
+    page.click("#make-cancel")
+    expect(status).to_have_text("Cancelled.")
+    expect(page.locator("#make-preview img")).to_have_count(0)
+    fill(page, Size="nonsense")  # which is only noticed once the cancelled work has stopped
+    refused(page, "make", "nonsense")
+    assert saved(page, "make-view") == result
+
+
+@pytest.mark.exhaustive
+def test_a_dropped_photo_gives_the_commands_pixels(page, tmp_path):
+    use(page, "make", photo := example("leaves"))
     upload(page, "make-maps", **{"swapped.png": photo[..., ::-1]})
     expect(page.locator("#make-listed")).to_contain_text("swapped.png")
     fill(page, Size="384x320", Seed=3)
     press(page, "make")
-
-    with zipfile.ZipFile(io.BytesIO(saved(page, "make-view"))) as archive:
-        texture, swapped = (decoded(archive.read(name)) for name in archive.namelist())
+    texture, swapped = (decoded(saved(page, "make-view", n)) for n in ("texture.png", "swapped"))
     (tmp_path / "photo.png").write_bytes(encoded(photo))
     run(f"synth {tmp_path}/photo.png -o {tmp_path}/own.png --size 384x320 --seed 3 --tile")
     np.testing.assert_allclose(texture, texjax.read_image(tmp_path / "own.png"), atol=1.5 / 255)
-    assert np.corrcoef(swapped[..., ::-1].ravel(), texture.ravel())[0, 1] > 0.98
-    assert seam(texture) < 1.3
-    widths = page.locator("#make-view .nine img").evaluate_all(
-        "all => Promise.all(all.map(each => each.decode().then(() => each.naturalWidth)))"
-    )
-    assert widths == [384] * 9
+    assert correlation(swapped[..., ::-1], texture) > 0.98
+    expect(page.locator("#make-view canvas")).to_have_count(0)  # that map is nothing to light
 
 
-def test_bad_input_gets_the_commands_message_and_the_page_goes_on(page, server):
-    upload(page, "make-photo", **{"notes.png": b"not a picture"})
-    error = page.locator("#make-caption .error")
-    expect(error).to_contain_text("notes.png")
-    assert str(server.scratch) not in error.inner_text()
-    for boxes, message in [
-        ({"Size": "<b>big</b>"}, "<b>big</b>"),
-        ({"Size": "384x320", "Scale": "half"}, "the scale must be a number above 0, not half."),
-        ({"Scale": "", "Seed": -1}, "--seed"),
-    ]:
-        fill(page, **boxes)
-        press(page, "make", message)
-    fill(page, Seed=0)
-    page.click("#make-examples [data-name=leaves]")
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("way", "method", "axis"), [("Across", "best", 0), ("Down", "sharp", 1)])
+def test_a_strip_repeats_one_way_and_keeps_its_order_the_other(page, way, method, axis):
+    ramp = np.indices((SIDE, SIDE, 1))[axis] / SIDE
+    use(page, "make", (small("leaves") + ramp) / 2)
+    choose_method(page, method)
+    page.get_by_label(way).check()
+    fill(page, Size=128)
     press(page, "make")
-    assert decoded(saved(page, "make-view")).shape == (320, 384, 3)
-
-
-def test_notes_and_the_device_are_shown_beside_a_result(page):
-    use(page, "make", np.tile(example("leaves"), (3, 3, 1)))
-    fill(page, Size=64)
-    press(page, "make")
-    expect(page.locator("#make-status")).to_contain_text("note: the exemplar is far larger")
-    expect(page.locator("#make-status")).to_contain_text("device: ")
-
-
-def test_long_work_shows_progress_and_a_preview_and_can_be_cancelled(page):
-    page.get_by_label("Method").locator("visible=true").click()
-    page.get_by_role("option", name="gram").click()
-    fill(page, Size=128, Scale=0.25)
-    page.click("#make-start")
-    expect(page.locator("#make-status progress[value]")).to_be_visible()
-    expect(page.locator("#make-view figure.preview img")).to_be_visible()
-    page.click("#make-cancel")
-    expect(page.locator("#make-status")).to_have_text("Cancelled.")
-    expect(page.locator("#make-view .links")).to_have_count(0)
-    fill(page, Size="nonsense")  # which is only noticed once the cancelled work has stopped
-    press(page, "make", "nonsense")
+    profile = decoded(saved(page, "make-view")).mean((1 - axis, 2))
+    assert correlation(profile, np.arange(128)) > 0.9
+    assert tiles_shown(page)[:2] == ((1, 3), (3, 1))[axis]
 
 
 @pytest.mark.long
-def test_what_is_brushed_over_goes_and_the_rest_stays(page):
-    photo = np.array(example("leaves"))
-    photo[62:82, 206:226] = RED
+def test_what_is_brushed_over_goes_and_a_fill_that_is_kept_stays(page):
+    photo = small("leaves")
+    photo[21:27, 69:75], photo[69:75, 21:27] = RED, BLUE
     tab(page, "Paint")
     use(page, "remove", photo)
-    press(page, "remove", "brush over what should go first.")
-    brush(page, "remove-pad", (0.25, 0.75))
-    page.click("#remove-pad [data-does=undo]")
-    brush(page, "remove-pad", (0.73, 0.25), (0.77, 0.25))
+    drag(page, "remove-pad", (0.74, 0.25), (0.76, 0.25))
+    drag(page, "remove-pad", (0.25, 0.75))
+    for button in "clear", "undo", "undo":
+        page.click(f"#remove-pad [data-does={button}]")
     press(page, "remove")
-    mended = decoded(saved(page, "remove-view"))
-    assert np.linalg.norm(mended - np.reshape(RED, (1, 1, 3)), axis=-1).min() > 0.3
-    np.testing.assert_allclose(mended[144:], photo[144:], atol=0.6 / 255)
+    first = decoded(saved(page, "remove-view"))
+    assert not holds(first, RED)
+    np.testing.assert_allclose(first[48:], photo[48:], atol=0.6 / 255)
+
+    page.click("#remove-go-on")
+    expect(page.locator("#remove-caption")).to_contain_text("mended.png")
+    drag(page, "remove-pad", (0.24, 0.75), (0.26, 0.75))
+    fill(page, Seed=1)
+    press(page, "remove")
+    second = decoded(saved(page, "remove-view"))
+    assert not holds(second, BLUE)
+    np.testing.assert_array_equal(second[:48], first[:48])
 
 
+@pytest.mark.exhaustive
 def test_labels_lay_a_texture_out(page):
     colours = np.where(np.arange(288)[None, :, None] < 144, [[RED]], [[BLUE]])
     tab(page, "Paint", "Lay out a texture")
     use(page, "layout", colours * (0.5 + example("leaves").mean(-1, keepdims=True) / 2))
     fill(page, Size=256)
-    brush(page, "layout-pad", (0.25, 0), (0.25, 0.99), size=40)
-    brush(page, "layout-canvas", (0.01, 0.8), (0.99, 0.8), size=40)
+    drag(page, "layout-pad", (0.25, 0), (0.25, 0.99), size=40)
+    drag(page, "layout-canvas", (0.01, 0.8), (0.99, 0.8), size=40)
     press(page, "layout")
     red, _, blue = np.moveaxis(decoded(saved(page, "layout-view")), -1, 0)
     assert np.mean((red > blue)[170:]) > 0.9
     assert np.mean((red > blue)[:130]) < 0.3
 
 
-def explored(page, action):
-    """The texture once `action` has changed it."""
-    link = page.locator("#explore-status .links a")
-    before = link.get_attribute("href") if link.count() else ""
-    action()
-    expect(link).not_to_have_attribute("href", before)
-    return decoded(saved(page, "explore-status"))
+def leafiness(image):
+    return np.mean(image[..., 0] > image[..., 2] + 0.05)
+
+
+def pick_bin(page, first, second):
+    cell = page.locator(f'#explore-matrix [data-row="{first}"][data-column="{second}"]')
+    explored(page, cell.click)
+    return cell
+
+
+def slide(page, slider, value):
+    return explored(page, lambda: page.locator(f"#{slider} [type=range]").fill(str(value)))
+
+
+def shown_bins(page):
+    texts = page.locator("#explore-matrix button").all_inner_texts()
+    return np.float32([text.split()[0] for text in texts])
 
 
 @pytest.mark.long
-def test_exploring_changes_the_texture_where_and_how_it_is_asked_to(page):
+def test_the_spots_steer_the_texture_and_a_sliders_box_shows_what_is_applied(page):
     generator = texjax.load_generator("cooc")
-    count = len(generator.palette.centres)
-    ice = int(np.argmin(np.asarray(generator.palette.centres)[:, 0]))
-
-    def slide(label, value):
-        return explored(page, lambda: page.get_by_label(f"range slider for {label}").fill(value))
 
     def matrix_of(image):
         return 100 * np.ravel(texjax.cooccurrence_matrix(image, generator.palette))
 
-    def leafiness(image):
-        return np.mean(image[..., 0] > image[..., 2] + 0.05)
-
-    def shown():
-        return np.float32(page.locator("#explore-matrix button").all_inner_texts())
-
     plain = explored(page, lambda: tab(page, "Explore"))
-    expect(page.locator("#explore-matrix button")).to_have_count(count**2)
-    expect(page.locator("#explore-matrix i")).to_have_count(2 * count)
-    ends = [(matrix_of(slide("From A to B", end)), shown()) for end in "01"]
+    ends = [(slide(page, "explore-mix", end), shown_bins(page)) for end in (0, 1)]
     for (made, own), (_, other) in zip(ends, ends[::-1], strict=True):
-        assert abs(made - own).sum() < abs(made - other).sum()
-    np.testing.assert_array_equal(slide("From A to B", "0.5"), plain)
+        assert abs(matrix_of(made) - own).sum() < abs(matrix_of(made) - other).sum()
+    np.testing.assert_array_equal(slide(page, "explore-mix", 0.5), plain)
+    for text, end in ("-3", 0), ("7", 1):
+        made = explored(page, lambda text=text: type_in(page, "explore-mix", text))
+        np.testing.assert_array_equal(made, ends[end][0])
+        expect(page.locator("#explore-mix [type=number]")).to_have_value(str(end))
+    type_in(page, "explore-mix", "-").blur()
+    expect(page.locator("#explore-mix [type=number]")).to_have_value("1")
 
-    chosen = page.locator(f'#explore-matrix [data-row="{ice}"][data-column="{ice}"]')
-    explored(page, chosen.click)
-    assert leafiness(slide("Lower or raise it", "-4")) > leafiness(plain) + 0.25
-    brushed = explored(
-        page, lambda: brush(page, "explore-texture", (0.15, 0.01), (0.15, 0.99), size=30)
-    )
-    assert leafiness(brushed[:, :100]) > leafiness(plain[:, :100]) + 0.25
-    assert abs(leafiness(brushed[:, -100:]) - leafiness(plain[:, -100:])) < 0.1
-
-    explored(page, page.get_by_role("button", name="Reset the bins").click)
     spot = page.locator("#explore-exemplar button")
-    moved = explored(page, lambda: spot.click(position={"x": 1, "y": 1}))
-    np.testing.assert_allclose(shown(), matrix_of(generator.exemplar[:96, :96]), atol=0.06)
-    assert abs(moved - plain).mean() > 0.01
+    explored(page, lambda: spot.click(position={"x": 1, "y": 1}))
+    np.testing.assert_allclose(shown_bins(page), matrix_of(generator.exemplar[:96, :96]), atol=0.06)
+    expect(page.locator(".error, .toast-body")).to_have_count(0)
 
 
-def test_explore_opens_a_dropped_run_and_refuses_another_kind(page):
-    explored(page, lambda: tab(page, "Explore"))
+@pytest.mark.long
+def test_each_bin_has_its_own_region_and_a_brush_in_force_is_seen(page):
+    ice = int(np.argmin(np.asarray(texjax.load_generator("cooc").palette.centres)[:, 0]))
+    plain = explored(page, lambda: tab(page, "Explore"))
+    pick_bin(page, 3, 3)
+    raised = slide(page, "explore-change", 4)
+    assert leafiness(raised[:, -100:]) > leafiness(plain[:, -100:]) + 0.25
+
+    pick_bin(page, ice, ice)
+    explored(page, lambda: drag(page, "explore-texture", (0.15, 0.01), (0.15, 0.99), size=30))
+    both = slide(page, "explore-change", 4)
+    assert leafiness(both[:, :100]) < leafiness(raised[:, :100]) - 0.25
+    assert abs(leafiness(both[:, -100:]) - leafiness(raised[:, -100:])) < 0.1
+    changes = page.locator("#explore-changes button")
+    expect(changes).to_have_text(["×16 under its brush", "×16 everywhere"])
+
+    page.mouse.move(0, 0)
+    sheet = screenshot(page.locator("#explore-texture .sheet"))
+    white_columns = np.flatnonzero((sheet.min(-1) > 0.9).mean(0) > 0.9) / sheet.shape[1]
+    assert abs(white_columns - 0.3).min() < 0.01
+
+    small_one = page.get_by_role("button", name="cooc-small")
+    assert abs(explored(page, small_one.click) - plain).mean() > 0.03
+    expect(page.locator("#explore-generators [aria-pressed=true]")).to_contain_text("cooc-small")
+    again = explored(page, page.locator("#explore-generators button").first.click)
+    np.testing.assert_array_equal(again, both)
+    reset = page.get_by_role("button", name="Reset the bins")
+    np.testing.assert_array_equal(explored(page, reset.click), plain)
+    expect(page.locator("#explore-texture polyline")).to_have_count(0)
+
+
+@pytest.mark.long
+def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, tmp_path):
+    photo, status = small("ice"), page.locator("#train-status")
+    opened = page.locator("#explore-generators [aria-pressed=true]")
+    renewed(page, "explore-links", lambda: tab(page, "Explore"))
+    upload(page, "explore-run", **{"pond.png": photo})
+    expect(page.locator("#train-caption")).to_be_visible()
+    expect(page.locator("#train-caption")).to_contain_text("pond.png")
+    page.get_by_label("small: the paper's method").check()
+    page.locator("#train-length [type=range]").fill("1")
+    page.click("#train-start")
+    expect(status.locator("progress[value]")).to_be_visible()
+    expect(opened).to_contain_text("pond-small")
+    expect(opened).to_be_visible()
+    texture = decoded(saved(page, "explore-links"))
+    np.testing.assert_allclose(texture.mean((0, 1)), photo.mean((0, 1)), atol=0.08)
+    (file := tmp_path / "mine.safetensors").write_bytes(saved(page, "explore-links", "pond-small"))
+    np.testing.assert_allclose(texjax.load_generator(file).exemplar, photo, atol=0.6 / 255)
+
     zone = page.locator("#explore-run input[type=file]")
-    shipped = Path(texjax.__file__).parents[1] / "pretrained"
-    zone.set_input_files(shipped / "expand.safetensors")
-    expect(page.locator("#explore-status .error")).to_contain_text("only cooc can be explored")
-    picture = page.locator("#explore-exemplar img")
-    before = picture.get_attribute("src")
-    assert explored(page, lambda: zone.set_input_files(shipped / "cooc.safetensors")).std() > 0.05
-    assert picture.get_attribute("src") != before
+    zone.set_input_files(texjax.examples.generator_path("expand"))
+    expect(page.locator("#explore-refusal")).to_contain_text("only cooc can be explored")
+    np.testing.assert_array_equal(explored(page, lambda: zone.set_input_files(file)), texture)
+    expect(opened).to_contain_text("mine")
+    expect(page.locator(".error")).to_have_count(0)
 
 
-def test_a_narrow_screen_needs_no_sideways_scrolling(page):
-    page.set_viewport_size({"width": 390, "height": 800})
+@pytest.mark.exhaustive
+def test_a_whole_training_can_be_cancelled_and_other_work_then_starts(page):
+    tab(page, "Explore", "Train on your own photo")
+    use(page, "train", small("ice"))
+    page.get_by_label("small: the paper's method").check()
+    page.click("#train-start")
+    expect(page.locator("#train-status")).to_contain_text("training: ")
+    page.click("#train-cancel")
+    expect(page.locator("#train-status")).to_have_text("Cancelled.")
+    fill(page, Scale=0.1)
+    page.click("#train-start")
+    expect(page.locator("#train-status")).to_contain_text("needs 64 pixels", timeout=60_000)
+
+
+@pytest.mark.long
+def test_on_a_dark_phone_results_and_errors_are_in_view_and_so_is_the_chosen_bin(page):
+    page.set_viewport_size(NARROW)
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("body")).to_have_class(re.compile("dark"))
+    fill(page, Size="big")
+    page.locator("#make-start").evaluate("button => button.scrollIntoView({ block: 'end' })")
+    refused(page, "make", "big")
+    for each in "#make-status .error", "#make-view", "input[placeholder^='512']":
+        expect(page.locator(each).first).to_be_in_viewport(ratio=0.99)
     for name in "Make", "Paint", "Lay out a texture", "Explore":
         tab(page, name)
         expect(page.locator(".pad .sheet img").locator("visible=true").first).to_be_visible()
-        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        assert page.evaluate("document.documentElement.scrollWidth") <= NARROW["width"]
+
+    chosen = screenshot(pick_bin(page, 1, 1)).mean(-1)
+    assert (chosen < 0.1).mean(0).max() > 0.8  # a dark line down a light cell
+    for slider in "explore-mix", "explore-change":
+        slide(page, slider, 1)
+        expect(page.locator(f"#{slider}")).to_be_in_viewport()
+        expect(page.locator("#explore-texture .sheet")).to_be_in_viewport(ratio=0.99)
 
 
 def ask(server, path, method="GET", body=None, **headers):

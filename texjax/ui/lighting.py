@@ -24,8 +24,9 @@ _SLOPE = 0.3  # the typical one that a height map is given, as it has no unit
 _NAMES = {
     "roughness": r"rough|rgh",
     "gloss": r"gloss|smooth",
-    "packed roughness": r"(?<![a-z])(arm|orm)(?![a-z])",
+    "packed roughness": r"(arm|orm)$",
     "height": r"height|disp|bump",
+    "other": r"ao$|ambient|occlusion|metal|opacity|emiss|spec",
 }
 
 
@@ -61,12 +62,23 @@ def _by_role(paths: Sequence[Path]) -> dict[str, tuple[Path, np.ndarray]]:
         pixels = read_picture(path).pixels
         pixels = to_unit(pixels, map_range(pixels))
         normals = find_normals(path.name, pixels)
-        named = [role for role, words in _NAMES.items() if re.search(words, path.stem, re.I)]
         if normals.in_red or normals.in_alpha:
             found.setdefault("normals", (path, _right_and_down(pixels, bool(normals.in_alpha))))
-        elif named:
-            found.setdefault(named[-1], (path, pixels))
+        elif role := _named_role(path.stem):
+            found.setdefault(role, (path, pixels))
     return found
+
+
+def _named_role(name: str) -> str | None:
+    """The last word counts, as the first ones name the material.
+
+    >>> _named_role("rough_wood_disp_2k"), _named_role("rough_wood_ao")
+    ('height', None)
+    """
+    words = re.findall("[a-z]{2,}", name.lower())
+    roles = (role for word in words[::-1] for role in _NAMES if re.match(_NAMES[role], word))
+    role = next(roles, "other")
+    return None if role == "other" else role
 
 
 def _right_and_down(normals: np.ndarray, x_in_alpha: bool) -> np.ndarray:

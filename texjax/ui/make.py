@@ -40,13 +40,13 @@ def build(tasks: TaskQueue) -> None:
             maps = map_list(tasks.files, photo.source)
         with gr.Column(scale=3):
             with gr.Row():
-                method = settings.method_box(_METHODS)
-                size, scale, seed = settings.size_box(), settings.scale_box(), settings.seed_box()
-            with gr.Row():
                 tiling = gr.Radio(list(_TILINGS), value="Both ways", label="Tiles", scale=4)
                 ticked = gr.CheckboxGroup(
                     [_EVEN_LIGHT, _ALPHA_IS_DATA], value=[], label="Photo", scale=3, min_width=280
                 )
+            with gr.Row():
+                method = settings.method_box(_METHODS)
+                size, scale, seed = settings.size_box(), settings.scale_box(), settings.seed_box()
             panel = Panel(tasks, "make", "Make")
 
     panel.runs(_make, [photo.source, photo.pad, maps, method, tiling, ticked, size, scale, seed])

@@ -14,7 +14,7 @@ def method_box(methods: list[tuple[str, str]]) -> gr.Dropdown:
 
 
 def size_box(value: str | None = None) -> gr.Textbox:
-    return gr.Textbox(value, label="Size", placeholder="512 or 640x480", min_width=130, max_lines=1)
+    return gr.Textbox(value, label="Size", placeholder="512, 640x480", min_width=130, max_lines=1)
 
 
 def scale_box() -> gr.Textbox:

@@ -59,6 +59,7 @@ def _train(
     photo, name = straightened(InputFiles().exemplars([source]), corners)
     pixels = at_training_size(model, photo.images[0], settings.parse_scale(scale), name=name)
     picture = Picture(pixels, photo.bits, photo.profile)
+    task.status = "Measuring the photo and compiling, which takes a minute or two on a CPU…"
     generator = texjax.train(key, model, picture, scale=1, progress=task.begin("training"))
     generator.save(path := task.folder / f"{Path(source).stem}-{preset}.safetensors")
     return Result(path, save_links(task.files, path))
