@@ -4,6 +4,7 @@ from .errors import DivergedError as DivergedError, InputError as InputError
 from .guides.orientation import estimate_orientation as estimate_orientation
 from .guides.progression import estimate_progression as estimate_progression
 from .images.lighting import even_light as even_light
+from .images.perspective import rectify as rectify
 from .inputs.materials import Material as Material
 from .io.animations import write_animation as write_animation
 from .io.clips import Clip as Clip, read_clip as read_clip, write_clip as write_clip
@@ -48,9 +49,11 @@ from .representation.inference import summarise as summarise
 from .representation.summary import Summary as Summary, regrow as regrow
 from .representation.video import animate as animate
 from .runtime.batches import batch_size as batch_size, many as many
+from .synthesis.extending import extend as extend
+from .synthesis.inpainting import inpaint as inpaint
 from .synthesis.methods import Method as Method
 from .synthesis.redrawing import edit as edit, transfer as transfer
-from .synthesis.retouching import inpaint as inpaint, seamless as seamless
+from .synthesis.seamless import seamless as seamless
 from .synthesis.settings import make_method as make_method
 from .synthesis.textures import synthesize as synthesize
 from .training.conditions import (

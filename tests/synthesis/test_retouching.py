@@ -10,7 +10,7 @@ import texjax
 from tests.pictures import example, seam, smooth_map, steepness
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
-from texjax.synthesis.retouching import _parts
+from texjax.synthesis.inpainting import _parts
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]

@@ -3,77 +3,147 @@
 It is in NumPy, so that a command can warn of uneven light before it imports JAX.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
+from scipy import ndimage
 
+from texjax.errors import InputError
 from texjax.inputs.pictures import check_visible, colour_of, concrete, opaque
 from texjax.inputs.ranges import colour_range, from_unit, to_unit
 
-_CELLS = 24  # each way
+_SIDE = 256  # of the square with the area that the light is measured at
 _DEGREE = 3
 _DARK = 0.004  # keeps the logarithm of black finite
-_BLUR = 3.0  # in cells
+_RADII = 2.0 ** -np.arange(3, 6.5, 0.5)  # to choose from, as shares of the shorter side
+_ROUNDS = 3
+_BOX = Image.Resampling.BOX
+_MOST_GAIN = 12.0  # with more, there would be only noise to see
+_MURKY = 0.12  # below about this brightness, a pixel's hue is mostly its file's noise
 
 
-def even_light(image: ArrayLike) -> np.ndarray:
-    """The image with the same brightness and tint all over, and with its own mean.
+def even_light(image: ArrayLike, strength: float = 1.0, radius: float | None = None) -> np.ndarray:
+    """The image with the same brightness all over, and with its own hues and mean.
 
-    The light is a cubic surface, which follows a slope right to the edge, and a wide blur of what
-    that leaves. Each colour is divided by its own.
+    The light is a cubic surface, which follows a slope right to the edge, and a blur of what that
+    leaves. All of a pixel's colours are divided by one number. Two things that a camera does are
+    undone too: a hot spot gets its saturation back, and a deep shadow takes the hue around it.
+
+    Args:
+        strength: How much of the unevenness to take out, from 0 to 1.
+        radius: The blur's, as a share of the shorter side. A smaller one takes out smaller hot
+            spots, and more of the texture's own shading. The default lies between the scale of the
+            texture and that of the light.
 
     >>> ramp = np.linspace(0.3, 0.6, 48)[None, :, None].repeat(48, axis=0)
     >>> np.ptp(even_light(ramp)).item() < 0.01
     True
     """
     check_visible(image, "the image")
+    check_light_options(strength, radius)
     pixels = concrete(image, "the image")
     range_ = colour_range([pixels])
     result = to_unit(pixels, range_).astype(np.float32)
-    for channel, logarithms in enumerate(np.moveaxis(measure_light(result), -1, 0)):
-        plane = result[..., channel]
-        change = plane * np.expm1(-_resized(logarithms, plane.shape))
-        room = np.maximum(1 - plane, 1e-6)  # highlights come near to white, and don't burn out
-        plane += np.minimum(change, room * np.tanh(change / room))
+    colour, light = colour_of(result), strength * measure_light(result, radius)
+    if colour.shape[-1] == 3:
+        _mend_chroma(colour, opaque(result), light)
+    colour *= _gains(colour, _resized(light, colour.shape))[..., None]
     return from_unit(result.clip(0, 1, out=result), range_)
 
 
-def measure_light(image: np.ndarray) -> np.ndarray:
-    """The logarithm of each colour's light over its mean, on a coarse grid."""
+def check_light_options(strength: object, radius: object) -> None:
+    if not (isinstance(strength, int | float) and 0 <= strength <= 1):
+        raise InputError(f"the light's strength must be from 0 to 1, not {strength!r}.")
+    if radius is not None and not (isinstance(radius, int | float) and 0 < radius <= 1):
+        raise InputError(
+            f"the light's radius is a share of the shorter side, above 0 and up to 1, and can't be "
+            f"{radius!r}. Try 0.05."
+        )
+
+
+def measure_light(image: np.ndarray, radius: float | None = None) -> np.ndarray:
+    """The logarithm of the light over its mean, on a coarse grid."""
     image = to_unit(image, colour_range([image]))
-    shown, cells = opaque(image), (_CELLS, _CELLS)
-    weights = _shrunk(shown, cells)
-    sums = np.stack([_shrunk(c * shown, cells) for c in np.moveaxis(colour_of(image), -1, 0)], -1)
-    means = sums.sum(axis=(0, 1)) / weights.sum()
-    logarithms = np.log((sums / (weights[..., None] + 1e-6) + _DARK) / (means + _DARK))
+    shrink = min(_SIDE / math.sqrt(math.prod(image.shape[:2])), 1)
+    cells, shown = [math.ceil(side * shrink) for side in image.shape[:2]], opaque(image)
+    weights = _resized(shown, cells, _BOX)
+    sums = _resized(colour_of(image).mean(-1) * shown, cells, _BOX)
+    grey, mean = sums / (weights + 1e-6) + _DARK, sums.sum() / weights.sum() + _DARK
 
-    centres, points = (np.arange(_CELLS) + 0.5) / _CELLS, np.linspace(0, 1, 4 * _CELLS)
-    known, wanted = _powers(centres), _powers(points)
-    root = np.sqrt(weights).reshape(-1, 1)
-    flat = logarithms.reshape(_CELLS**2, -1)
-    # The small ridge keeps the surface tame where the picture is transparent.
-    normal = (root * known).T @ (root * known) + 1e-4 * weights.sum() * np.eye(known.shape[1])
-    fit = np.linalg.solve(normal, known.T @ (root**2 * flat))
-    rest = (flat - known @ fit).reshape(logarithms.shape)
-
-    near = np.exp(-0.5 * ((points[:, None] - centres[None]) * _CELLS / _BLUR) ** 2)
-    stacked = np.concatenate([rest, np.ones_like(rest[..., :1])], axis=-1) * weights[..., None]
-    blurred = np.einsum("ay,bx,yxc->abc", near, near, stacked, optimize=True)
-    light = (wanted @ fit).reshape(len(points), len(points), -1)
-    return light + blurred[..., :-1] / (blurred[..., -1:] + 1e-3)
+    sigma = min(cells) * (radius or _between_texture_and_light(grey, weights))
+    light = _cubic(np.log(_blurred(grey, weights, min(cells) / 48) / mean), weights)
+    # One blur rounds off the top of a hot spot, and the next finds what that left.
+    for _ in range(1 if radius is None and sigma >= min(cells) * _RADII[0] else _ROUNDS):
+        light += np.log(_blurred(grey * np.exp(-light), weights, sigma) / mean)
+    return light.clip(-math.log(_MOST_GAIN))
 
 
-def _powers(places: np.ndarray) -> np.ndarray:
-    y, x = (axis.ravel() for axis in np.meshgrid(2 * places - 1, 2 * places - 1, indexing="ij"))
+def _between_texture_and_light(grey: np.ndarray, weights: np.ndarray) -> float:
+    """The radius at which a difference of Gaussians is weakest.
+
+    Past the size of a texture's elements it falls, and uneven light makes it rise again.
+    """
+    flat = grey * np.exp(-_cubic(np.log(grey), weights))
+    blurs = np.log([_blurred(flat, weights, radius * min(grey.shape)) for radius in _RADII])
+    powers = np.sum(weights * np.diff(blurs, axis=0) ** 2, axis=(1, 2))
+    weakest = int(np.argmin(powers))
+    return float(_RADII[weakest if powers[:weakest].max(initial=0) > 1.5 * powers.min() else 0])
+
+
+def _mend_chroma(colour: np.ndarray, shown: np.ndarray, light: np.ndarray) -> None:
+    """In place, and in proportion to how far each part is about to be darkened or lifted."""
+    grey, sigma = colour.mean(-1), min(light.shape) / 12
+    planes = np.moveaxis(colour, -1, 0)
+    means = np.stack([_resized(each * shown, light.shape, _BOX) for each in planes])
+    weights = means.mean(0) + 1e-6
+
+    # Only the part of the saturation that goes with the light is evened.
+    saturation = np.ptp(means, axis=0) / weights
+    basis = np.stack([np.ones_like(light), light.clip(0) ** 2]) * np.sqrt(weights)
+    usual, loss = np.linalg.lstsq(basis.reshape(2, -1).T, (saturation * np.sqrt(weights)).ravel())[0]
+    boost = usual / np.maximum(usual + loss * light.clip(0) ** 2, 1e-3)
+    boost = _resized(boost.clip(1, np.exp(light.clip(0) / 2)), grey.shape)
+
+    lifted = _resized(-np.expm1(light.clip(None, 0)), grey.shape)
+    darkness = _resized(_blurred(weights, np.ones_like(weights), sigma / 8), grey.shape) / _MURKY
+    doubt = lifted / (1 + darkness**4)
+    for plane, mean in zip(planes, means, strict=True):
+        around = grey * _resized(_blurred(mean / weights, weights**3, sigma), grey.shape)
+        plane += doubt * (around - plane)
+        plane += np.maximum((boost - 1) * (plane - grey), -plane)
+
+
+def _gains(colour: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """Highlights come near to white, and don't burn out, which would change their hue."""
+    brightest = np.maximum(colour.max(-1), 1e-6)
+    change, room = brightest * np.expm1(-light), np.maximum(1 - brightest, 1e-6)
+    return 1 + np.minimum(change, room * np.tanh(change / room)) / brightest
+
+
+def _blurred(plane: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+    """Far from any pixel that shows, it is the mean."""
+    sums, total = (
+        ndimage.gaussian_filter(each, sigma, mode="constant") + 1e-4 * each.mean()
+        for each in (plane * weights, weights)
+    )
+    return sums / total
+
+
+def _cubic(plane: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The nearest polynomial surface. A small ridge keeps it tame where nothing shows."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in plane.shape), indexing="ij")
     pairs = [(i, j) for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)]
-    return np.stack([y**i * x**j for i, j in pairs], axis=1)
-
-
-def _shrunk(plane: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    return _resized(plane, shape, Image.Resampling.BOX)
+    powers = np.stack([(y**i * x**j).ravel() for i, j in pairs])
+    weighted = powers * weights.ravel()
+    normal = weighted @ powers.T + 1e-4 * weights.sum() * np.eye(len(pairs))
+    return (np.linalg.solve(normal, weighted @ plane.ravel()) @ powers).reshape(plane.shape)
 
 
 def _resized(
-    plane: np.ndarray, shape: tuple[int, ...], how: Image.Resampling = Image.Resampling.BILINEAR
+    plane: np.ndarray,
+    shape: tuple[int, ...] | list[int],
+    how: Image.Resampling = Image.Resampling.BILINEAR,
 ) -> np.ndarray:
     return np.asarray(Image.fromarray(plane.astype(np.float32)).resize((shape[1], shape[0]), how))

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.inputs.normal_maps import Normals
+from texjax.inputs.pictures import Pixels
 from texjax.ops.nearest import squared_length
 
 _SLIGHT = 0.05  # about three degrees
+_X_FIRST = np.array([3, 1, 2, 0])  # swaps DXT5nm's x out of alpha, and back
 
 
 @jax.jit
@@ -27,9 +30,22 @@ def points_down(normals: Float[Array, "h w c"]) -> Array:
     return jnp.sum(down * across) > 0.05 * jnp.sqrt(jnp.sum(down**2) * jnp.sum(across**2))
 
 
+def turned(
+    copies: Pixels, kind: Normals, transforms: np.ndarray, original: Pixels
+) -> Float[Array, "n h w c"]:
+    """`transformed`, in whichever channels hold normals. What is not known to be False is traced."""
+    copies, original = jnp.asarray(copies), jnp.asarray(original)
+    if kind.in_red is not False:
+        copies = jnp.where(kind.in_red, transformed(copies, transforms, original), copies)
+    if kind.in_alpha is not False and original.shape[-1] == 4:
+        swapped = transformed(copies[..., _X_FIRST], transforms, original[..., _X_FIRST])
+        copies = jnp.where(kind.in_alpha, swapped[..., _X_FIRST], copies)
+    return copies
+
+
 @jax.jit
 def transformed(
-    copies: Float[Array, "n h w c"], transforms: np.ndarray | Array, original: Float[Array, "h w c"]
+    copies: Float[Array, "n h w c"], transforms: np.ndarray | Array, original: Float[Array, "H W c"]
 ) -> Float[Array, "n h w c"]:
     """The vectors as they are in copies that read `original` at `transform @ (row, column)`.
 

@@ -48,6 +48,15 @@ def at_size(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     return jnp.clip(resize(jnp.asarray(picture), shape), 0, 1)
 
 
+def nearest_at_size(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
+    """With no value that it didn't have."""
+    rows, columns = (
+        (2 * np.arange(new) + 1) * old // (2 * new)
+        for new, old in zip(shape, picture.shape[:2], strict=True)
+    )
+    return picture[rows][:, columns].astype(np.float32, copy=False)
+
+
 def _resized_in_bands(
     picture: np.ndarray, shape: tuple[int, ...], *, weighted: bool = False
 ) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""Checking what `inpaint` and `seamless` are given, and reading a mask however it is painted."""
+"""Checking what `inpaint`, `seamless` and `extend` are given, and reading any kind of mask."""
+
+import operator
 
 import numpy as np
 from PIL import Image
@@ -14,7 +16,8 @@ from texjax.inputs.pictures import (
     has_alpha,
     opaque,
 )
-from texjax.inputs.requests import check_neural_options
+from texjax.inputs.requests import Tile, check_neural_options, kept_axis
+from texjax.inputs.sizes import Shape, checked_shape
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
 _PRESETS = ("fast", "best")
@@ -30,6 +33,7 @@ def check_inpaint(
     steps: int | None,
     backbone: object,
     preset: str = "fast",
+    grow: int = 0,
     material: MaterialOptions,
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
@@ -39,7 +43,75 @@ def check_inpaint(
     check_preset(method, preset)
     check_neural_options(method, steps, backbone)
     image = _checked_photo(given, names[0], LIMITS[method].smallest_exemplar, material)
-    carried = material.carries_alpha(image)
+    if not (isinstance(grow, int | np.integer) and grow >= 0):
+        raise InputError(f"grow must be a whole number of pixels, 0 or more, not {grow!r}.")
+    hole = _hole(image, mask, invert_mask, material.carries_alpha(image), names)
+    if not grow:
+        return hole
+    from scipy import ndimage
+
+    hole = ndimage.distance_transform_edt(~hole) < grow + 0.5
+    if (hole if material.carries_alpha(image) else hole | ~opaque(image)).all():
+        raise InputError(f"growing the hole by {grow} leaves nothing of {names[0]}. Grow it less.")
+    return hole
+
+
+def check_seamless(
+    given: object,
+    border: float,
+    name: str = "the image",
+    *,
+    preset: str = "fast",
+    tile: Tile = True,
+    material: MaterialOptions,
+) -> int:
+    """The border's width in pixels."""
+    check_choice("preset", preset, _PRESETS)
+    image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material)
+    if kept_axis(tile) is None and not tile:
+        raise InputError('seamless always tiles, so tile must be True, "x" or "y".')
+    if not (isinstance(border, int | float) and 0 < border <= 0.5):
+        raise InputError(f"the border must be a share above 0 and up to 0.5, not {border!r}.")
+    if not material.carries_alpha(image) and not opaque(image).all():
+        raise InputError(
+            f"{name} has transparent parts. {AS_DATA} If they are holes, inpaint them first."
+        )
+    return max(int(border * min(image.shape[:2])), 2)
+
+
+def check_extend(
+    given: object,
+    shape: Shape,
+    at: Shape | None,
+    name: str = "the image",
+    *,
+    preset: str = "fast",
+    material: MaterialOptions,
+) -> tuple[Shape, tuple[slice, slice]]:
+    """The result's shape, and the rows and columns of it that the photo has."""
+    check_choice("preset", preset, _PRESETS)
+    rows, columns, _ = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material).shape
+    height, width = checked_shape(shape, LARGEST_PHOTO, "extend")
+    if height < rows or width < columns:
+        raise InputError(
+            f"{name} is {columns}x{rows}, which a result of {width}x{height} can't hold. "
+            "Choose a larger size."
+        )
+    right, below = width - columns, height - rows
+    try:
+        x, y = map(operator.index, (right // 2, below // 2) if at is None else at)
+    except (TypeError, ValueError):
+        raise InputError(f"at must be two whole numbers, (x, y), not {at!r}.") from None
+    if not (0 <= x <= right and 0 <= y <= below):
+        raise InputError(
+            f"at {x},{y}, {name} would stick out of the result. Put it from 0,0 to {right},{below}."
+        )
+    return (height, width), (slice(y, y + rows), slice(x, x + columns))
+
+
+def _hole(
+    image: np.ndarray, mask: object, invert_mask: bool, carried: bool, names: tuple[str, str]
+) -> np.ndarray:
     if mask is None:
         if invert_mask:
             raise InputError("there is no mask to invert. Give one, or don't invert it.")
@@ -71,26 +143,6 @@ def check_inpaint(
     if not carried and not (opaque(image) & ~hole).any():
         raise InputError(f"{names[1]} leaves no opaque part of {names[0]} to copy from. {AS_DATA}")
     return hole
-
-
-def check_seamless(
-    given: object,
-    border: float,
-    name: str = "the image",
-    *,
-    preset: str = "fast",
-    material: MaterialOptions,
-) -> int:
-    """The border's width in pixels."""
-    check_choice("preset", preset, _PRESETS)
-    image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material)
-    if not (isinstance(border, int | float) and 0 < border <= 0.5):
-        raise InputError(f"the border must be a share above 0 and up to 0.5, not {border!r}.")
-    if not material.carries_alpha(image) and not opaque(image).all():
-        raise InputError(
-            f"{name} has transparent parts. {AS_DATA} If they are holes, inpaint them first."
-        )
-    return max(int(border * min(image.shape[:2])), 2)
 
 
 def _checked_photo(

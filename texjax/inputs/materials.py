@@ -37,6 +37,7 @@ class MaterialOptions(NamedTuple):
 
     alpha: str = "transparency"
     map_kinds: Mapping[str, str] | None = None
+    keep_colours: bool = False
 
     def carries_alpha(self, colour: Pixels) -> bool:
         return self.alpha == "data" and has_alpha(colour)

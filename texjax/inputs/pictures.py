@@ -47,6 +47,12 @@ def colour_of(image: _Pixels) -> _Pixels:
     return cast(_Pixels, image[..., : 1 if image.shape[-1] < 3 else 3])
 
 
+def has_few_values(picture: np.ndarray) -> np.ndarray:
+    """For each channel, whether it has so few that it must be a mask or labels."""
+    sample = picture[:: 1 + len(picture) // 256, :: 1 + picture.shape[1] // 256]
+    return np.array([len(np.unique(plane)) <= 16 for plane in np.moveaxis(sample, -1, 0)])
+
+
 def check_picture(given: object, name: str, *, any_range: bool = False) -> Pixels:
     """It comes back unchanged. The values of one that is traced can't be checked."""
     picture, shape = cast(Pixels, given), getattr(given, "shape", None)

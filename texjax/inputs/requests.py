@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
@@ -11,6 +11,8 @@ from texjax.inputs.materials import Material, MaterialOptions, check_material, u
 from texjax.inputs.numbers import check_counts, check_scale
 from texjax.inputs.pictures import Pixels, check_visible
 from texjax.inputs.sizes import Shape, checked_shape, with_proportions
+
+Tile = bool | Literal["x", "y"]
 
 _MOST_EXEMPLARS = 16
 _LARGEST_ATLAS = 8192  # the side of a square with the area of several exemplars
@@ -29,9 +31,13 @@ class Options(NamedTuple):
     scale: float | None = None
     steps: int | None = None
     guides: GuideOptions = GuideOptions()
-    tile: bool = False
+    tile: Tile = False
     memory: float = MEMORY
     material: MaterialOptions = MaterialOptions()
+
+    @property
+    def across(self) -> int | None:
+        return kept_axis(self.tile)
 
 
 class Request(NamedTuple):
@@ -45,6 +51,15 @@ class Request(NamedTuple):
     @property
     def limits(self) -> Limits:
         return LIMITS[self.options.method]
+
+
+def kept_axis(tile: object) -> int | None:
+    """For a strip, the axis of its array that doesn't tile."""
+    if not isinstance(tile, str):
+        return None
+    if tile not in ("x", "y"):
+        raise InputError(f'tile must be True, False, "x" or "y", not {tile!r}.')
+    return "xy".index(tile)
 
 
 def check_request(
@@ -71,12 +86,7 @@ def check_request(
     if any(isinstance(picture, Material) for picture in pictures):
         raise InputError("a material goes alone. With several exemplars, leave out the maps.")
     check_material(pictures, maps, options.material, names)
-    carried = "maps" if maps else "alpha" if options.material.carries_alpha(pictures[0]) else None
-    if carried and preset not in limits.carrying_presets:
-        raise InputError(
-            f"the {method} method's {preset} preset can't carry {carried}, as it keeps no record "
-            "of where each pixel is from. Choose patch or guided, with the fast preset."
-        )
+    _check_copying(options, pictures, bool(maps))
     if several and guides.kinds:
         raise InputError(f"{guides.kinds[0]} can guide only one exemplar. Leave out the others.")
 
@@ -144,6 +154,25 @@ def check_neural_options(method: str, steps: int | None, backbone: object) -> No
     check_counts(steps=1 if steps is None else steps)
 
 
+def _check_copying(options: Options, pictures: list[Pixels], has_maps: bool) -> None:
+    """Refuse what only a method with a nearest-neighbour field can do."""
+    wanted = {
+        "carry maps": has_maps,
+        "carry alpha": options.material.carries_alpha(pictures[0]),
+        "keep the exemplar's colours": options.material.keep_colours,
+        "make a strip": options.across is not None,
+    }
+    for job in (job for job, asked in wanted.items() if asked):
+        if options.preset not in LIMITS[options.method].carrying_presets:
+            raise InputError(
+                f"the {options.method} method's {options.preset} preset can't {job}, as it keeps "
+                "no record of where each pixel is from. Choose patch or guided, with the fast "
+                "preset."
+            )
+    if options.across is not None and len(pictures) > 1:
+        raise InputError("a strip keeps the order of one exemplar. Leave out the others.")
+
+
 def _exemplar_shapes(pictures: list[Pixels], options: Options, names: Sequence[str]) -> list[Shape]:
     """All are resized by one factor, so that their elements keep their relative sizes."""
     limits, scale = LIMITS[options.method], options.scale
@@ -173,6 +202,10 @@ def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
     side = 512
     if options.method == "patch" and options.preset != "paper":
         side = min(512 * math.ceil(min(map(min, exemplar_shapes)) / 384), 4096)
+    if options.across is not None and not options.guides.kinds:
+        height, width = exemplar_shapes[0]
+        length = min(512 * math.ceil((height if options.across else width) / 256), 8192)
+        return (length, width) if options.across else (height, length)
     return with_proportions(side, options.guides.proportions)
 
 
@@ -189,8 +222,9 @@ def _check_guided(request: Request, name: str) -> None:
             f"{name} is too large to flip or rotate: the most is the area of "
             f"{_LARGEST_AUGMENTED}x{_LARGEST_AUGMENTED}. Give a smaller scale."
         )
-    if guides.kinds and math.prod(request.shape) > _LARGEST_GUIDED**2:
+    led = "a result that follows a map" if guides.kinds else "a strip"
+    if (guides.kinds or request.options.across is not None) and math.prod(request.shape) > _LARGEST_GUIDED**2:
         raise InputError(
-            f"a result that follows a map has at most the area of {_LARGEST_GUIDED}x"
-            f"{_LARGEST_GUIDED}. Choose a smaller size."
+            f"{led} has at most the area of {_LARGEST_GUIDED}x{_LARGEST_GUIDED}. "
+            "Choose a smaller size."
         )

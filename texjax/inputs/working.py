@@ -25,6 +25,7 @@ class Working(NamedTuple):
     normals: dict[str, Normals]
     colour_range: Range | None
     map_ranges: dict[str, Range | None]
+    keep_colours: bool  # whether pixels may only be copied, and never blended
 
     @property
     def rescaled(self) -> bool:
@@ -59,7 +60,7 @@ def to_working(
         name: KINDS[kinds[name]] if name in kinds else find_normals(name, each)
         for name, each in maps.items()
     }
-    return Working(pictures, maps, normals, range_, ranges)
+    return Working(pictures, maps, normals, range_, ranges, bool(options.keep_colours))
 
 
 def _is_cut_out(picture: Pixels) -> bool:

@@ -47,6 +47,16 @@ class Exemplars(NamedTuple):
 
         return self._replace(images=list(map(changed, self.images)))
 
+    def cut(self, cut: Callable[[Material], Material]) -> "Exemplars":
+        """Cut each image, and the maps with theirs."""
+        maps = {name: file.picture.pixels for name, file in self.maps}
+        materials = [cut(Material(image, maps)) for image in self.images]
+        files = [
+            (name, file._replace(picture=file.picture._replace(pixels=np.asarray(pixels))))
+            for (name, file), pixels in zip(self.maps, materials[0].maps.values(), strict=True)
+        ]
+        return self._replace(images=[np.asarray(each.colour) for each in materials], maps=files)
+
 
 class InputFiles:
     """Reads pictures, and remembers their files and `others`, so that no result replaces one."""

@@ -58,6 +58,11 @@ class NearestNeighbourField(NamedTuple):
         frame = self.source.pixels if pixels is None else framed(pixels)
         return self._draw(frame, self.matches, SHARP)
 
+    def copy(self, pixels: Pixels) -> Float[Array, "h w c"]:
+        """From a picture that is aligned with the source, with no value that it doesn't have."""
+        offsets, shifts, biases = self.matches
+        return self._draw(framed(pixels), Matches(offsets, 0 * shifts, biases), NEAREST)
+
     def draw_map(self, pixels: Pixels) -> Float[Array, "h w c"]:
         """From one of a material's maps, levelled across the seams. Masks keep their values."""
         source = Source(framed(pixels), self.source.usable)

@@ -25,6 +25,8 @@ from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed
 from texjax.runtime.progress import Progress
 
+WORKING_BYTES = 30  # at least, for each value of the colour that is being redrawn from
+
 _BLOCK_WEIGHT = 1.5  # of the kept pixels, as guide channels
 _PATCH_WEIGHT = 2.5
 _NEAR = 2.0  # cells; kept pixels within about this of the rest count most
@@ -33,14 +35,19 @@ _SPREADS = (1, 3, 9)  # in pixels of the quilt
 _SMALLEST_BLOCK = 52  # pixels, where there is room for it
 
 
-def plan_for(usable: np.ndarray, depth: int) -> Plan | None:
-    """Blocks that span the hole, or else the largest that have enough places to come from."""
+def plan_for(
+    usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None
+) -> Plan | None:
+    """Blocks that span the hole, or else the largest that have enough places to come from.
+
+    `shape` is the picture's, if `usable` covers only a part of it.
+    """
     if not usable.any():
         return None
     clear = ndimage.distance_transform_cdt(np.pad(usable, 1), "chessboard")
-    room = 2 * np.quantile(clear[clear > 0], 0.8) - 1
+    room, whole = 2 * np.quantile(clear[clear > 0], 0.8) - 1, shape or usable.shape
     block = max(4 * depth, _SMALLEST_BLOCK)
-    while (plan := make_plan(usable.shape, usable.shape, usable.shape, block=block)).room > room:
+    while (plan := make_plan(usable.shape, whole, whole, block=block)).room > room:
         if block < 4:
             return plan if plan.room < 2 * clear.max() - (2 << plan.halvings) else None
         block = block * 4 // 5
@@ -59,11 +66,13 @@ def fill_gap(
     gap: np.ndarray,
     tone: np.ndarray | None = None,
     maps: Sequence[np.ndarray] = (),
+    outward: bool = False,
 ) -> NearestNeighbourField:
     """Blocks cover `gap`, and may spread past it where they agree with the `kept` pixels.
 
     `tone` is a blur of what the whole picture should be. Blocks then come from where it is alike.
-    With patch flow, a material's `maps` count in the matching.
+    With patch flow, a material's `maps` count in the matching. An `outward` gap lies around the
+    kept pixels, whose edge is then re-quilted however small a part they are.
     """
     joint = plan.flow and len(maps) > 0
     matched = np.asarray(with_maps(picture, maps, usable)) if joint else picture
@@ -83,8 +92,10 @@ def fill_gap(
         quilt_period = integers(np.multiply(plan.quilt, plan.cell))
         anchor = integers(np.argwhere(gaps).mean(axis=0))
 
-    coarse = guide if tone is None else GuideChannels(framed(tone), framed(tone))
-    coarse = coarse.halved(plan.halvings).scaled(_BLOCK_WEIGHT / prepared.features.deviation)
+    def for_blocks(channels: GuideChannels) -> GuideChannels:
+        return channels.halved(plan.halvings).scaled(_BLOCK_WEIGHT / prepared.features.deviation)
+
+    coarse = for_blocks(guide if tone is None else GuideChannels(framed(tone), framed(tone)))
     depths = abs(ndimage.distance_transform_cdt(gaps, "taxicab"))
     candidates, depths = prepared.candidates(plan.blocks), integers(np.pad(depths, room))
     quilt = quilt_gaps(
@@ -98,7 +109,9 @@ def fill_gap(
         coarse,
         blocks=plan.blocks,
     )
-    offsets = fast.requilt(prepared, quilt, coarse, quilt_period, outlines=bool(gap.mean() < 0.5))
+    coarse = for_blocks(guide) if outward else coarse
+    outlines = outward or bool(gap.mean() < 0.5)
+    offsets = fast.requilt(prepared, quilt, coarse, quilt_period, outlines=outlines)
     if plan.flow:
         fixed = framed(kept[:: 1 << plan.halvings, :: 1 << plan.halvings])
         offsets = improve(jax.random.fold_in(key, 1), prepared, offsets, None, fixed)

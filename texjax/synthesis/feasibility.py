@@ -37,7 +37,7 @@ def _check_room(picture: np.ndarray | None, request: Request) -> None:
     """Lenient by a few pixels, as the exemplar is not yet resized."""
     if picture is None:
         return
-    (shape,), tile = request.exemplar_shapes, request.options.tile
+    (shape,), tile = request.exemplar_shapes, bool(request.options.tile)
     block = min(request.shape) * 2 // 3 if tile else None
     room = make_plan(shape, shape, request.shape, alpha=True, tile=tile, block=block).room
     step = 1 + max(picture.shape) // 2048

@@ -14,7 +14,7 @@ from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.ranges import to_unit
-from texjax.inputs.requests import Options, Request, check_request
+from texjax.inputs.requests import Options, Request, Tile, check_request
 from texjax.io.weights import checked_backbone
 from texjax.neural.history import History
 from texjax.neural.settings import Settings
@@ -68,7 +68,7 @@ class Method(Settings):
         *,
         backbone: "Backbone | None" = None,
         start: ArrayLike | None = None,
-        tile: bool = False,
+        tile: Tile = False,
         scale: float | None = None,
         labels: Sequence[ArrayLike] | None = None,
         progression: tuple[ArrayLike | Literal["auto"], ArrayLike] | None = None,
@@ -78,6 +78,7 @@ class Method(Settings):
         memory: float = MEMORY,
         alpha: str = "transparency",
         map_kinds: Mapping[str, str] | None = None,
+        keep_colours: bool = False,
         progress: Progress | None = None,
     ) -> tuple[Array | Material, dict[str, Array]]:
         """What `synthesize` gives, and the history: each term's value at every step, by name.
@@ -90,8 +91,8 @@ class Method(Settings):
                 first of the `scales`.
         """
         guides = check_guides(labels, progression, orientation, flips, rotations)
-        material = MaterialOptions(alpha, map_kinds)
-        options = Options(self.name, self.preset, scale, None, guides, bool(tile), memory, material)
+        material = MaterialOptions(alpha, map_kinds, keep_colours)
+        options = Options(self.name, self.preset, scale, None, guides, tile, memory, material)
         request, history = check_request(exemplar, shape, options, backbone=backbone), History()
         result = run_request(self, key, exemplar, request, backbone, progress, history, start)
         return result, history.by_name(self.loss_weights)
@@ -117,6 +118,8 @@ class Method(Settings):
         """
         if self.name == "patch":
             raise InputError("the patch method has no levels. Choose gram, deepcorr or guided.")
+        if isinstance(tile, str):
+            raise InputError("a strip has no levels, since its start keeps its order. Use run.")
         guides = check_guides(labels, progression, orientation, flips, rotations)
         options = Options(self.name, self.preset, scale, None, guides, bool(tile), 1e6)
         request = check_request(exemplar, shape, options)
@@ -151,7 +154,8 @@ def run_request(
         first = check_picture(start, "the start", any_range=True)
         first = to_unit(first, prepared.working.colour_range)
         image = jnp.asarray(in_channels_of(first, exemplar.pixels, "the start"))
-        problem = problem._replace(start=resize(image, canvas.shape))
+        image = resize(image, request.shape)
+        problem = problem._replace(start=prepared.strip.target(image) if prepared.strip else image)
     return prepared.finish(_neural(method.name, method.preset).run(problem, key, progress))
 
 

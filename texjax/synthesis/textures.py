@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from texjax.inputs.guides import check_guides
 from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material, MaterialOptions
-from texjax.inputs.requests import Options, check_request
+from texjax.inputs.requests import Options, Tile, check_request
 from texjax.neural.history import History
 from texjax.runtime.progress import Progress
 from texjax.runtime.sharding import independent
@@ -27,7 +27,7 @@ def synthesize(
     *,
     method: str | Method = "patch",
     preset: str = "fast",
-    tile: bool = False,
+    tile: Tile = False,
     scale: float | None = None,
     steps: int | None = None,
     backbone: "Backbone | None" = None,
@@ -39,6 +39,7 @@ def synthesize(
     memory: float = MEMORY,
     alpha: str = "transparency",
     map_kinds: Mapping[str, str] | None = None,
+    keep_colours: bool = False,
     progress: Progress | None = None,
 ) -> Array | Material:
     """Make a texture of `shape`, (height, width), that looks like `exemplar`.
@@ -59,7 +60,9 @@ def synthesize(
         preset: "fast", or "paper" for the method as it was published. "patch" also has "best",
             which joins up more lines, and lets a material's maps count in the matching.
         tile: Make the opposite edges meet. A regular pattern is stretched to fit a whole number
-            of times.
+            of times. "x" makes a strip that tiles only from side to side, and keeps the exemplar's
+            order from top to bottom. "y" is the other way round. By default, a strip is as broad
+            as the exemplar.
         scale: Resizes the exemplar first. Without it, a neural method shrinks a large one, and
             logs that.
         steps: How many steps a neural method takes at full size.
@@ -76,6 +79,7 @@ def synthesize(
         map_kinds: What some of a material's maps hold, by name, where their content would mislead:
             "data", or normals as "xyz" (unit vectors), "xy" (in the first two channels) or
             "dxt5nm" (x in alpha, y in green).
+        keep_colours: Only copy pixels, and never blend them, as pixel art needs.
         progress: Called with (done, total) as the work goes on.
 
     Raises:
@@ -88,9 +92,9 @@ def synthesize(
     """
     guides = check_guides(labels, progression, orientation, flips, rotations)
     method = as_method(method, preset, steps)
-    material = MaterialOptions(alpha, map_kinds)
+    material = MaterialOptions(alpha, map_kinds, keep_colours)
     options = Options(
-        method.name, method.preset, scale, steps, guides, bool(tile), memory, material
+        method.name, method.preset, scale, steps, guides, tile, memory, material
     )
     request = check_request(exemplar, shape, options, backbone=backbone)
     return run_request(method, key, exemplar, request, backbone, progress, History())

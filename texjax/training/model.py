@@ -27,7 +27,7 @@ from texjax.networks.layers import DiscriminatorOutput
 from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
 from texjax.synthesis.exemplars import without_alpha
-from texjax.synthesis.retouching import inpaint
+from texjax.synthesis.inpainting import inpaint
 from texjax.training.blocks import painted
 from texjax.training.changes import Changes, changed
 from texjax.training.parts import Forward, Parts

@@ -1,0 +1,77 @@
+"""A photo and its maps as layers of one size, for work that redraws a part and keeps the rest."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from texjax.images import normals
+from texjax.images.resizing import at_size, nearest_at_size
+from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
+from texjax.inputs.pictures import Pixels
+from texjax.inputs.working import Working, to_working
+from texjax.patch.field import NearestNeighbourField
+from texjax.patch.inpainting import blend, blend_map
+from texjax.runtime.programs import count_size
+
+
+class Photo(NamedTuple):
+    """What was given, and the same in the ranges that the methods work in."""
+
+    given: object
+    working: Working
+
+    def layers(self) -> list[np.ndarray]:
+        """The colour and each map, at one size. They may be the very arrays that were given."""
+        (colour,), maps = self.working.pictures, self.working.maps.values()
+        if maps:
+            count_size(colour.shape)
+        resized = nearest_at_size if self.working.keep_colours else at_size
+        return [np.require(resized(x, colour.shape[:2]), None, ["W"]) for x in (colour, *maps)]
+
+    def result(
+        self,
+        layers: list[np.ndarray],
+        changed: np.ndarray,
+        place: tuple[slice, slice] = np.s_[:, :],
+    ) -> np.ndarray | Material:
+        """Layers in the kind and ranges of what was given, which lies at `place` in them."""
+        working, source = self.working, unpack(self.given)
+        drawn = dict(zip(working.maps, layers[1:], strict=True))
+        for name, layer in drawn.items():
+            if working.normals[name].unit and not working.keep_colours:
+                layer[changed] = normals.normalised(jnp.asarray(layer[changed][None]))[0]
+        colour, maps = working.restore(layers[0], drawn)
+        if working.rescaled:  # The way there and back rounds.
+            kept = ~changed[place][..., None]
+            for new, old in (colour, source.colour), *((maps[n], source.maps[n]) for n in maps):
+                if new[place].shape == old.shape:
+                    np.copyto(np.asarray(new)[place], np.asarray(old, np.float32), where=kept)
+        return repack(self.given, np.asarray(colour), maps)
+
+
+def as_photo(given: object, options: MaterialOptions, hole: np.ndarray | None = None) -> Photo:
+    """With a `hole`, its layers are copies, and what was there affects no range and no kind."""
+
+    def blanked(picture: Pixels) -> Pixels:
+        if hole is None:
+            return picture
+        copy = np.array(picture, np.float32)
+        if copy.shape[:2] == hole.shape:
+            copy[hole] = copy[np.unravel_index(np.argmin(hole), hole.shape)]
+        return copy
+
+    colour, maps = unpack(given)
+    maps = {name: blanked(each) for name, each in maps.items()}
+    return Photo(given, to_working([blanked(colour)], maps, options))
+
+
+def redrawn(
+    field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, keep_colours: bool
+) -> list[np.ndarray]:
+    """The layers with their hole drawn from the field."""
+    if keep_colours:
+        copies = (np.asarray(field.copy(x))[: len(hole), : hole.shape[1]] for x in layers)
+        return [np.where(hole[..., None], *pair) for pair in zip(copies, layers, strict=True)]
+    colour, *maps = layers
+    return [blend(colour, field.draw(), hole, field.plan), *(blend_map(m, field, hole) for m in maps)]
