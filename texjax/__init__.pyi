@@ -50,6 +50,7 @@ from .representation.summary import Summary as Summary, regrow as regrow
 from .representation.video import animate as animate
 from .runtime.batches import batch_size as batch_size, many as many
 from .synthesis.extending import extend as extend
+from .synthesis.folders import process_folder as process_folder
 from .synthesis.inpainting import inpaint as inpaint
 from .synthesis.methods import Method as Method
 from .synthesis.redrawing import edit as edit, transfer as transfer

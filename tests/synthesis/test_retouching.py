@@ -76,7 +76,7 @@ def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
 @given(st.integers(0, 99), st.tuples(*[st.integers(16, 700)] * 2))
 def test_the_parts_of_a_hole_cover_it_once(seed, shape):
     hole, times = blobs(seed, shape), np.zeros(shape, int)
-    for crop, part, *_ in _parts(hole):
+    for crop, part, _ in _parts(hole):
         times[crop] += part
     np.testing.assert_array_equal(times, hole)
 

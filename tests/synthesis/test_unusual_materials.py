@@ -178,8 +178,8 @@ def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
 
 @pytest.mark.exhaustive
 def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
-    monkeypatch.setattr("texjax.synthesis.retouching._WHOLE", 0)
-    monkeypatch.setattr("texjax.synthesis.retouching._PIECE", 192)
+    monkeypatch.setattr("texjax.synthesis.seamless._WHOLE", 0)
+    monkeypatch.setattr("texjax.synthesis.seamless._PIECE", 192)
     tile, maps = texjax.seamless(KEY, texjax.Material(LEAVES, {"h": HEIGHT}))
     assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
     assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])

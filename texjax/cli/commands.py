@@ -38,6 +38,7 @@ _COMMANDS: list[Callable[..., None]] = [
     synth.synth,
     retouch.seamless,
     retouch.inpaint,
+    retouch.extend,
     redraw.transfer,
     redraw.edit,
     train.train,

@@ -26,13 +26,19 @@ class Inputs(InputFiles):
     """A command also takes a shipped example's name for a picture."""
 
     def locate(self, name: str) -> str:
-        if name in examples.NAMES and not os.path.isfile(name):  # noqa: PTH113
-            return str(examples.path(name))
+        if (path := located(name)) != name:
+            return path
         if name.isalpha() and not os.path.lexists(name):
             raise InputError(
                 f"{name} does not exist. The examples are {', '.join(examples.NAMES)}."
             )
         return name
+
+
+def located(name: str) -> str:
+    """A file of an example's name comes before the example."""
+    shipped = name in examples.NAMES and not os.path.isfile(name)  # noqa: PTH113
+    return str(examples.path(name)) if shipped else name
 
 
 def load_backbone(name: str | None, weights: str | None = None) -> "Backbone":
@@ -43,10 +49,14 @@ def load_backbone(name: str | None, weights: str | None = None) -> "Backbone":
 
 def check_result_flags(output: str, seed: int, count: int) -> None:
     """Refuse what can be before any file is read."""
+    check_seed_and_count(seed, count)
+    deepest_bits(output)
+
+
+def check_seed_and_count(seed: int, count: int) -> None:
     check_seed(seed)
     if not 1 <= count <= _MOST_RESULTS:
         raise InputError(f"--count {count} is out of range. Give 1 to {_MOST_RESULTS}.")
-    deepest_bits(output)
 
 
 def write_results(

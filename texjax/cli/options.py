@@ -1,5 +1,6 @@
 """The arguments and flags that several commands share."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -9,12 +10,23 @@ from texjax import examples
 from texjax.cli.parsing import factor
 from texjax.errors import InputError
 from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.requests import Tile
 
 EXEMPLAR_HELP = f"A picture of the texture, or an example: {', '.join(examples.NAMES)}."
 Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=EXEMPLAR_HELP)]
 Output = Annotated[
     str,
     Option("-o", "--output", metavar="FILE", help="A .png, .jpg, .tif, .webp, .bmp, .tga or .exr."),
+]
+FileOrFolder = Annotated[
+    str,
+    Option(
+        "-o",
+        "--output",
+        metavar="FILE|FOLDER/",
+        help="A .png, .jpg, .tif, .webp, .bmp, .tga or .exr. A folder gets a result for each "
+        "picture or material, under its own name.",
+    ),
 ]
 Preset = Annotated[
     str, Option(metavar="fast|paper", help="paper is the method as published, and is slow.")
@@ -72,6 +84,41 @@ Alpha = Annotated[
 EvenLight = Annotated[
     bool, Option("--even-light", help="Take out uneven light first, all over the photo.")
 ]
+LightStrength = Annotated[
+    float | None,
+    Option(
+        metavar="F",
+        parser=factor("--light-strength"),
+        help="Even the light this far, from 0 to 1. Default: 1.",
+    ),
+]
+LightRadius = Annotated[
+    float | None,
+    Option(
+        metavar="F",
+        parser=factor("--light-radius"),
+        help="Even the light over this share of the shorter side. Default: as the photo needs.",
+    ),
+]
+Crop = Annotated[
+    str | None, Option(metavar="X,Y,W,H", help="Use only this rectangle of the picture.")
+]
+Corners = Annotated[
+    tuple[str, str, str, str] | None,
+    Option(
+        metavar="X,Y X,Y X,Y X,Y",
+        help="Use only what lies within these, clockwise from the top left, and straighten it.",
+    ),
+]
+TileX = Annotated[
+    bool, Option("--tile-x", help="A strip: it tiles sideways, and keeps its order downward.")
+]
+TileY = Annotated[
+    bool, Option("--tile-y", help="A strip: it tiles downward, and keeps its order sideways.")
+]
+KeepColours = Annotated[
+    bool, Option("--keep-colours", help="Only copy pixels, and blend none, as for pixel art.")
+]
 Memory = Annotated[
     float, Option(metavar="GB", help="Past this, a neural method works in overlapping blocks.")
 ]
@@ -81,7 +128,18 @@ Rotations = Annotated[
 ]
 
 
-def material(alpha: str, maps: list[str] | None, map_kinds: list[str] | None) -> MaterialOptions:
+def tiling(both: bool, x: bool, y: bool) -> Tile:
+    """From --tile, --tile-x and --tile-y.
+
+    >>> tiling(False, True, False), tiling(False, True, True)
+    ('x', True)
+    """
+    return True if both or (x and y) else "x" if x else "y" if y else False
+
+
+def material(
+    alpha: str, maps: Sequence[str], map_kinds: list[str] | None, keep_colours: bool = False
+) -> MaterialOptions:
     """A map may be called by its file's name alone.
 
     >>> material("data", ["stone/n.png"], ["n.png=xy"]).map_kinds
@@ -92,9 +150,9 @@ def material(alpha: str, maps: list[str] | None, map_kinds: list[str] | None) ->
         name, _, kind = each.rpartition("=")
         if not name:
             raise InputError(f"--map-kind {each} names no map. Give one, as in normal.png=xyz.")
-        named = [path for path in maps or () if Path(name) in (Path(path), Path(Path(path).name))]
+        named = [path for path in maps if Path(name) in (Path(path), Path(Path(path).name))]
         kinds[named[0] if named else name] = kind
-    return MaterialOptions(alpha, kinds)
+    return MaterialOptions(alpha, kinds, keep_colours)
 
 
 def spread_maps(words: list[str]) -> list[str]:

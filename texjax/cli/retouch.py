@@ -1,20 +1,25 @@
-"""`texjax inpaint` and `texjax seamless`: changing part of a photo, and keeping the rest."""
+"""`texjax inpaint`, `seamless` and `extend`: drawing part of a picture, and keeping the photo."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import files, options, terminal
+from texjax.cli import files, jobs, options, terminal
 from texjax.cli.parsing import factor
-from texjax.inputs.limits import LIMITS
-from texjax.inputs.masks import check_inpaint, check_seamless
+from texjax.cli.preparing import Preparation
+from texjax.inputs.corners import parse_numbers
+from texjax.inputs.masks import check_extend, check_inpaint, check_seamless
 from texjax.inputs.notes import note_large_hole, note_normal_maps
 from texjax.inputs.pictures import colour_of
-from texjax.io.output_files import OutputFiles
+from texjax.inputs.sizes import parse_size
 
-Photo = Annotated[str, Argument(metavar="IMAGE", help="The photo.")]
+Photo = Annotated[str, Argument(metavar="IMAGE|FOLDER", help="The photo, or a folder of them.")]
+More = Annotated[
+    list[str] | None, Argument(metavar="[MORE]...", help="Further ones, if -o is a folder.")
+]
 Preset = Annotated[
     str, Option(metavar="fast|best", help="best takes seconds more, and joins up more lines.")
 ]
@@ -23,12 +28,16 @@ _UNEVEN = 0.35  # the range of the light's logarithm that shows as a grid
 
 def inpaint(
     image: Photo,
-    output: options.Output,
+    output: options.FileOrFolder,
+    more: More = None,
     mask: Annotated[
         str | None,
         Option(metavar="FILE", help="White marks the hole. Default: the image's transparent part."),
     ] = None,
     invert_mask: Annotated[bool, Option("--invert-mask", help="Black marks the hole.")] = False,
+    grow: Annotated[
+        int, Option(metavar="N", help="Widen the hole by N pixels, to take in a fringe.")
+    ] = 0,
     method: Annotated[
         str,
         Option(metavar="patch|guided", help="guided takes a minute more, and joins up more lines."),
@@ -37,6 +46,7 @@ def inpaint(
     maps: options.Maps = None,
     map_kinds: options.MapKinds = None,
     alpha: options.Alpha = "transparency",
+    keep_colours: options.KeepColours = False,
     seed: options.Seed = 0,
     count: options.Count = 1,
     steps: options.Steps = None,
@@ -44,45 +54,48 @@ def inpaint(
     weights: options.Weights = None,
 ) -> None:
     """Fill a hole in a photo from its surroundings."""
-    files.check_result_flags(output, seed, count)
-    inputs = files.Inputs(weights)
-    photo = inputs.exemplars([image], maps, alpha)
-    material = options.material(alpha, maps, map_kinds)
-    marks = None if mask is None else inputs.mask(mask)
-    hole = check_inpaint(
-        photo.subject,
-        marks,
-        invert_mask=invert_mask,
-        method=method,
-        preset=preset,
-        steps=steps,
-        backbone=backbone or weights,
-        material=material,
-        names=(image, mask or ""),
-    )
-    outputs = OutputFiles(output, count, photo, opaque=mask is None, retouched=True)
-    if mask is not None:
-        note_large_hole(hole, image, mask, inverted=invert_mask)
-    outputs.check(hole.shape, inputs)
-    note_normal_maps(photo.subject, material)
 
-    network = files.load_backbone(backbone, weights) if LIMITS[method].neural else None
-    make = partial(
-        texjax.inpaint,
-        mask=marks,
-        invert_mask=invert_mask,
-        method=method,
-        preset=preset,
-        steps=steps,
-        alpha=alpha,
-        map_kinds=material.map_kinds,
-    )
-    files.write_results("inpaint", make, seed, photo.subject, outputs, backbone=network)
+    def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
+        photo = inputs.exemplars(jobs.only(names), maps, alpha)
+        material = options.material(alpha, maps, map_kinds, keep_colours)
+        marks = None if mask is None else inputs.mask(mask)
+        hole = check_inpaint(
+            photo.subject,
+            marks,
+            invert_mask=invert_mask,
+            method=method,
+            preset=preset,
+            grow=grow,
+            steps=steps,
+            backbone=backbone or weights,
+            material=material,
+            names=(names[0], mask or ""),
+        )
+        if mask is not None:
+            note_large_hole(hole, names[0], mask, inverted=invert_mask)
+        note_normal_maps(photo.subject, material)
+        make = partial(
+            texjax.inpaint,
+            mask=marks,
+            invert_mask=invert_mask,
+            grow=grow,
+            method=method,
+            preset=preset,
+            steps=steps,
+            alpha=alpha,
+            map_kinds=material.map_kinds,
+            keep_colours=keep_colours,
+        )
+        return jobs.Job(make, photo, hole.shape, opaque=mask is None, retouched=True)
+
+    results = jobs.Results(output, seed, count, method == "guided", backbone, weights)
+    jobs.run("inpaint", plan, [image, *(more or ())], maps, results)
 
 
 def seamless(
     image: Photo,
-    output: options.Output,
+    output: options.FileOrFolder,
+    more: More = None,
     border: Annotated[
         float,
         Option(
@@ -92,34 +105,97 @@ def seamless(
         ),
     ] = 0.125,
     preset: Preset = "fast",
+    tile_x: options.TileX = False,
+    tile_y: options.TileY = False,
+    crop: options.Crop = None,
+    corners: options.Corners = None,
     even_light: options.EvenLight = False,
+    light_strength: options.LightStrength = None,
+    light_radius: options.LightRadius = None,
     maps: options.Maps = None,
     map_kinds: options.MapKinds = None,
     alpha: options.Alpha = "transparency",
+    keep_colours: options.KeepColours = False,
     seed: options.Seed = 0,
     count: options.Count = 1,
 ) -> None:
     """Make a photo tile at its own size, changing only its border."""
     from texjax.images.lighting import measure_light
 
-    files.check_result_flags(output, seed, count)
-    inputs = files.Inputs()
-    photo = inputs.exemplars([image], maps, alpha)
-    material = options.material(alpha, maps, map_kinds)
-    check_seamless(photo.subject, border, image, preset=preset, material=material)
-    outputs = OutputFiles(output, count, photo, retouched=True)
-    outputs.check(photo.images[0].shape[:2], inputs)
-    note_normal_maps(photo.subject, material)
-    if even_light:
-        photo = photo.apply(texjax.even_light)
-    elif (
-        light := measure_light(colour_of(photo.images[0])).mean(-1)
-    ).max() - light.min() > _UNEVEN:
-        terminal.say(
-            f"note: the light in {image} looks uneven, which shows as a grid once it is tiled. "
-            "--even-light takes that out."
+    tile = options.tiling(False, tile_x, tile_y) or True
+    preparation = Preparation(crop, corners, even_light, light_strength, light_radius)
+    preparation.check()
+
+    def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
+        material = options.material(alpha, maps, map_kinds, keep_colours)
+        photo = preparation.cut(inputs.exemplars(jobs.only(names), maps, alpha), material)
+        check_seamless(photo.subject, border, names[0], preset=preset, material=material)
+        note_normal_maps(photo.subject, material)
+        if tile is True and not (preparation.evens_light or keep_colours):
+            light = measure_light(colour_of(photo.images[0]))
+            if light.max() - light.min() > _UNEVEN:
+                terminal.say(
+                    f"note: the light in {names[0]} looks uneven, which shows as a grid once it is "
+                    "tiled. --even-light takes that out."
+                )
+        make = partial(
+            texjax.seamless,
+            border=border,
+            preset=preset,
+            tile=tile,
+            alpha=alpha,
+            map_kinds=material.map_kinds,
+            keep_colours=keep_colours,
         )
-    make = partial(
-        texjax.seamless, border=border, preset=preset, alpha=alpha, map_kinds=material.map_kinds
-    )
-    files.write_results("seamless", make, seed, photo.subject, outputs)
+        photo = preparation.lit(photo, material)
+        return jobs.Job(make, photo, photo.images[0].shape[:2], retouched=True)
+
+    jobs.run("seamless", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))
+
+
+def extend(
+    image: Photo,
+    output: options.FileOrFolder,
+    size: Annotated[str, Option(metavar="WxH|N|2K", help="The result's size.")],
+    more: More = None,
+    at: Annotated[
+        str | None,
+        Option(
+            metavar="X,Y", help="Where the photo's top left corner goes. Default: it is centred."
+        ),
+    ] = None,
+    preset: Preset = "best",
+    crop: options.Crop = None,
+    corners: options.Corners = None,
+    maps: options.Maps = None,
+    map_kinds: options.MapKinds = None,
+    alpha: options.Alpha = "transparency",
+    keep_colours: options.KeepColours = False,
+    seed: options.Seed = 0,
+    count: options.Count = 1,
+) -> None:
+    """Grow a photo outward, and change none of its own pixels."""
+    shape, place, preparation = parse_size(size), None, Preparation(crop, corners)
+    assert shape is not None
+    preparation.check()
+    if at is not None:
+        x, y = parse_numbers(at, "--at", "X,Y")
+        place = round(x), round(y)
+
+    def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
+        material = options.material(alpha, maps, map_kinds, keep_colours)
+        photo = preparation.cut(inputs.exemplars(jobs.only(names), maps, alpha), material)
+        check_extend(photo.subject, shape, place, names[0], preset=preset, material=material)
+        note_normal_maps(photo.subject, material)
+        make = partial(
+            texjax.extend,
+            shape=shape,
+            at=place,
+            preset=preset,
+            alpha=alpha,
+            map_kinds=material.map_kinds,
+            keep_colours=keep_colours,
+        )
+        return jobs.Job(make, photo, shape, retouched=True)
+
+    jobs.run("extend", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _RUN = (
     "A run, a generator's file, or a shipped one: "
     f"{', '.join(texjax.examples.GENERATORS + texjax.examples.SMALL_GENERATORS)}. "
-    "The shipped ones have the fast preset, which is texjax's own design."
+    "The small ones are the papers' methods, and the others texjax's own fast preset."
 )
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
 Towards = Annotated[

@@ -1,30 +1,37 @@
 """`texjax synth`: more of a texture, by any method."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import files, options
+from texjax.cli import files, jobs, options
+from texjax.cli.preparing import Preparation
+from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
-from texjax.inputs.requests import Options, check_request
+from texjax.inputs.numbers import check_scale
+from texjax.inputs.requests import Options, check_neural_options, check_request
 from texjax.inputs.sizes import parse_size
-from texjax.io.output_files import OutputFiles
 
 
 def synth(
     exemplars: Annotated[
         list[str],
-        Argument(metavar="EXEMPLAR", help=f"{options.EXEMPLAR_HELP} Several are blended."),
+        Argument(
+            metavar="EXEMPLAR|FOLDER",
+            help=f"{options.EXEMPLAR_HELP} Several are blended into a file.",
+        ),
     ],
-    output: options.Output,
+    output: options.FileOrFolder,
     size: Annotated[
         str | None,
         Option(
             metavar="WxH|N|2K",
             help="The result's size. Default: 512, in a target map's proportions. For patch, 512 "
-            "for every 384 pixels of the exemplar's shorter side, up to 4096.",
+            "for every 384 pixels of the exemplar's shorter side, up to 4096. A strip is as broad as "
+            "the exemplar.",
         ),
     ] = None,
     method: Annotated[
@@ -36,10 +43,17 @@ def synth(
         ),
     ] = "patch",
     tile: Annotated[bool, Option("--tile", help="Make the opposite edges meet.")] = False,
+    tile_x: options.TileX = False,
+    tile_y: options.TileY = False,
+    crop: options.Crop = None,
+    corners: options.Corners = None,
     maps: options.Maps = None,
     map_kinds: options.MapKinds = None,
     alpha: options.Alpha = "transparency",
+    keep_colours: options.KeepColours = False,
     even_light: options.EvenLight = False,
+    light_strength: options.LightStrength = None,
+    light_radius: options.LightRadius = None,
     preset: Annotated[
         str,
         Option(
@@ -71,38 +85,44 @@ def synth(
     memory: options.Memory = 4.0,
 ) -> None:
     """Make a texture of any size from an example of it."""
-    shape, inputs = parse_size(size), files.Inputs(weights)
-    files.check_result_flags(output, seed, count)
-    source = inputs.exemplars(exemplars, maps, alpha)
-    material = options.material(alpha, maps, map_kinds)
-    guides = inputs.guides(labels, progression, orientation, flips, rotations)
-    asked = Options(method, preset, scale, steps, guides, tile, memory, material)
-    request = check_request(
-        source.subject, shape, asked, backbone=backbone or weights, names=exemplars
-    )
-    outputs = OutputFiles(output, count, source, opaque=request.limits.neural and alpha != "data")
-    outputs.check(request.shape, inputs)
-    note_large_exemplar(request)
-    note_transparency(source.subject, request)
-    note_normal_maps(source.subject, material)
+    shape, tiling = parse_size(size), options.tiling(tile, tile_x, tile_y)
+    preparation = Preparation(crop, corners, even_light, light_strength, light_radius)
+    preparation.check()
+    check_preset(method, preset)
+    check_neural_options(method, steps, backbone or weights)
+    check_scale(scale)
+    neural = LIMITS[method].neural
 
-    source = source.apply(texjax.even_light) if even_light else source
-    network = files.load_backbone(backbone, weights) if request.limits.neural else None
-    make = partial(
-        texjax.synthesize,
-        shape=request.shape,
-        method=method,
-        preset=preset,
-        tile=tile,
-        scale=scale,
-        steps=steps,
-        labels=guides.labels,
-        progression=guides.progression,
-        orientation=guides.orientation,
-        flips=flips,
-        rotations=rotations,
-        memory=memory,
-        alpha=alpha,
-        map_kinds=material.map_kinds,
-    )
-    files.write_results(method, make, seed, source.subject, outputs, request, backbone=network)
+    def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
+        whole = inputs.exemplars(names, maps, alpha)
+        material = options.material(alpha, maps, map_kinds, keep_colours)
+        source, cut = preparation.cut(whole, material), partial(preparation.cut_guide, whole)
+        guides = inputs.guides(labels, progression, orientation, flips, rotations, cut)
+        asked = Options(method, preset, scale, steps, guides, tiling, memory, material)
+        request = check_request(source.subject, shape, asked, names=names)
+        note_large_exemplar(request)
+        note_transparency(source.subject, request)
+        note_normal_maps(source.subject, material)
+        make = partial(
+            texjax.synthesize,
+            shape=request.shape,
+            method=method,
+            preset=preset,
+            tile=tiling,
+            scale=scale,
+            steps=steps,
+            labels=guides.labels,
+            progression=guides.progression,
+            orientation=guides.orientation,
+            flips=flips,
+            rotations=rotations,
+            memory=memory,
+            alpha=alpha,
+            map_kinds=material.map_kinds,
+            keep_colours=keep_colours,
+        )
+        source = preparation.lit(source, material)
+        return jobs.Job(make, source, request.shape, request, opaque=neural and alpha != "data")
+
+    results = jobs.Results(output, seed, count, neural, backbone, weights)
+    jobs.run(method, plan, exemplars, maps, results)

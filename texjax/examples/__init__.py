@@ -7,12 +7,7 @@ from texjax.errors import InputError, check_choice
 __all__ = ["GENERATORS", "NAMES", "SMALL_GENERATORS", "generator_path", "path"]
 
 NAMES = ("bricks", "gravel", "ice", "leaves", "shingles", "stones")
-GENERATORS = (
-    "cooc",
-    "expand",
-    "texturenet",
-    "spade",
-)  # of the fast preset, and named as models are
+GENERATORS = ("cooc", "expand", "texturenet", "spade")  # of the fast preset
 SMALL_GENERATORS = ("cooc-small", "expand-small")
 
 

@@ -102,7 +102,9 @@ def _mend_chroma(colour: np.ndarray, shown: np.ndarray, light: np.ndarray) -> No
     # Only the part of the saturation that goes with the light is evened.
     saturation = np.ptp(means, axis=0) / weights
     basis = np.stack([np.ones_like(light), light.clip(0) ** 2]) * np.sqrt(weights)
-    usual, loss = np.linalg.lstsq(basis.reshape(2, -1).T, (saturation * np.sqrt(weights)).ravel())[0]
+    usual, loss = np.linalg.lstsq(basis.reshape(2, -1).T, (saturation * np.sqrt(weights)).ravel())[
+        0
+    ]
     boost = usual / np.maximum(usual + loss * light.clip(0) ** 2, 1e-3)
     boost = _resized(boost.clip(1, np.exp(light.clip(0) / 2)), grey.shape)
 

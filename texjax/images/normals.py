@@ -33,7 +33,7 @@ def points_down(normals: Float[Array, "h w c"]) -> Array:
 def turned(
     copies: Pixels, kind: Normals, transforms: np.ndarray, original: Pixels
 ) -> Float[Array, "n h w c"]:
-    """`transformed`, in whichever channels hold normals. What is not known to be False is traced."""
+    """`transformed`, in whichever channels hold normals. `kind` may be traced."""
     copies, original = jnp.asarray(copies), jnp.asarray(original)
     if kind.in_red is not False:
         copies = jnp.where(kind.in_red, transformed(copies, transforms, original), copies)

@@ -65,7 +65,10 @@ def rectify(
         isinstance(focal_length, int | float) and 1 <= focal_length <= 5000
     ):
         raise InputError(f"the focal length must be 1 to 5000 millimetres, not {focal_length!r}.")
-    colour, points = concrete(colour, "the image"), check_corners(corners, colour.shape, "the image")
+    colour, points = (
+        concrete(colour, "the image"),
+        check_corners(corners, colour.shape, "the image"),
+    )
     homography = _from_unit_square(points)
     proportions = _proportions(homography, colour.shape, focal_length)
     x, y = points.T
@@ -73,9 +76,9 @@ def rectify(
     sides = np.sqrt([area * proportions, area / proportions])
 
     def cut(picture: np.ndarray, *, is_map: bool = True) -> np.ndarray:
-        factors = np.divide(picture.shape[1::-1], colour.shape[1::-1])
-        width, height = np.maximum(np.rint(sides * factors.mean()), 1).astype(int)
-        own = np.diag([*factors, 1]) @ homography
+        factors = np.array([picture.shape[1] / colour.shape[1], len(picture) / len(colour), 1])
+        width, height = np.maximum(np.rint(sides * factors[:2].mean()), 1).astype(int)
+        own = factors[:, None] * homography
         transparent = not is_map and alpha != "data" and has_alpha(picture)
         nearest = has_few_values(picture) & is_map | keep_colours
         return _warped(picture, own, (int(height), int(width)), transparent, nearest)
@@ -148,7 +151,11 @@ def _upright_box(homography: Homography) -> tuple[slice, slice] | None:
 
 
 def _warped(
-    picture: np.ndarray, homography: Homography, shape: Shape, transparent: bool, nearest: np.ndarray
+    picture: np.ndarray,
+    homography: Homography,
+    shape: Shape,
+    transparent: bool,
+    nearest: np.ndarray,
 ) -> np.ndarray:
     if box := _upright_box(homography):
         return picture[box].astype(np.float32)
@@ -158,7 +165,7 @@ def _warped(
     top, left = max(int(top), 0), max(int(left), 0)
     part = picture[top : int(bottom), left : int(right)].astype(np.float32, copy=False)
     homography = np.array([[1, 0, -left], [0, 1, -top], [0, 0, 1]]) @ homography
-    if transparent and (shown := opaque(part)).any():  # or hidden colours would be mixed in
+    if transparent and (shown := np.asarray(opaque(part), bool)).any():  # or hidden colours would be mixed in
         near = ndimage.distance_transform_edt(~shown, return_distances=False, return_indices=True)
         part = np.dstack([part[*near, :-1], part[..., -1]])
 

@@ -56,11 +56,14 @@ class Strip(NamedTuple):
         return jax.lax.slice_in_dim(tile, start, start + self.shape[self.across], axis=self.across)
 
     def places(self, exemplar: Pixels, periods: Float[Array, ""]) -> GuideMaps:
-        """Points on two circles: one lap across the tile, and one for each of `periods` along it."""
+        """Points on two circles: a lap across the tile, and one for each of `periods` along it."""
         own, wanted = self.exemplar[self.across], self.shape[self.across]
         stray = max(_STRAY[0], 3 / own) + _STRAY[1] * (1 - min(own, wanted) / max(own, wanted))
         radii = np.array([[[1 / (2 * np.pi * stray), _PHASE]]], np.float32)
-        frequency, lap = periods / self.shape[1 - self.across], own + 2 * self._margin(self.exemplar)
+        frequency, lap = (
+            periods / self.shape[1 - self.across],
+            own + 2 * self._margin(self.exemplar),
+        )
 
         def points(rows: Array, shape: Shape) -> Array:
             columns = np.arange(shape[1 - self.across]) * frequency % 1
@@ -94,10 +97,13 @@ def _rows(exemplar: Float[Array, "h w c"], count: int) -> Float[Array, " count"]
     horizon or a line keeps its breadth.
     """
     own, means = len(exemplar), jnp.mean(exemplar, axis=1, keepdims=True)
-    slopes = jnp.gradient(local_mean(means, max(own / 100, 1.0)), axis=0)
+    means = local_mean(means, max(own / 100, 1.0))
+    slopes = jnp.diff(means, axis=0, append=means[-1:])
     change = local_mean(jnp.sum(slopes**2, axis=-1, keepdims=True), own / 25).ravel()
     slack = 1 / (change + 0.05 * jnp.mean(change) + 1e-12)
-    rate = jnp.maximum(1 + (count - own) * slack / jnp.sum(slack), 0.5 * count / own * (count < own))
+    rate = jnp.maximum(
+        1 + (count - own) * slack / jnp.sum(slack), 0.5 * count / own * (count < own)
+    )
     ends = jnp.cumsum(jnp.pad(rate, (1, 0)))
     return jnp.interp((np.arange(count) + 0.5) * ends[-1] / count, ends, jnp.arange(own + 1.0))
 

@@ -56,7 +56,9 @@ def check_corners(given: object, shape: tuple[int, ...], name: str) -> np.ndarra
     size = np.array([shape[1], shape[0]])
     for corner, words in zip(corners, called, strict=True):
         if (corner < -_SLACK).any() or (corner > size + _SLACK).any():
-            raise InputError(f"{words} is outside {name}, which is {size[0]}x{size[1]}. Move it in.")
+            raise InputError(
+                f"{words} is outside {name}, which is {size[0]}x{size[1]}. Move it in."
+            )
 
     sides = np.roll(corners, -1, axis=0) - corners
     before, lengths = np.roll(sides, 1, axis=0), np.hypot(*sides.T)

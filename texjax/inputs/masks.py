@@ -90,7 +90,9 @@ def check_extend(
 ) -> tuple[Shape, tuple[slice, slice]]:
     """The result's shape, and the rows and columns of it that the photo has."""
     check_choice("preset", preset, _PRESETS)
-    rows, columns, _ = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material).shape
+    rows, columns, _ = _checked_photo(
+        given, name, LIMITS["patch"].smallest_exemplar, material
+    ).shape
     height, width = checked_shape(shape, LARGEST_PHOTO, "extend")
     if height < rows or width < columns:
         raise InputError(

@@ -223,7 +223,9 @@ def _check_guided(request: Request, name: str) -> None:
             f"{_LARGEST_AUGMENTED}x{_LARGEST_AUGMENTED}. Give a smaller scale."
         )
     led = "a result that follows a map" if guides.kinds else "a strip"
-    if (guides.kinds or request.options.across is not None) and math.prod(request.shape) > _LARGEST_GUIDED**2:
+    if (guides.kinds or request.options.across is not None) and math.prod(
+        request.shape
+    ) > _LARGEST_GUIDED**2:
         raise InputError(
             f"{led} has at most the area of {_LARGEST_GUIDED}x{_LARGEST_GUIDED}. "
             "Choose a smaller size."

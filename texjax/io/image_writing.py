@@ -143,6 +143,10 @@ def check_output(path: PathLike, shape: tuple[int, ...], *, bits: int = 8) -> No
         )
 
 
+def can_write(suffix: str) -> bool:
+    return suffix.lower() in _FORMATS
+
+
 def deepest_bits(path: PathLike) -> int:
     """The most bits a channel that the format named by the suffix gives to values in 0..1.
 

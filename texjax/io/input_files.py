@@ -120,12 +120,13 @@ class InputFiles:
         orientation: str | None = None,
         flips: bool = False,
         rotations: int | None = None,
+        cut: Callable[[np.ndarray], np.ndarray] = lambda source: source,
     ) -> GuideOptions:
-        """As `check_guides`, from the names of files."""
+        """As `check_guides`, from the names of files. The exemplar's maps go through `cut`."""
         field = None if orientation is None else self.image(orientation)
-        regions = labels and (self.image(labels[0]), self.image(labels[1]))
+        regions = labels and (cut(self.image(labels[0])), self.image(labels[1]))
         ramps = progression and (
-            "auto" if progression[0] == "auto" else self.image(progression[0]),
+            "auto" if progression[0] == "auto" else cut(self.image(progression[0])),
             self.image(progression[1]),
         )
         names = {

@@ -1,7 +1,8 @@
 """Naming and writing the files of results, in their exemplars' channels, depths and profiles."""
 
 import logging
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,17 +11,20 @@ from texjax.inputs.materials import Material, unpack
 from texjax.inputs.pictures import Pixels, has_alpha
 from texjax.inputs.sizes import Shape
 from texjax.io import cicp
+from texjax.io.files import PathLike, check_writable
+from texjax.io.folders import MaterialFiles
 from texjax.io.image_profiles import make_profile
 from texjax.io.image_reading import PictureFile
-from texjax.io.image_writing import check_range
-from texjax.io.images import Metadata, check_output, deepest_bits, holds, write_image
+from texjax.io.image_writing import can_write, check_range
+from texjax.io.images import Metadata, Picture, check_output, deepest_bits, holds, write_image
 from texjax.io.input_files import Exemplars, InputFiles
 
 
 class _File(NamedTuple):
     """One file of a result: its colour, or a map."""
 
-    ending: str  # what follows the result's stem
+    stem: str
+    ending: str  # what follows the stem and the result's number
     channels: int
     bits: int
     profile: bytes | None
@@ -33,6 +37,7 @@ class OutputFiles:
     A map's name is added, as in a-normal.png. It has the result's format if that would lose
     nothing, and is otherwise a PNG, or for floats a TIFF or OpenEXR file. An `opaque` result has no
     alpha, so any format holds it. A `retouched` one is still the photo, with its dpi and EXIF.
+    With `own_names`, each map has its own name and format, beside `path`.
     """
 
     def __init__(
@@ -43,44 +48,95 @@ class OutputFiles:
         *,
         opaque: bool = False,
         retouched: bool = False,
+        own_names: bool = False,
     ) -> None:
-        suffix = Path(path).suffix
-        stem = path.removesuffix(suffix)
-        self.stems = [stem] if count == 1 else [f"{stem}-{number}" for number in range(count)]
+        self.numbers = [""] if count == 1 else [f"-{number}" for number in range(count)]
         self.maps = [name for name, _ in like.maps]
-
-        self.files = [_colour_file(path, like, opaque)]
+        self.files = [colour := _colour_file(path, like, opaque)]
         for name, source in like.maps:
-            new = _map_file(name, source, suffix)
-            if any(file.ending.lower() == new.ending.lower() for file in self.files):
+            (pixels, bits, profile), stem = source.picture, Path(name).stem
+            suffix = _lossless(Path(name).suffix if own_names else colour.ending, source)
+            parts = (colour.stem, f"-{stem}{suffix}")
+            parts = (str(Path(path).with_name(stem)), suffix) if own_names else parts
+            if any(f"{f.stem}{f.ending}".lower() == "".join(parts).lower() for f in self.files):
                 raise InputError(
                     f"{name} has the name of another of the --maps. Rename one of them."
                 )
-            self.files.append(new)
+            self.files.append(_File(*parts, pixels.shape[-1], bits, profile, source.metadata))
         if not retouched:
             self.files = [
                 file._replace(metadata=file.metadata._replace(dpi=None, exif=None))
                 for file in self.files
             ]
 
+    def paths(self) -> Iterator[tuple[str, _File]]:
+        return ((f.stem + number + f.ending, f) for number in self.numbers for f in self.files)
+
     def check(self, shape: Shape, inputs: InputFiles) -> None:
         """Refuse now what `write` would refuse later, or what would replace an input."""
-        for stem in self.stems:
-            for ending, channels, bits, _, _ in self.files:
-                check_output(stem + ending, (*shape, channels), bits=bits)
-                inputs.check_spared(stem + ending)
+        for path, file in self.paths():
+            check_output(path, (*shape, file.channels), bits=file.bits)
+            inputs.check_spared(path)
 
     def write(self, results: Iterable[Pixels | Material]) -> Iterator[str]:
         """Write each result as it comes, and yield the path of each file once it is whole."""
-        for stem, result in zip(self.stems, results, strict=True):
+        for number, result in zip(self.numbers, results, strict=True):
             colour, maps = unpack(result)
             images = colour, *(maps[name] for name in self.maps)
             for image, file in zip(images, self.files, strict=True):
-                path, pixels = stem + file.ending, image[..., : file.channels]
+                path, pixels = file.stem + number + file.ending, image[..., : file.channels]
                 write_image(
                     path, pixels, bits=file.bits, profile=file.profile, metadata=file.metadata
                 )
                 yield path
+
+
+class OutputFolder:
+    """A folder, made if need be, where results keep their inputs' names and subfolders."""
+
+    def __init__(self, path: PathLike, found: Sequence[MaterialFiles]) -> None:
+        self.path, self.lock = Path(path), threading.Lock()
+        self.inputs = {_identity(name) for each in found for name in (each.colour, *each.maps)}
+        self.taken: dict[str, str] = {}  # the input that each result's file is for
+        check_writable(_made(self.path) / "probe")
+
+    def files(
+        self,
+        material: MaterialFiles,
+        count: int,
+        like: Exemplars,
+        *,
+        opaque: bool = False,
+        retouched: bool = False,
+    ) -> OutputFiles:
+        """A format that can't be written, or would lose something, becomes one that is lossless."""
+        name, picture = Path(material.colour), Picture(like.images[0], like.bits, like.profile)
+        suffix = _lossless(name.suffix, PictureFile(picture, like.metadata, None))
+        path = str(_made(self.path / material.subfolder) / (name.stem + suffix))
+        outputs = OutputFiles(path, count, like, opaque=opaque, retouched=retouched, own_names=True)
+        for path, _ in outputs.paths():
+            if _identity(path) in self.inputs:
+                raise InputError(f"{path} is an input, and would be lost. Choose another folder.")
+            with self.lock:
+                first = self.taken.setdefault(_identity(path), material.colour)
+            if first != material.colour:
+                raise InputError(
+                    f"{first} and {material.colour} would both give {path}. Rename one."
+                )
+        return outputs
+
+
+def _identity(path: str) -> str:
+    """The same for two names of one file, on a file system that ignores case too."""
+    return str(Path(path).resolve()).casefold()
+
+
+def _made(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"can't make the folder {folder}: {error.strerror}.") from error
+    return folder
 
 
 def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
@@ -99,11 +155,12 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
         logging.getLogger("texjax").warning(
             "%s gets the colours' values as they are, and a viewer will take them for linear.", path
         )
-    return _File(suffix, channels, bits, profile, like.metadata)
+    return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata)
 
 
-def _map_file(name: str, source: PictureFile, suffix: str) -> _File:
+def _lossless(suffix: str, source: PictureFile) -> str:
+    """This suffix, if its format holds the picture, and otherwise one that does."""
     pixels, bits, profile = source.picture
-    if not holds(suffix, pixels.shape[-1], bits, profile):
-        suffix = ".png" if bits < 32 else ".exr" if source.metadata.linear else ".tif"
-    return _File(f"-{Path(name).stem}{suffix}", pixels.shape[-1], bits, profile, source.metadata)
+    if can_write(suffix) and holds(suffix, pixels.shape[-1], bits, profile):
+        return suffix
+    return ".png" if bits < 32 else ".exr" if source.metadata.linear else ".tif"

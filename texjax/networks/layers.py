@@ -168,5 +168,5 @@ def _convolve(
         )
     odd = (0, len(kernel) % 2)  # a row and a column of zeros make a kernel even
     borders = [(0, 0)] * 2 if isinstance(padding, str) else padding
-    images = jnp.pad(images, ((0, 0), *(np.add(odd, each) for each in borders), (0, 0)))
+    images = jnp.pad(images, [(0, 0), *((start, end + odd[1]) for start, end in borders), (0, 0)])
     return correlate_strided(images, jnp.pad(kernel, (odd, odd, (0, 0), (0, 0))))

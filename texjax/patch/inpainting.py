@@ -35,9 +35,7 @@ _SPREADS = (1, 3, 9)  # in pixels of the quilt
 _SMALLEST_BLOCK = 52  # pixels, where there is room for it
 
 
-def plan_for(
-    usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None
-) -> Plan | None:
+def plan_for(usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None) -> Plan | None:
     """Blocks that span the hole, or else the largest that have enough places to come from.
 
     `shape` is the picture's, if `usable` covers only a part of it.
@@ -95,7 +93,10 @@ def fill_gap(
     def for_blocks(channels: GuideChannels) -> GuideChannels:
         return channels.halved(plan.halvings).scaled(_BLOCK_WEIGHT / prepared.features.deviation)
 
-    coarse = for_blocks(guide if tone is None else GuideChannels(framed(tone), framed(tone)))
+    coarse = for_blocks(guide)
+    if tone is not None:
+        torus = [side * pitch for side in plan.quilt]
+        coarse = for_blocks(GuideChannels(framed(tone), framed(_continued(tone, torus))))
     depths = abs(ndimage.distance_transform_cdt(gaps, "taxicab"))
     candidates, depths = prepared.candidates(plan.blocks), integers(np.pad(depths, room))
     quilt = quilt_gaps(
@@ -117,6 +118,15 @@ def fill_gap(
         offsets = improve(jax.random.fold_in(key, 1), prepared, offsets, None, fixed)
     field = fast.optimise(key, prepared, offsets, guide.scaled(_PATCH_WEIGHT), kept=framed(kept))
     return field.with_pixels(picture) if joint else field
+
+
+def _continued(picture: np.ndarray, torus: list[int]) -> np.ndarray:
+    """Each edge goes straight on, over the nearer half of the band between it and its opposite."""
+    rows, columns = (
+        np.where(np.arange(whole) < (whole + side) // 2, np.arange(whole).clip(0, side - 1), 0)
+        for whole, side in zip(torus, picture.shape, strict=False)
+    )
+    return picture[rows][:, columns]
 
 
 def blend_map(picture: np.ndarray, field: NearestNeighbourField, hole: np.ndarray) -> np.ndarray:

@@ -43,6 +43,11 @@ def announce_device() -> None:
         )
 
 
+def cores_for_threads() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def make_mesh(count: int | None = None) -> Mesh:
     """A mesh of the first `count` devices: by default one, or all in a run on several machines."""
     devices, several = jax.devices(), jax.process_count() > 1

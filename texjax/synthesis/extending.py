@@ -13,12 +13,13 @@ from texjax.inputs.masks import check_extend
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.memory import check_memory
 from texjax.inputs.pictures import AS_DATA, colour_of, opaque
-from texjax.patch.inpainting import WORKING_BYTES, fill_gap, plan_for
+from texjax.patch.inpainting import WORKING_BYTES, blend, fill_gap, plan_for
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
 from texjax.synthesis.layers import as_photo, redrawn
 
 _SCENE = 0.15  # the share of its variance that a scene has in its tones, and a texture hasn't
+_SMOOTH = 0.02  # the local deviation of what is smooth enough to show an error in tone
 
 
 def extend(
@@ -27,7 +28,7 @@ def extend(
     shape: tuple[int, int],
     *,
     at: tuple[int, int] | None = None,
-    preset: str = "fast",
+    preset: str = "best",
     alpha: str = "transparency",
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
@@ -38,7 +39,8 @@ def extend(
     Args:
         image: An image or a `Material`. The result is the same, in NumPy arrays.
         at: The (x, y) of the photo's top left corner in the result. The default centres it.
-        preset: "best" adds patch flow, and lets a material's maps count in the matching.
+        preset: "best" joins up the lines that cross the photo's edge, by patch flow, and lets a
+            material's maps count in the matching. "fast" does neither.
 
     Ranges, `alpha`, `map_kinds` and `keep_colours` are as in `synthesize`.
     """
@@ -58,6 +60,9 @@ def extend(
     usable = opaque(layers[0]) & ~hole
     if (plan := plan_for(usable[place], min(own[0].shape[:2]), shape)) is None:
         raise InputError(f"the image is too transparent to copy from. {AS_DATA}")
+    size, tone = 1 + min(own[0].shape[:2]) // 8, None
+    if _is_scene(own[0], own_tone := _tone(own[0], size)):
+        tone = np.pad(own_tone, [*padding, (0, 0)], "edge")  # so a sky stays above its horizon
     field = fill_gap(
         key,
         plan._replace(flow=preset == "best"),
@@ -67,20 +72,33 @@ def extend(
         usable=usable,
         kept=usable,
         gap=~usable,
-        tone=_tone(own[0], padding),
+        tone=tone,
         maps=layers[1:],
         outward=True,
     )
-    return photo.result(redrawn(field, layers, hole, keep_colours), hole, place)
+    colour, *maps = redrawn(field, layers, hole, keep_colours)
+    if tone is not None and not keep_colours:
+        colour = blend(layers[0], _shaded(colour, tone, size), hole, plan)
+    return photo.result([colour, *maps], hole, place)
 
 
-def _tone(picture: np.ndarray, padding: list[tuple[int, int]]) -> np.ndarray | None:
-    """A blur that goes straight on from each edge, so that a sky stays above its horizon."""
-    colour, shown = colour_of(picture), opaque(picture)
-    sums, size = np.dstack([colour * shown[..., None], shown]), 1 + min(shown.shape) // 8
+def _tone(picture: np.ndarray, size: int) -> np.ndarray:
+    """A blur of the colours that show."""
+    shown = opaque(picture)[..., None]
+    sums = np.dstack([colour_of(picture) * shown, shown])
     for _ in range(2):
         sums = ndimage.uniform_filter(sums, (size, size, 1), mode="nearest")
-    tone = sums[..., :-1] / (sums[..., -1:] + 1e-6)
-    if tone[shown].var(0).sum() <= _SCENE * colour[shown].var(0).sum():
-        return None
-    return np.pad(tone, [*padding, (0, 0)], "edge")
+    return sums[..., :-1] / (sums[..., -1:] + 1e-6)
+
+
+def _shaded(picture: np.ndarray, tone: np.ndarray, size: int) -> np.ndarray:
+    """With this tone in its smooth parts, such as a sky."""
+    own, shaded = _tone(picture, size), picture.copy()
+    variance = np.mean(_tone(picture**2, size) - own**2, axis=-1, keepdims=True)
+    colour_of(shaded)[...] += (tone - own) / (1 + (variance / _SMOOTH**2) ** 2)
+    return shaded
+
+
+def _is_scene(picture: np.ndarray, tone: np.ndarray) -> bool:
+    shown = opaque(picture)
+    return bool(tone[shown].var(0).sum() > _SCENE * colour_of(picture)[shown].var(0).sum())

@@ -74,4 +74,7 @@ def redrawn(
         copies = (np.asarray(field.copy(x))[: len(hole), : hole.shape[1]] for x in layers)
         return [np.where(hole[..., None], *pair) for pair in zip(copies, layers, strict=True)]
     colour, *maps = layers
-    return [blend(colour, field.draw(), hole, field.plan), *(blend_map(m, field, hole) for m in maps)]
+    return [
+        blend(colour, field.draw(), hole, field.plan),
+        *(blend_map(m, field, hole) for m in maps),
+    ]

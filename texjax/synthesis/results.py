@@ -32,7 +32,7 @@ def make_files(
     With a `request`, they are made in batches. `networks` are not bound into `make`, so that
     `many` can send them to each device once.
     """
-    key, count, at_once = jax.random.key(seed), len(outputs.stems), 1
+    key, count, at_once = jax.random.key(seed), len(outputs.numbers), 1
     if request is not None:
         check_feasible(subject, request)  # here, where the files' names are known
         method, preset, maps = request.options.method, request.options.preset, len(outputs.maps)

@@ -93,8 +93,6 @@ def synthesize(
     guides = check_guides(labels, progression, orientation, flips, rotations)
     method = as_method(method, preset, steps)
     material = MaterialOptions(alpha, map_kinds, keep_colours)
-    options = Options(
-        method.name, method.preset, scale, steps, guides, tile, memory, material
-    )
+    options = Options(method.name, method.preset, scale, steps, guides, tile, memory, material)
     request = check_request(exemplar, shape, options, backbone=backbone)
     return run_request(method, key, exemplar, request, backbone, progress, History())

@@ -37,6 +37,7 @@ STRIDE = 32  # pixels for each matrix of a condition
 
 _SMALL_STRIDE = 16
 _WEIGHT = 0.3  # of the co-occurrence loss, which the paper doesn't give
+_MIXED = 0.25  # the share of small's conditions that are a mix of two, as a morph's are
 _CROPS = 2000  # which the paper's 120 epochs pass over
 
 _tensor = jax.jit(cooccurrence_tensor, static_argnames="stride")
@@ -123,17 +124,19 @@ def small(steps: int, colours: int, width: int, crop: int) -> Parts:
         return {"pixels": standardise(constants, exemplar), "corners": corners, "tensors": tensors}
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
-        data, (key_crop, key_turn, key_noise) = state.lessons, jax.random.split(key, 3)
-        number = jax.random.randint(key_crop, (), 0, _CROPS)
+        key_crop, key_turn, key_mixed, key_share, key_noise = jax.random.split(key, 5)
+        data, (number, other) = state.lessons, jax.random.randint(key_crop, (2,), 0, _CROPS)
         real = read_patches(data["pixels"], data["corners"][number], crop)
         # Or the generator would learn only the directions in which the exemplar changes.
         turns = jnp.stack([jnp.rot90(data["tensors"][number], n) for n in range(4)])
-        tensor = jax.random.choice(key_turn, turns)
+        tensor, mixed = jax.random.choice(key_turn, turns), jax.random.bernoulli(key_mixed, _MIXED)
+        tensor += mixed * jax.random.uniform(key_share) * (data["tensors"][other] - tensor)
         noise = jax.random.normal(key_noise, (*geometry.canvas((crop, crop)), geometry.noise))
         cells = inputs(
             state.constants, noise, _whitened_roots(state.constants, tensor), (crop, crop)
         )
-        matrix = _whitened_roots(state.constants, tensor.mean((0, 1), keepdims=True))
+        # No real crop has a mix of conditions, so the discriminator is told nothing with either.
+        matrix = ~mixed * _whitened_roots(state.constants, tensor.mean((0, 1), keepdims=True))
         told = jnp.tile(matrix, (crop // 4, crop // 4, 1)), tensor
         return Example(cells, real, told, told)
 
@@ -225,9 +228,9 @@ def _tensors_of_crops(exemplar: Array, corners: Array, palette: Palette, crop: i
 
 
 def _whitened_roots(constants: Constants, tensor: Array) -> Array:
-    roots = jnp.sqrt(constants["tensor"])
-    spread = jnp.sqrt(jnp.var(roots, (0, 1)).mean() + 1e-2)
-    return (jnp.sqrt(jnp.maximum(tensor, 1e-8)) - roots.mean((0, 1), keepdims=True)) / spread
+    """A rare pair of colours then counts for more. The offset keeps a morph's ends from jumping."""
+    own, roots = (jnp.sqrt(jnp.maximum(x, 0) + 0.01) for x in (constants["tensor"], tensor))
+    return (roots - own.mean((0, 1), keepdims=True)) / jnp.sqrt(jnp.var(own, (0, 1)).mean() + 1e-2)
 
 
 def _tensor_loss(forward: Forward) -> Array:

@@ -68,6 +68,9 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
     network = EdgePaddedGenerator if padding else ExpansionGenerator
     geometry = Geometry(noise=0, stride=2 * _FOLD, radius=18, margin=18 if padding else 0)
 
+    def read_guide(_: Constants, guide: Tree, shape: Shape) -> Array:
+        return _padded(geometry, 2 * guide - 1, shape)
+
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
         source, target = _pair(key, state.lessons["pixels"], crop)
         return Example(space_to_depth(source, _FOLD), target)
@@ -85,11 +88,7 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
             *adversarial_terms(nn.softplus, nn.softplus),
         ),
         geometry=geometry,
-        conditioning=Conditioning(
-            _exemplar,
-            lambda _, guide, shape: _padded(geometry, 2 * guide - 1, shape),
-            _at_half_size,
-        ),
+        conditioning=Conditioning(_exemplar, read_guide, _at_half_size),
         inputs=lambda constants, noise, guide, shape: space_to_depth(guide, _FOLD),
         smallest_exemplar=crop,
         largest_exemplar=1024,

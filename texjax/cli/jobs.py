@@ -1,0 +1,138 @@
+"""Carrying out a command on one picture, or on each picture and material of a folder."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from texjax.cli import files, terminal
+from texjax.errors import InputError
+from texjax.inputs.materials import Material
+from texjax.inputs.pictures import Pixels
+from texjax.inputs.requests import Request
+from texjax.inputs.sizes import Shape
+from texjax.io.folders import MaterialFiles, find_materials
+from texjax.io.input_files import Exemplars
+from texjax.io.output_files import OutputFiles, OutputFolder
+
+if TYPE_CHECKING:
+    from texjax.runtime.progress import Progress
+
+_MOST_THREADS = 4
+_LARGE = 2048**2  # pixels. Larger results take turns, to bound the memory.
+
+
+class Job(NamedTuple):
+    """One picture, material or blend that has passed its checks: `make(key, photo.subject)`."""
+
+    make: Callable[..., Pixels | Material]
+    photo: Exemplars
+    shape: Shape
+    request: Request | None = None
+    opaque: bool = False  # as in `OutputFiles`
+    retouched: bool = False
+
+
+class Results(NamedTuple):
+    """The flags that say where results go, how many there are, and which network they need."""
+
+    output: str
+    seed: int
+    each: int  # results for each input
+    neural: bool = False
+    backbone: str | None = None
+    weights: str | None = None
+
+
+Plan = Callable[[files.Inputs, Sequence[str], Sequence[str]], Job]  # from pictures and their maps
+
+
+def run(label: str, plan: Plan, pictures: list[str], maps: list[str] | None, to: Results) -> None:
+    """Write and print the results: to one file, or to a folder if `-o` names one."""
+    if _wants_folder(pictures, to.output):
+        return _run_on_each(label, plan, pictures, maps or [], to)
+    files.check_result_flags(to.output, to.seed, to.each)
+    inputs = files.Inputs(to.weights)
+    job = plan(inputs, pictures, maps or [])
+    outputs = OutputFiles(to.output, to.each, job.photo, opaque=job.opaque, retouched=job.retouched)
+    outputs.check(job.shape, inputs)
+    if len(pictures) > 1:
+        terminal.say(
+            f"note: {to.output} is one blend of {len(pictures)} exemplars. For a result from each, "
+            "give a folder, as in -o results/"
+        )
+    networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
+    files.write_results(
+        label, job.make, to.seed, job.photo.subject, outputs, job.request, **networks
+    )
+
+
+def only(pictures: Sequence[str]) -> Sequence[str]:
+    """For a command that doesn't blend."""
+    if len(pictures) > 1:
+        raise InputError(
+            f"there are {len(pictures)} pictures, and -o names one file. Give a folder, as in "
+            "-o results/"
+        )
+    return pictures
+
+
+def _wants_folder(pictures: list[str], output: str) -> bool:
+    if output.endswith(("/", os.sep)) or os.path.isdir(output):  # noqa: PTH112
+        return True
+    folders = [each for each in pictures if os.path.isdir(files.located(each))]  # noqa: PTH112
+    if folders and Path(output).suffix:
+        raise InputError(
+            f"{folders[0]} is a folder. Name a picture in it, or give a folder for the results, as "
+            "in -o results/"
+        )
+    return bool(folders)
+
+
+def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], to: Results) -> None:
+    files.check_seed_and_count(to.seed, to.each)
+    sources = [each if os.path.isdir(each) else files.located(each) for each in pictures]  # noqa: PTH112
+    found = find_materials(sources, to.output)
+    if maps and len(found) > 1:
+        raise InputError("--maps belong to one exemplar. Leave them out: each one's are found.")
+    found = [each._replace(maps=(*each.maps, *maps)) for each in found]
+    folder = OutputFolder(to.output, found)
+    for each in (each for each in found if each.maps):
+        names = ", ".join(Path(name).name for name in each.maps)
+        terminal.say(f"note: {each.colour} has the maps {names}")
+    networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
+
+    from texjax.runtime.devices import cores_for_threads
+    from texjax.synthesis.folders import for_each
+    from texjax.synthesis.results import make_files
+
+    in_turn, failures = threading.Lock(), 0
+
+    def make(material: MaterialFiles, report: "Progress") -> list[str]:
+        inputs = files.Inputs(to.weights)
+        job = plan(inputs, [material.colour], material.maps)
+        outputs = folder.files(
+            material, to.each, job.photo, opaque=job.opaque, retouched=job.retouched
+        )
+        outputs.check(job.shape, inputs)
+        write = partial(make_files, job.make, to.seed, job.photo.subject, outputs, job.request)
+        with in_turn if math.prod(job.shape) > _LARGE else nullcontext():
+            return list(write(report, **networks))
+
+    threads = 1 if to.neural else min(cores_for_threads(), _MOST_THREADS)
+    with terminal.working(label) as report:
+        for material, outcome in for_each(make, found, threads, report):
+            if isinstance(outcome, InputError):
+                failures += 1
+                named = material.colour in str(outcome)
+                terminal.say(f"error: {'' if named else material.colour + ': '}{outcome}")
+            else:
+                print(*outcome, sep="\n", flush=True)
+    if failures:
+        raise InputError(
+            f"{failures} of {len(found)} failed, and {len(found) - failures} are done."
+        )

@@ -1,0 +1,128 @@
+"""Finding the pictures in a folder, and which of them are one material's colour and maps."""
+
+import logging
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from texjax.errors import InputError, MissingFileError
+from texjax.io.files import PathLike
+
+_SUFFIXES = ".png .jpg .jpeg .tif .tiff .webp .bmp .tga .exr .heic .heif .avif .gif .dds .psd"
+
+# The words of ambientCG, Poly Haven, Poliigon, Megascans, Substance and the engines.
+_COLOUR = r"(?:base[-_ ]?)?colou?r|col|albedo|alb|diffuse|diff|dif|bc"
+_NORMAL = r"(?:normals?|norm|nor|nrml?)(?:[-_ ]?(?:open)?gl|[-_ ]?dx|[-_ ]?directx)?|n"
+_DATA = (
+    r"rough(?:ness)?|rgh|gloss(?:iness)?|smoothness|metal(?:ness|lic)?|spec(?:ular)?|refl(?:ection)?"
+    r"|(?:ambient[-_ ]?)?occlusion|ao|occ|cavity|curvature|disp(?:lacement)?|height|bump|depth"
+    r"|opacity|alpha|mask|translucen(?:t|cy)|transmission|emissi(?:on|ve)|scattering|sss|fuzz|ior"
+    r"|arm|orm|rma|mra|rough[-_ ]?ao|anisotropy(?:[-_ ]?(?:strength|rotation))?|id"
+    r"|metallic[-_ ]?(?:roughness|smoothness)|occlusionroughnessmetallic|spec[-_ ]?ior"
+)
+# What may follow: a variant, a depth, a resolution, and Poliigon's workflow.
+_NAME = re.compile(
+    rf"(?P<before>.*?)(?:^|[-_. ])(?:(?P<colour>{_COLOUR})|(?P<normal>{_NORMAL})|{_DATA})"
+    r"(?:[-_ ]?map)?(?P<variant>(?:[-_ ]?(?:var)?[0-9]{1,2})?)"
+    r"(?P<after>(?:[-_. ](?:[0-9]{1,2}k|[0-9]{3,5}))?)(?:(?<=k)[-_](?:metalness|specular))?",
+    re.IGNORECASE,
+)
+_PREVIEW = re.compile(r"(?:^|[-_. ])(?:preview|thumb(?:nail)?)[0-9]*$", re.IGNORECASE)
+_DOWNLOAD = re.compile(r"_[0-9]{1,2}k-(?:jpg|png)$")  # as ambientCG names one
+
+
+class MaterialFiles(NamedTuple):
+    """A picture, with the maps that belong to it."""
+
+    colour: str
+    maps: tuple[str, ...]
+    subfolder: Path  # that it is in, below the folder that was searched
+
+
+def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[MaterialFiles]:
+    """Those among `sources`, and in and below any that is a folder, but for the `output` folder."""
+    groups: defaultdict[tuple[Path, Path], list[Path]] = defaultdict(list)
+    for source in (sources := [Path(each) for each in sources]):
+        if not source.is_dir():
+            groups[source.parent, Path()].append(source)
+            continue
+        for folder, files in _walk(source, Path(output)):
+            groups[folder, folder.relative_to(source)] += _without_previews(files)
+    if not any(groups.values()):
+        names = " or ".join(map(str, sources)) or "an empty list"
+        raise MissingFileError(f"there are no pictures in {names}. Give another folder.")
+    for (folder, _), files in groups.items():
+        if files and folder.is_dir() and Path(output).is_dir() and folder.samefile(output):
+            raise InputError(
+                f"results keep their inputs' names, so in {output} they would replace them. "
+                "Choose another folder."
+            )
+    return [
+        MaterialFiles(str(colour), tuple(map(str, maps)), subfolder)
+        for (_, subfolder), files in groups.items()
+        for colour, *maps in _grouped(sorted(set(files)))
+    ]
+
+
+def _walk(top: Path, output: Path) -> Iterator[tuple[Path, list[Path]]]:
+    """Hidden files are passed over, as are the copies that macOS adds to an archive."""
+
+    def note(error: OSError) -> None:
+        logging.getLogger("texjax").warning("can't read %s: %s", error.filename, error.strerror)
+
+    for folder, below, names in os.walk(top, onerror=note):
+        hidden = ".", "__MACOSX"
+        below[:] = sorted(
+            name
+            for name in below
+            if not name.startswith(hidden) and Path(folder, name).resolve() != output.resolve()
+        )
+        paths = (Path(folder, name) for name in names if not name.startswith(hidden))
+        yield Path(folder), [path for path in paths if path.suffix.lower() in _SUFFIXES.split()]
+
+
+def _without_previews(files: list[Path]) -> list[Path]:
+    """A download has a picture of its material on a ball, which ambientCG gives the bare name."""
+    materials = [match["before"].lower() for f in files if (match := _NAME.fullmatch(f.stem))]
+    bare = {_DOWNLOAD.sub("", name) for name in materials if _DOWNLOAD.search(name)}
+    previews = [
+        f for f in files if f.stem.lower() in bare or (materials and _PREVIEW.search(f.stem))
+    ]
+    for path in previews:
+        logging.getLogger("texjax").warning("%s is taken for a preview, and left out", path)
+    return [path for path in files if path not in previews]
+
+
+def _grouped(files: list[Path]) -> Iterator[list[Path]]:
+    """Each material's files, with the one that decides what is copied where first.
+
+    That is its colour, or a picture of its bare name, or else any map but the normals. Files that
+    differ only in a number are of one material, unless its maps are numbered too.
+    """
+    matches = {path: _NAME.fullmatch(path.stem) for path in files}
+    groups: defaultdict[str, list[Path]] = defaultdict(list)
+    for path, match in matches.items():
+        if match:
+            groups[(match["before"] + match["after"]).lower()].append(path)
+    for path in (path for path in files if not matches[path]):
+        group = groups.get(path.stem.lower(), [])
+        if group and not any(_rank(matches[each]) < 2 for each in group):
+            group.append(path)
+        else:
+            yield [path]
+    for group in groups.values():
+        numbered: defaultdict[str, list[Path]] = defaultdict(list)
+        for path in sorted(group, key=lambda path: _rank(matches[path])):
+            numbered[match["variant"] if (match := matches[path]) else ""].append(path)
+        kinds = [{_rank(matches[path]) for path in each} for each in numbered.values()]
+        if all(kind == kinds[0] for kind in kinds):
+            yield from numbered.values()
+        else:
+            yield [path for each in numbered.values() for path in each]
+
+
+def _rank(match: re.Match[str] | None) -> int:
+    return 1 if match is None else 0 if match["colour"] else 3 if match["normal"] else 2
