@@ -96,17 +96,39 @@ def canvas_pixels(page):
     return np.float32(values.split(",")).reshape(128, 128) / 255
 
 
-def test_a_material_is_made_as_a_tile_with_its_maps_and_lit_by_a_light_that_moves(page):
-    upload(page, "make-photo", **{'<img src=x onerror="throw 1">.png': small("leaves")})
-    expect(page.locator("#make-caption")).to_contain_text("96x96")
-    use(page, "make", small("stones"), "a &amp; b.png")
-    upload(page, "make-maps", **{"bumps.png": normal_map()})
+def turned(picture, around):
+    """By 20° clockwise, in the middle of 160x160 pixels of another colour."""
+    framed = np.full((160, 160, 3), around)
+    framed[28:132, 28:132] = np.pad(picture, ((4, 4), (4, 4), (0, 0)), "edge")
+    return ndimage.rotate(framed, -20, reshape=False, order=1, mode="nearest")
+
+
+def make_from_a_crooked_material(page):
+    """Its colour has red stripes. The texture and its normals come back."""
+    stripes = 0.5 + np.sin(np.arange(SIDE) * np.pi / 8)[:, None, None] * [[[0.3, 0, 0]]]
+    use(page, "make", turned(stripes + (small("leaves") - 0.5) * [[[0, 1, 1]]], BLUE), "a&amp;.png")
+    upload(page, "make-maps", **{"bumps.png": turned(normal_map(), (0.5, 0.5, 1))})
     expect(page.locator("#make-listed")).to_contain_text("bumps.png")
+    angles = np.radians(20 + np.array([-135, -45, 45, 135]))
+    places = 0.5 + SIDE / 160 / 2**0.5 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    for start, end in zip([(0, 0), (1, 0), (1, 1), (0, 1)], places, strict=True):
+        drag(page, "make-pad", start, end)
     fill(page, Size=128)
     press(page, "make")
-
     with zipfile.ZipFile(io.BytesIO(saved(page, "make-view"))) as archive:
-        texture, normals = (decoded(archive.read(name)) for name in archive.namelist())
+        return [decoded(archive.read(name)) for name in archive.namelist()]
+
+
+def test_the_corners_choose_the_texture_which_is_straightened_and_tiled(page):
+    upload(page, "make-photo", **{'<img src=x onerror="throw 1">.png': small("leaves")})
+    expect(page.locator("#make-caption")).to_contain_text("96x96")
+    drag(page, "make-pad", (0, 0), (0.3, 0.3), (0.9, 0.9))  # which would make the sides cross
+    left = page.get_by_label("The top left corner").first.evaluate("x => parseFloat(x.style.left)")
+    assert left == pytest.approx(30, abs=1)
+
+    texture, _ = make_from_a_crooked_material(page)
+    assert not holds(texture, BLUE)
+    assert texture[..., 0].mean(axis=1).std() > 0.9 * texture[..., 0].std()  # its stripes are level
     assert seam(texture) < 1.3
     assert tiles_shown(page) == (3, 3, {128})
     status = page.locator("#make-status").inner_text()
@@ -114,33 +136,15 @@ def test_a_material_is_made_as_a_tile_with_its_maps_and_lit_by_a_light_that_move
     assert "device: " in status
     assert_in_the_pages_terms(status)
 
+
+def test_a_material_is_lit_by_a_light_that_moves_and_follows_the_pointer(page):
+    _, normals = make_from_a_crooked_material(page)
     first, later = canvas_pixels(page), canvas_pixels(page)
     assert abs(first - later).max() > 0.02
     right, up, _ = np.moveaxis(np.roll(normals, 64, (0, 1)), -1, 0)  # the seams are in the middle
     for slopes, towards, away in (right, (0.98, 0.5), (0.02, 0.5)), (up, (0.5, 0.02), (0.5, 0.98)):
         gain = np.log((lit(page, *towards) + 0.02) / (lit(page, *away) + 0.02))
         assert correlation((gain - ndimage.gaussian_filter(gain, 12))[32:96], slopes[32:96]) > 0.6
-
-
-def test_the_corners_choose_the_texture_and_straighten_it(page):
-    stripes = small("leaves") * [[[0, 1, 1]]] / 2 + np.arange(SIDE)[:, None, None] // 8 % 2 / 2
-    framed = np.full((160, 160, 3), RED)
-    framed[28:132, 28:132] = np.pad(stripes, ((4, 4), (4, 4), (0, 0)), "edge")
-    use(page, "make", ndimage.rotate(framed, -20, reshape=False, order=1, mode="nearest"))
-    fill(page, Size=128)
-
-    handle = page.get_by_label("The top left corner").first
-    drag(page, "make-pad", (0, 0), (0.3, 0.3), (0.9, 0.9))
-    assert "left: 30" in re.sub(r"29\.9", "30", handle.get_attribute("style"))  # it can't cross
-    page.get_by_role("button", name="Use it all").click()
-    angles = np.radians(20 + np.array([-135, -45, 45, 135]))
-    places = 0.5 + SIDE / 160 / 2**0.5 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    for start, end in zip([(0, 0), (1, 0), (1, 1), (0, 1)], places, strict=True):
-        drag(page, "make-pad", start, end)
-    press(page, "make")
-    texture = decoded(saved(page, "make-view"))
-    assert not holds(texture, RED)
-    assert texture[..., 0].mean(axis=1).std() > 0.9 * texture[..., 0].std()  # its stripes are level
 
 
 def test_maps_stay_with_their_photo(page):
@@ -183,9 +187,14 @@ def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
     page.get_by_label("Across").check()
     refused(page, "make", "can't make a strip")
 
-    tab(page, "Paint")
+    # An error that comes while its tab is hidden waits to be seen.
+    leave = "(tab) => { document.querySelector('#make-start').click(); tab.click(); }"
+    page.get_by_role("tab", name="Paint").evaluate(leave)
+    expect(page.locator("#make-status .error")).to_be_attached()
     refused(page, "remove", "brush over what should go first.")
-    tab(page, "Lay out a texture")
+    tab(page, "Make")
+    expect(page.locator("#make-status .error")).to_be_visible()
+    tab(page, "Paint", "Lay out a texture")
     drag(page, "layout-pad", (0.5, 0.5))
     page.locator("#layout-canvas").get_by_label("blue").click()
     drag(page, "layout-canvas", (0.5, 0.5))
@@ -260,7 +269,7 @@ def test_a_strip_repeats_one_way_and_keeps_its_order_the_other(page, way, method
 @pytest.mark.long
 def test_what_is_brushed_over_goes_and_a_fill_that_is_kept_stays(page):
     photo = small("leaves")
-    photo[21:27, 69:75], photo[69:75, 21:27] = RED, BLUE
+    photo[21:27, 69:75] = RED
     tab(page, "Paint")
     use(page, "remove", photo)
     drag(page, "remove-pad", (0.74, 0.25), (0.76, 0.25))
@@ -278,7 +287,7 @@ def test_what_is_brushed_over_goes_and_a_fill_that_is_kept_stays(page):
     fill(page, Seed=1)
     press(page, "remove")
     second = decoded(saved(page, "remove-view"))
-    assert not holds(second, BLUE)
+    assert abs(second - first)[68:76, 20:28].mean() > 0.01
     np.testing.assert_array_equal(second[:48], first[:48])
 
 

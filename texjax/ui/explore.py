@@ -31,6 +31,7 @@ from texjax.ui.tasks import TaskQueue
 _Value = TypeVar("_Value")
 
 _SHIPPED = "cooc", "cooc-small"
+_WAIT = "Drawing. The first time, this compiles for a while…"
 
 # Events that replace the session take turns, or one would undo another.
 _TURNS = "explore"
@@ -54,13 +55,13 @@ def build(tasks: TaskQueue, run: str, tab: gr.Tab) -> None:
         if Path(path).suffix.lower() != ".safetensors":
             return updates | photo.choose(path) | {tabs: gr.Tabs(selected="train")}
         try:
-            return updates | controls.show(started(session).opening(str(path)))
+            return updates | controls.open(started(session).opening(str(path)))
         except InputError as error:
             return updates | {controls.refusal: error_lines(tasks.files, error)}
 
     def trained(session: Session | None, result: Result) -> Updates:
         opened = started(session).opening(str(result.path))
-        return controls.show(opened) | {tabs: gr.Tabs(selected="steer")}
+        return controls.open(opened) | {tabs: gr.Tabs(selected="steer")}
 
     state, drop, outputs = controls.state, controls.drop, [*controls.outputs, tabs]
     _in_turn_on(tab.select, started, state, state)
@@ -88,7 +89,7 @@ class Controls:
                 with gr.Row():
                     self.end = gr.Radio(["A", "B"], value="A", label="A click moves")
                     self.seed = settings.seed_box()
-                self.status = message_box("explore-status", lines(files, ["Compiling…"]))
+                self.status = message_box("explore-status", lines(files, [_WAIT]))
             with gr.Column(min_width=260, scale=3):
                 gr.Markdown("**Pick a bin**: how often two colours lie together.")
                 self.matrix = clickable("explore-matrix")
@@ -103,7 +104,15 @@ class Controls:
                 self.texture = brush_pad("explore-texture", colours=["#ffffff"], layer=layer)
                 self.links = clickable("explore-links")
         self.outputs = [self.state, self.mix, self.change, self.texture]
+        self.outputs += [self.generators, self.status]
         self._listen()
+
+    def open(self, session: Session) -> Updates:
+        """As `show`, for another generator, which is named at once as it may be slow to draw."""
+        return self.show(session) | {
+            self.generators: views.generators(self.files, session),
+            self.status: lines(self.files, [_WAIT]),
+        }
 
     def show(self, session: Session) -> Updates:
         """For `outputs`: the session, with the sliders and the brush as it has them."""
@@ -117,7 +126,7 @@ class Controls:
 
     def _listen(self) -> None:
         def switch(session: Session, click: gr.EventData) -> Updates:
-            return self.show(session.opening(session.generators[int(click.number)].run))
+            return self.open(session.opening(session.generators[int(click.number)].run))
 
         def move(session: Session, end: str, click: gr.EventData) -> Updates:
             choices = session.open

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
@@ -83,7 +84,7 @@ def _named_role(name: str) -> str | None:
 
 def _right_and_down(normals: np.ndarray, x_in_alpha: bool) -> np.ndarray:
     vectors = normals[..., [3 if x_in_alpha else 0, 1]]
-    if not points_down(vectors[:_LONGEST, :_LONGEST]):
+    if not points_down(jnp.asarray(vectors[:_LONGEST, :_LONGEST])):
         vectors[..., 1] = 1 - vectors[..., 1]
     return vectors
 
@@ -107,4 +108,5 @@ def _surface(maps: dict[str, np.ndarray], shape: Shape) -> np.ndarray:
 
 def _resized(picture: np.ndarray, shape: Shape) -> np.ndarray:
     planes = (Image.fromarray(np.float32(plane)) for plane in np.moveaxis(picture, -1, 0))
-    return np.dstack([plane.resize(shape[::-1], Image.Resampling.BILINEAR) for plane in planes])
+    sized = (plane.resize(shape[::-1], Image.Resampling.BILINEAR) for plane in planes)
+    return np.dstack([np.asarray(plane) for plane in sized])

@@ -61,7 +61,8 @@ class Panel:
         outputs = [self.status, self.preview, self.view, self.go_on, self.result, self.made_from]
         on_each(self.start.click, run, inputs, outputs, concurrency_limit=None)
         watched = [self.made_from, *inputs]
-        on_latest([each.change for each in watched], notice, watched, self.notice)
+        changes = [each.change for each in watched]  # type: ignore[attr-defined]
+        on_latest(changes, notice, watched, self.notice)
 
     def _progress(self, task: Task) -> Iterator[Updates]:
         files, polls, shown = self.tasks.files, 0, None

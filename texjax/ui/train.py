@@ -5,6 +5,7 @@ from pathlib import Path
 
 import gradio as gr
 import jax
+import numpy as np
 
 import texjax
 from texjax.io.images import Picture
@@ -58,7 +59,7 @@ def _train(
     model = dataclasses.replace(model, steps=round(model.steps * per_cent / 100))
     photo, name = straightened(InputFiles().exemplars([source]), corners)
     pixels = at_training_size(model, photo.images[0], settings.parse_scale(scale), name=name)
-    picture = Picture(pixels, photo.bits, photo.profile)
+    picture = Picture(np.asarray(pixels), photo.bits, photo.profile)
     task.status = "Measuring the photo and compiling, which takes a minute or two on a CPU…"
     generator = texjax.train(key, model, picture, scale=1, progress=task.begin("training"))
     generator.save(path := task.folder / f"{Path(source).stem}-{preset}.safetensors")

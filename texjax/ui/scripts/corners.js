@@ -17,8 +17,8 @@ function project([u, v]) {
   const area = cross(minus(b, c), minus(d, c));
   const g = cross(skew, minus(d, c)) / area;
   const h = cross(minus(b, c), skew) / area;
-  const weights = [1 - u - v, u * (1 + g), v * (1 + h)];
-  return [0, 1].map((k) => (weights[0] * a[k] + weights[1] * b[k] + weights[2] * d[k]) / (1 + g * u + h * v));
+  const along = (k) => (1 - u - v) * a[k] + u * (1 + g) * b[k] + v * (1 + h) * d[k];
+  return [0, 1].map((k) => along(k) / (1 + g * u + h * v));
 }
 
 function isConvex(points) {
