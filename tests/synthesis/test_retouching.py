@@ -19,8 +19,8 @@ DISC = np.hypot(Y - 120, X - 130) < 40
 SEEDED = {"deadline": None, "derandomize": True, "database": None}
 
 
-def hole_in(image, mask, invert_mask=False):
-    options = {"method": "patch", "steps": None, "backbone": None}
+def hole_in(image, mask, invert_mask=False, grow=0):
+    options = {"grow": grow, "method": "patch", "steps": None, "backbone": None}
     return check_inpaint(
         image, mask, invert_mask=invert_mask, material=MaterialOptions(), **options
     )
@@ -153,7 +153,61 @@ def test_a_hole_in_shadow_is_filled_with_shadow():
         assert 0.7 < measure(result[band]) / measure(photo[band]) < 1.4
 
 
-def test_even_light_takes_out_a_slope_and_a_vignette_and_keeps_the_detail():
-    flat = np.float32(0.4 + np.random.default_rng(0).uniform(-0.1, 0.1, (256, 256, 3)))
-    light = (0.7 + 0.6 * X / 256) * (1.1 - ((Y - 128) ** 2 + (X - 128) ** 2) / 1e5)
-    np.testing.assert_allclose(texjax.even_light(flat * light[..., None]), flat, atol=0.04)
+def test_grow_widens_a_hole_evenly():
+    wider = hole_in(LEAVES, DISC, grow=10)
+    assert np.mean(wider != (np.hypot(Y - 120, X - 130) < 50)) < 0.002
+    with pytest.raises(texjax.InputError, match="Grow it less"):
+        hole_in(LEAVES, DISC, grow=200)
+
+
+def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(monkeypatch):
+    monkeypatch.delattr("texjax.synthesis.inpainting.fill_gap")
+    lines = ((Y + X // 3) % 31 < 4) | (X % 43 < 3)
+    photo = np.float32(np.where(lines[..., None], 0.8, 0.2) + LEAVES / 10 + Y[..., None] / 3000)
+    centres = np.random.default_rng(0).random(lines.shape) < 0.001
+    hole = ndimage.binary_dilation(centres, iterations=3) | (abs(Y - 0.4 * X - 60) < 2)
+    material = texjax.Material(photo, {"metal": np.float32(lines[..., None])})
+    colour, maps = texjax.inpaint(KEY, material, hole)
+    np.testing.assert_array_equal(colour[~hole], photo[~hole])
+    assert np.mean((colour[..., 0] > 0.6) == lines, where=hole) > 0.98
+    assert np.mean(maps["metal"][..., 0] == lines, where=hole) > 0.98
+    stained = np.where(hole[..., None], np.float32(1), photo)
+    np.testing.assert_array_equal(texjax.inpaint(KEY, stained, hole), colour)
+    assert (texjax.inpaint(jax.random.key(1), photo, hole) != colour).any()
+
+
+def test_extend_changes_no_pixel_and_keeps_a_sky_above_its_ground():
+    photo = np.float32(np.where(Y[..., None] < 100, [0.4, 0.6, 0.9] + LEAVES / 20, LEAVES))
+    material = texjax.Material(photo, {"height": 120 + 30 * photo[..., 2:]})
+    colour, maps = texjax.extend(KEY, material, (330, 500), at=(30, 50), preset="fast")
+    np.testing.assert_array_equal(colour[50:306, 30:286], photo)
+    np.testing.assert_array_equal(maps["height"][50:306, 30:286], material.maps["height"])
+    for sky in colour[..., 2] > 0.75, maps["height"][..., 0] > 142.5:
+        assert sky[:135].mean() > 0.995
+        assert sky[165:].mean() < 0.005
+    steps = abs(np.diff(colour[165:306], axis=1)).mean((0, 2))
+    assert steps[285] < 1.5 * steps[30:285].mean()
+    assert 0.85 < steps[286:].mean() / steps[30:285].mean() < 1.15
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(texjax.synthesize, shape=(256, 256)),
+        texjax.seamless,
+        partial(texjax.inpaint, mask=DISC | (X == 20)),
+        partial(texjax.extend, shape=(330, 500), preset="fast"),
+        pytest.param(
+            partial(texjax.synthesize, shape=(90, 70), tile=True, scale=0.3, rotations=3),
+            marks=pytest.mark.exhaustive,
+        ),
+    ],
+)
+def test_pixel_art_keeps_its_few_colours(make):
+    palette = np.random.default_rng(0).uniform(0.1, 1, (5, 3)).astype(np.float32)
+    grey = LEAVES.mean(-1)
+    art = palette[np.digitize(grey, np.quantile(grey, [0.2, 0.4, 0.6, 0.8]))]
+    result = np.asarray(make(KEY, art, keep_colours=True))
+    np.testing.assert_array_equal(
+        np.unique(result.reshape(-1, 3), axis=0), np.unique(palette, axis=0)
+    )

@@ -70,7 +70,7 @@ TRIALS = {
     "spade by l1": Trial("spade", ("l1",), colours, 100),
     "spade by content": Trial("spade", ("content",), colours, 100),
     "spade by GAN": Trial("spade", GAN, stripes, 400),
-    "spade's second stage": Trial("spade", ("correspondence",), colours, 200, stage=0.1),
+    "spade's second stage": Trial("spade", ("correspondence",), colours, 200, stage=0.2),
 }
 
 

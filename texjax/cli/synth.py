@@ -30,8 +30,8 @@ def synth(
         Option(
             metavar="WxH|N|2K",
             help="The result's size. Default: 512, in a target map's proportions. For patch, 512 "
-            "for every 384 pixels of the exemplar's shorter side, up to 4096. A strip is as broad as "
-            "the exemplar.",
+            "for every 384 pixels of the exemplar's shorter side, up to 4096. A strip is as "
+            "broad as the exemplar.",
         ),
     ] = None,
     method: Annotated[

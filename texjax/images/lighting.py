@@ -24,7 +24,7 @@ _MOST_GAIN = 12.0  # with more, there would be only noise to see
 _MURKY = 0.12  # below about this brightness, a pixel's hue is mostly its file's noise
 
 
-def even_light(image: ArrayLike, strength: float = 1.0, radius: float | None = None) -> np.ndarray:
+def even_light(image: ArrayLike, strength: float | int = 1.0, radius: float | int | None = None) -> np.ndarray:
     """The image with the same brightness all over, and with its own hues and mean.
 
     The light is a cubic surface, which follows a slope right to the edge, and a blur of what that
@@ -63,7 +63,7 @@ def check_light_options(strength: object, radius: object) -> None:
         )
 
 
-def measure_light(image: np.ndarray, radius: float | None = None) -> np.ndarray:
+def measure_light(image: np.ndarray, radius: float | int | None = None) -> np.ndarray:
     """The logarithm of the light over its mean, on a coarse grid."""
     image = to_unit(image, colour_range([image]))
     shrink = min(_SIDE / math.sqrt(math.prod(image.shape[:2])), 1)
@@ -124,7 +124,7 @@ def _gains(colour: np.ndarray, light: np.ndarray) -> np.ndarray:
     return 1 + np.minimum(change, room * np.tanh(change / room)) / brightest
 
 
-def _blurred(plane: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+def _blurred(plane: np.ndarray, weights: np.ndarray, sigma: float | int) -> np.ndarray:
     """Far from any pixel that shows, it is the mean."""
     sums, total = (
         ndimage.gaussian_filter(each, sigma, mode="constant") + 1e-4 * each.mean()

@@ -28,7 +28,7 @@ _Subject = TypeVar("_Subject", np.ndarray, Material)
 _FILM_DIAGONAL = math.hypot(36, 24)  # millimetres
 _PHONE = 28.0  # the focal length that is assumed, on that film
 _UNKNOWN, _KNOWN = 0.6, 0.05  # how far its logarithm may be off
-_SKEW = 0.01  # and the cosine between two sides, with corners that are placed by eye
+_SKEW = 0.02  # and the cosine between two sides, with corners that are placed by eye
 _ALIASING = 1.3  # what is reduced by more than this is blurred first
 _BAND = 2**20  # pixels
 
@@ -37,7 +37,7 @@ def rectify(
     image: _Subject,
     corners: ArrayLike,
     *,
-    focal_length: float | None = None,
+    focal_length: float | int | None = None,
     alpha: str = "transparency",
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
@@ -103,7 +103,7 @@ def _from_unit_square(corners: Float[np.ndarray, "4 2"]) -> Homography:
     return np.stack([depths[0] * right - first, depths[1] * below - first, first], axis=1)
 
 
-def _proportions(homography: Homography, shape: tuple[int, ...], given: float | None) -> float:
+def _proportions(homography: Homography, shape: tuple[int, ...], given: float | int | None) -> float:
     """Width over height, at the likeliest focal length: one near what is expected, for which the
     sides are near to square."""
     height, width = shape[:2]
@@ -165,7 +165,9 @@ def _warped(
     top, left = max(int(top), 0), max(int(left), 0)
     part = picture[top : int(bottom), left : int(right)].astype(np.float32, copy=False)
     homography = np.array([[1, 0, -left], [0, 1, -top], [0, 0, 1]]) @ homography
-    if transparent and (shown := np.asarray(opaque(part), bool)).any():  # or hidden colours would be mixed in
+    if (
+        transparent and (shown := np.asarray(opaque(part), bool)).any()
+    ):  # or hidden colours would be mixed in
         near = ndimage.distance_transform_edt(~shown, return_distances=False, return_indices=True)
         part = np.dstack([part[*near, :-1], part[..., -1]])
 

@@ -55,7 +55,7 @@ class OutputFiles:
         self.files = [colour := _colour_file(path, like, opaque)]
         for name, source in like.maps:
             (pixels, bits, profile), stem = source.picture, Path(name).stem
-            suffix = _lossless(Path(name).suffix if own_names else colour.ending, source)
+            suffix = _own_suffix(name, source) if own_names else _lossless(colour.ending, source)
             parts = (colour.stem, f"-{stem}{suffix}")
             parts = (str(Path(path).with_name(stem)), suffix) if own_names else parts
             if any(f"{f.stem}{f.ending}".lower() == "".join(parts).lower() for f in self.files):
@@ -109,9 +109,9 @@ class OutputFolder:
         opaque: bool = False,
         retouched: bool = False,
     ) -> OutputFiles:
-        """A format that can't be written, or would lose something, becomes one that is lossless."""
+        """A format that can't be written, or can't hold the result, becomes one that can."""
         name, picture = Path(material.colour), Picture(like.images[0], like.bits, like.profile)
-        suffix = _lossless(name.suffix, PictureFile(picture, like.metadata, None))
+        suffix = _own_suffix(material.colour, PictureFile(picture, like.metadata, None))
         path = str(_made(self.path / material.subfolder) / (name.stem + suffix))
         outputs = OutputFiles(path, count, like, opaque=opaque, retouched=retouched, own_names=True)
         for path, _ in outputs.paths():
@@ -156,6 +156,13 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
             "%s gets the colours' values as they are, and a viewer will take them for linear.", path
         )
     return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata)
+
+
+def _own_suffix(name: str, source: PictureFile) -> str:
+    """A JPEG stays one, so that whatever refers to it still finds it."""
+    suffix, (pixels, bits, _) = Path(name).suffix, source.picture
+    stays = suffix.lower() in (".jpg", ".jpeg") and bits == 8 and not has_alpha(pixels)
+    return suffix if stays else _lossless(suffix, source)
 
 
 def _lossless(suffix: str, source: PictureFile) -> str:

@@ -61,7 +61,8 @@ def _by_taps(images: Array, kernel: Array) -> Array:
     height, width = (side - size + 1 for side in images.shape[1:3])
     products = images @ jnp.moveaxis(kernel, 2, 0).reshape(channels, -1)
     parts = jnp.split(products, size * size, axis=-1)
-    return sum(
+    first, *rest = (
         part[:, n // size : n // size + height, n % size : n % size + width]
         for n, part in enumerate(parts)
     )
+    return sum(rest, first)

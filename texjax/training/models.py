@@ -22,7 +22,7 @@ MODELS = (
     Model("texturenet", "small", texturenet.small, steps=2500, batch=1, width=4, crop=96),
     Model("texturenet", "paper", texturenet.paper, steps=2000, batch=16, width=8, crop=256),
     Model("spade", "fast", spade.fast, steps=4000, batch=4, guide="progression", rehearsals=200),
-    Model("spade", "small", spade.small, 8000, batch=4, guide="progression", width=32, crop=64),
+    Model("spade", "small", spade.small, 4000, batch=4, guide="progression", width=32, crop=64),
     Model("spade", "paper", spade.paper, 50_000, batch=4, guide="progression", width=64, crop=128),
 )
 

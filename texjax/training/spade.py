@@ -67,13 +67,14 @@ def fast(steps: int, guide: str, rehearsals: int) -> Parts:
 def paper(steps: int, guide: str, width: int, crop: int) -> Parts:
     """As published: the hinge loss, and in the first stage L1 and feature matching."""
     check_choice("guide", guide, _OPTIONS)
+    first_stage = _FIRST_STAGE * steps
 
     def generate(network: nn.Module, cells: Array, train: bool) -> Array:
         return network(*_noise_and_guide(cells, spade.NOISE, spade.STRIDE), train)
 
     def second_stage(forward: Forward) -> Array:
         loss = partial(_correspondence, guide, PUBLISHED, forward)
-        return only_if(forward.state.step >= _FIRST_STAGE * steps, loss, forward.images)
+        return only_if(forward.state.step >= first_stage, loss, forward.images)
 
     return Parts(
         generator=lambda constants: spade.SpadeGenerator(width, constants["exemplar"].shape[-1]),
@@ -83,7 +84,9 @@ def paper(steps: int, guide: str, width: int, crop: int) -> Parts:
         optimiser=optax.adam(1e-4, b1=0.0, b2=0.9),
         discriminator_optimiser=optax.adam(4e-4, b1=0.0, b2=0.9),
         precompute=lambda key, exemplar, given: _guides(guide, exemplar, given),
-        sampler=_sampler(steps, guide, crop, _GEOMETRY._replace(margin=0), lambda _, x: 2 * x - 1),
+        sampler=_sampler(
+            first_stage, guide, crop, _GEOMETRY._replace(margin=0), lambda _, x: 2 * x - 1
+        ),
         terms=(
             LossTerm("l1", 10.0, _reconstruction),
             LossTerm("correspondence", 1.0, second_stage, needs_backbone=True),
@@ -103,6 +106,7 @@ def small(steps: int, guide: str, width: int, crop: int) -> Parts:
     """The same two stages, with three blocks. The guided loss is taken on one step in eight."""
     check_choice("guide", guide, _OPTIONS)
     geometry = Geometry(16**2 + _SMALL_NOISE, stride=16, radius=2, margin=2)
+    first_stage = 2 * _FIRST_STAGE * steps
 
     def generator(constants: Constants) -> nn.Module:
         return spade.SpadeGenerator(
@@ -128,7 +132,7 @@ def small(steps: int, guide: str, width: int, crop: int) -> Parts:
 
     def second_stage(forward: Forward) -> Array:
         step, loss = forward.state.step, partial(_correspondence, guide, _SMALL_PATCHES, forward)
-        return 8 * only_if((step >= _FIRST_STAGE * steps) & (step % 8 == 4), loss, forward.images)
+        return 8 * only_if((step >= first_stage) & (step % 8 == 4), loss, forward.images)
 
     return Parts(
         generator=generator,
@@ -138,7 +142,7 @@ def small(steps: int, guide: str, width: int, crop: int) -> Parts:
         optimiser=optimiser(steps),
         averaging=AVERAGING,
         precompute=lambda key, image, given: _guides(guide, image, given) | colour_range(image),
-        sampler=_sampler(steps, guide, crop, geometry, standardise),
+        sampler=_sampler(first_stage, guide, crop, geometry, standardise),
         terms=(
             LossTerm("l1", 1.0, _reconstruction),
             LossTerm("correspondence", 0.1, second_stage, needs_backbone=True),
@@ -156,7 +160,7 @@ def small(steps: int, guide: str, width: int, crop: int) -> Parts:
 
 
 def _sampler(
-    steps: int,
+    first_stage: float,
     kind: str,
     crop: int,
     geometry: Geometry,
@@ -177,7 +181,7 @@ def _sampler(
         corner = random_corner(key_corner, pixels.shape[1:], crop, beyond=border // 2)
         real, own = read_patches(pixels[copy], corner, crop), read_patches(maps[copy], corner, side)
         random = _random_map(kind, key_guide, state.constants, (side // 16, side // 16))
-        aligned = state.step < _FIRST_STAGE * steps
+        aligned = state.step < first_stage
         guide = jnp.where(aligned, own, resize(random, own.shape[:2]))
         noise = jax.random.normal(key_noise, (*geometry.canvas((crop, crop)), geometry.noise))
         inputs = jnp.concatenate([noise, space_to_depth(guide, geometry.stride)], axis=-1)

@@ -1,0 +1,131 @@
+"""A folder in and a folder out, and the flags that choose a part of a photo."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from PIL import ExifTags, Image
+
+import texjax
+from tests.cli.in_process import run
+from tests.images.test_perspective import photograph
+from tests.pictures import example, smooth_map
+
+KEY, LEAVES = jax.random.key(0), example("leaves")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_photos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in/wood").mkdir(parents=True)
+    texjax.write_image("in/leaves.jpg", LEAVES)
+    texjax.write_image("in/wood/oak_diff_1k.png", LEAVES[::-1])
+    texjax.write_image("in/wood/oak_DISP_1k.tif", smooth_map((288, 288)), bits=16)
+
+
+def written(folder):
+    return sorted(str(p.relative_to(folder)) for p in Path(folder).rglob("*") if p.is_file())
+
+
+def test_each_picture_and_material_keeps_its_name_and_a_bad_file_stops_no_other(capsys):
+    Path("in/broken.png").write_bytes(Path("in/wood/oak_diff_1k.png").read_bytes()[:999])
+    with pytest.raises(texjax.InputError, match="1 of 3 failed, and 2 are done"):
+        run("synth in -o out/")
+    out, err = capsys.readouterr()
+    assert "error: in/broken.png is cut short" in err
+    assert written("out") == ["leaves.jpg", "wood/oak_DISP_1k.tif", "wood/oak_diff_1k.png"]
+    assert sorted(out.split()) == [f"out/{name}" for name in written("out")]
+
+    run("synth in/wood/oak_diff_1k.png --maps in/wood/oak_DISP_1k.tif -o alone.tif")
+    for one, other in ("alone", "diff_1k.png"), ("alone-oak_DISP_1k", "DISP_1k.tif"):
+        alone, among = map(texjax.read_picture, (f"{one}.tif", f"out/wood/oak_{other}"))
+        np.testing.assert_array_equal(alone.pixels, among.pixels)
+        assert alone.bits == among.bits
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_one_call_does_a_folder_and_no_result_replaces_another(threads):
+    def mirror(key, subject):
+        return jax.tree.map(lambda image: image[:, ::-1], subject)
+
+    Image.open("in/leaves.jpg").save("in/moss.gif")
+    texjax.write_image("in/moss.png", LEAVES)
+    outcomes = texjax.process_folder(mirror, KEY, "in", "in/out", threads=threads)
+    (clash,) = (each for each in outcomes.values() if isinstance(each, texjax.InputError))
+    assert "would both give in/out/moss.png" in str(clash)
+    colour, height = outcomes["in/wood/oak_diff_1k.png"]
+    np.testing.assert_array_equal(texjax.read_image(colour), LEAVES[::-1, ::-1])
+    assert texjax.read_picture(height).bits == 16
+    assert texjax.process_folder(mirror, KEY, ["in"], "in/out").keys() == outcomes.keys()
+
+
+@pytest.fixture
+def given(monkeypatch):
+    """What a command hands to the library, which then does nothing."""
+    calls = []
+
+    def record(label, make, seed, subject, *_, **__):
+        calls.append((subject, make.keywords))
+
+    monkeypatch.setattr("texjax.cli.files.write_results", record)
+    return calls
+
+
+def test_a_blend_says_that_it_is_one(given, capsys):
+    run("synth in/leaves.jpg bricks -o out.png")
+    assert "one blend of 2 exemplars" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["synth", "seamless", "extend --size 400"])
+def test_a_crop_cuts_the_maps_too(command, given):
+    run(f"{command} leaves --maps in/wood/oak_diff_1k.png --crop 10,20,100,60 -o out.png")
+    ((colour, maps), _), part = given[0], np.s_[20:80, 10:110]
+    np.testing.assert_array_equal(colour, LEAVES[part])
+    np.testing.assert_array_equal(*maps.values(), LEAVES[::-1][part])
+
+
+def test_corners_take_the_lens_from_the_photo_and_cut_a_guide_map_too(given):
+    photo, corners = photograph(LEAVES[:160, :256], (0, 50, 0), 70)
+    exif = Image.Exif()
+    exif[ExifTags.IFD.Exif] = {ExifTags.Base.FocalLengthIn35mmFilm: 70}
+    Image.fromarray(np.uint8(255 * photo)).save("photo.jpg", exif=exif)
+    ramp = np.indices((160, 256, 1), np.float32)[1] / 255
+    texjax.write_image("ramp.png", photograph(ramp, (0, 50, 0), 70)[0][::2, ::2])
+    words = " ".join(f"{x:.1f},{y:.1f}" for x, y in corners)
+    run(f"synth photo.jpg --corners {words} --tile-x --progression ramp.png ramp.png -o out.png")
+    straight, options = given[0]
+    assert straight.shape[1] / len(straight) == pytest.approx(1.6, rel=0.02)
+    source = options["progression"][0]
+    assert abs(source[..., 0] - np.linspace(0, 1, source.shape[1])).mean() < 0.01
+    assert options["tile"] == "x"
+
+
+def test_a_strength_or_a_radius_evens_the_light(given):
+    run("seamless leaves --light-strength 50% --light-radius 0.05 -o out.png")
+    np.testing.assert_array_equal(given[0][0], texjax.even_light(LEAVES, 0.5, 0.05))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("synth in -o out.png", "in is a folder.*-o results/"),
+        ("synth in -o in", "would replace them"),
+        ("synth in --maps in/leaves.jpg -o out/", "each one's are found"),
+        ("seamless leaves bricks -o out.png", "2 pictures.*-o results/"),
+        ("synth leaves --crop 200,0,100,100 -o out.png", "leaves leaves, which is 288x288"),
+        ("synth leaves --crop 1,2,3 -o out.png", "--crop takes X,Y,W,H"),
+        ("synth leaves --corners 0,0 99,0 0,99 99,99 -o out.png", "corners cross"),
+        ("synth leaves --corners -5,0 99,0 99,99 0,99 -o out.png", "top left corner, -5,0, is out"),
+        ("synth leaves bricks --crop 0,0,99,99 -o out.png", "one exemplar"),
+        ("synth leaves --tile-x --method gram -o out.png", "can't make a strip"),
+        ("synth leaves --keep-colours --even-light -o out.png", "changes colours"),
+        ("extend leaves --size 300x200 -o out.png", "288x288, which a result of 300x200 can't"),
+        ("extend leaves --size 400 --at 200,0 -o out.png", "from 0,0 to 112,112"),
+    ],
+)
+def test_a_mistake_is_named_and_nothing_is_written(line, message):
+    before = written(".")
+    with pytest.raises(texjax.InputError, match=message):
+        run(line)
+    assert written(".") == before
