@@ -103,25 +103,27 @@ class Controls:
                 layer = layer_of(Choices.chosen)
                 self.texture = brush_pad("explore-texture", colours=["#ffffff"], layer=layer)
                 self.links = clickable("explore-links")
-        self.outputs = [self.state, self.mix, self.change, self.texture]
-        self.outputs += [self.generators, self.status]
+        self.drawn = [self.generators, self.exemplar, self.matrix, self.changes]
+        self.drawn += [self.texture, self.links, self.status]
+        self.outputs = [self.state, self.mix, self.change, *self.drawn]
         self._listen()
 
     def open(self, session: Session) -> Updates:
-        """As `show`, for another generator, which is named at once as it may be slow to draw."""
-        return self.show(session) | {
-            self.generators: views.generators(self.files, session),
-            self.status: lines(self.files, [_WAIT]),
-        }
-
-    def show(self, session: Session) -> Updates:
-        """For `outputs`: the session, with the sliders and the brush as it has them."""
+        """For `outputs`. The generator may be slow to draw, so the last one's work goes at once."""
         choices = session.open
         return {
             self.state: session,
             self.mix: choices.mix,
             self.change: choices.doublings.get(choices.chosen, 0),
-            self.texture: gr.update(value=choices.strokes, layer=layer_of(choices.chosen)),
+            self.generators: views.generators(self.files, session),
+            self.exemplar: views.exemplar(self.files, choices),
+            self.matrix: "",
+            self.changes: "",
+            self.texture: gr.update(
+                value=choices.strokes, layer=layer_of(choices.chosen), picture=""
+            ),
+            self.links: "",
+            self.status: lines(self.files, [_WAIT]),
         }
 
     def _listen(self) -> None:
@@ -147,7 +149,8 @@ class Controls:
         def reset(session: Session | None) -> Updates:
             if session is None:
                 return {self.state: None}
-            return self.show(session.with_open(replace(session.open, doublings={}, strokes=[])))
+            plain = session.with_open(replace(session.open, doublings={}, strokes=[]))
+            return {self.state: plain, self.change: 0, self.texture: []}
 
         state = self.state
         _in_turn_on(self.generators.select, switch, state, self.outputs)
@@ -157,9 +160,7 @@ class Controls:
         self._follow(self.mix, _mixed)
         self._follow(self.change, _changed)
         self._follow(self.texture, _brushed)
-        drawn = [self.generators, self.exemplar, self.matrix, self.changes, self.texture]
-        drawn += [self.links, self.status]
-        on_latest([state.change, self.seed.change], self._draw, [state, self.seed], drawn)
+        on_latest([state.change, self.seed.change], self._draw, [state, self.seed], self.drawn)
 
     def _follow(self, control: gr.HTML, change: Callable[[Choices, _Value], Choices]) -> None:
         """Put each of the control's values into the open generator's choices."""
