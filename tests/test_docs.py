@@ -18,7 +18,14 @@ from texjax.runtime import devices
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = "generators.md", "compression.md", "devices.md", "materials.md", "video.md"
+SLOW_PAGES = (
+    "generators.md",
+    "compression.md",
+    "devices.md",
+    "materials.md",
+    "video.md",
+    "walkthrough.md",
+)
 
 
 def blocks(page, language):
@@ -44,6 +51,11 @@ def supply(name):
     elif name == "run":
         Path(name).mkdir()
         shutil.copy(texjax.examples.generator_path("expand"), "run/generator.safetensors")
+    elif name == "photos":
+        Path(name).mkdir()
+        texjax.write_image("photos/leaves.png", example("leaves"))
+    elif name == "angled.jpg":
+        texjax.write_image(name, np.tile(example("leaves"), (2, 2, 1)))
     elif re.search(r"(labels|graffiti|gradient|circles)\.png", name):
         texjax.write_image(name, np.float32(rows > 0.8) if re.search("lab|graf", name) else rows)
     elif name.endswith((".png", ".jpg")):

@@ -24,7 +24,9 @@ _MOST_GAIN = 12.0  # with more, there would be only noise to see
 _MURKY = 0.12  # below about this brightness, a pixel's hue is mostly its file's noise
 
 
-def even_light(image: ArrayLike, strength: float | int = 1.0, radius: float | int | None = None) -> np.ndarray:
+def even_light(
+    image: ArrayLike, strength: float | int = 1.0, radius: float | int | None = None
+) -> np.ndarray:
     """The image with the same brightness all over, and with its own hues and mean.
 
     The light is a cubic surface, which follows a slope right to the edge, and a blur of what that

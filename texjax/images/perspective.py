@@ -103,7 +103,9 @@ def _from_unit_square(corners: Float[np.ndarray, "4 2"]) -> Homography:
     return np.stack([depths[0] * right - first, depths[1] * below - first, first], axis=1)
 
 
-def _proportions(homography: Homography, shape: tuple[int, ...], given: float | int | None) -> float:
+def _proportions(
+    homography: Homography, shape: tuple[int, ...], given: float | int | None
+) -> float:
     """Width over height, at the likeliest focal length: one near what is expected, for which the
     sides are near to square."""
     height, width = shape[:2]
