@@ -67,7 +67,7 @@ def texturenets(options: Options) -> Result:
     published = jax.jit(lambda data, x: correspondence(data, x[None], texturenet.PATCHES, {}))
     rows, pictures = [], []
     for name, exemplar in common.squares(options, max(2 * options.side, 96)).items():
-        steps = max(options.training // 4, 1)
+        steps = max(options.training // 2, 1)
         side, results = len(exemplar), {"none: the exemplar, mirrored": exemplar[:, ::-1]}
         for loss, model in TEXTURENETS.items():
             state = model.init(KEY, exemplar)

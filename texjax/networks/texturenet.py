@@ -32,7 +32,8 @@ class TextureNet(nn.Module):
         axis_name: Under `pmap` or `shard_map`, the axis that the batch is split over.
         joined: The channels of each scale once it has joined, from coarse to fine. By default
             they add up, so that the finest has the most, which costs the most too.
-        standardised: Whether a last batch norm gives each channel a mean of 0 and a variance of 1.
+        standardised: Whether a last batch norm gives each channel a mean of 0, and the first a
+            variance of 1. The others learn theirs, or they would make it up in fine stripes.
     """
 
     width: int = 8
@@ -72,4 +73,7 @@ class TextureNet(nn.Module):
             x = jnp.concatenate([norm(x), norm(fresh)], axis=-1)
             x = block(x, joined[scale])
         x = conv(self.channels, (1, 1), padding=0)(x)
-        return norm(x, affine=False) if self.standardised else x
+        if not self.standardised:
+            return x
+        deviations = self.param("deviations", nn.initializers.ones, (1, 1, 1, self.channels))
+        return norm(x, affine=False) * deviations.at[..., 0].set(1).astype(x.dtype)
