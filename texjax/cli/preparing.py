@@ -4,13 +4,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from PIL import ExifTags
 
 import texjax
 from texjax.errors import InputError
 from texjax.inputs.corners import check_corners, corners_of_crop, parse_numbers
 from texjax.inputs.materials import Material, MaterialOptions
-from texjax.io.image_metadata import parse_exif
 from texjax.io.input_files import Exemplars
 
 
@@ -41,14 +39,12 @@ class Preparation(NamedTuple):
     def cut(self, photo: Exemplars, material: MaterialOptions) -> Exemplars:
         if (corners := self._corners_in(photo)) is None:
             return photo
-        camera = parse_exif(photo.metadata.exif).get_ifd(ExifTags.IFD.Exif)
-        lens = camera.get(ExifTags.Base.FocalLengthIn35mmFilm)
 
         def straightened(given: Material) -> Material:
             return texjax.rectify(
                 given,
                 corners,
-                focal_length=lens if isinstance(lens, int) and 1 <= lens <= 5000 else None,
+                focal_length=photo.focal_length,
                 alpha=material.alpha,
                 map_kinds=material.map_kinds,
                 keep_colours=material.keep_colours,

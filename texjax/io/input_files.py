@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from PIL import ExifTags
 
 from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import GuideOptions, check_guides
@@ -13,6 +14,7 @@ from texjax.inputs.materials import ALPHAS, Material
 from texjax.inputs.pictures import has_alpha
 from texjax.inputs.ranges import colour_range, fits_integers, is_8_bit_colour, to_unit
 from texjax.io.files import PathLike
+from texjax.io.image_metadata import parse_exif
 from texjax.io.image_reading import PictureFile, read_file
 from texjax.io.images import Metadata, Picture, in_one_space, in_srgb
 
@@ -36,6 +38,13 @@ class Exemplars(NamedTuple):
         if self.maps:
             return Material(self.images[0], {n: each.picture.pixels for n, each in self.maps})
         return self.images if len(self.images) > 1 else self.images[0]
+
+    @property
+    def focal_length(self) -> int | None:
+        """The lens's 35 mm equivalent, if the camera noted a likely one."""
+        camera = parse_exif(self.metadata.exif).get_ifd(ExifTags.IFD.Exif)
+        lens = camera.get(ExifTags.Base.FocalLengthIn35mmFilm)
+        return lens if isinstance(lens, int) and 1 <= lens <= 5000 else None
 
     def apply(self, change: Callable[[np.ndarray], np.ndarray]) -> "Exemplars":
         """Change the images, and leave the maps, and an alpha that is data."""

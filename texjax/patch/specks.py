@@ -21,6 +21,7 @@ _PIECE = 16  # pixels a side, at most
 _RING = 5  # pixels around it, which are matched
 _WINDOW = 96  # the side of what is searched
 _TONE = 0.8  # how much of a difference in mean colour is forgiven, since it will be levelled
+_GUESS = 0.15  # the weight of the piece itself. With none, it may get a line or another speck.
 _JITTER = 0.1  # of a match's error, so that another key gives another fill
 
 
@@ -37,15 +38,18 @@ def fill_specks(
 
     A piece stays in the hole if it has no whole place nearby to come from.
     """
-    pieces, unusable = list(_pieces(thin)), hole | ~opaque(layers[0])
+    pieces, colour, unusable = list(_pieces(thin)), colour_of(layers[0]), hole | ~opaque(layers[0])
     smooth = [np.array([not keep_colours] * layers[0].shape[-1])]
     smooth += [~(has_few_values(layer) | keep_colours) for layer in layers[1:]]
     for number, (box, piece) in enumerate(pieces):
         known = ~hole[box] & opaque(layers[0][box])
-        source = _best_match(random, colour_of(layers[0]), unusable, box, piece, known)
+        rim = known & ndimage.binary_dilation(piece, iterations=2)
+        weights, guess = _interpolation(piece, rim), colour[box].copy()
+        guess[piece] = weights @ guess[rim]
+        source = (
+            _best_match(random, colour, unusable, box, guess, piece, known) if rim.any() else None
+        )
         if source is not None:
-            rim = known & ndimage.binary_dilation(piece, iterations=2)
-            weights = _interpolation(piece, rim)
             for layer, levelled in zip(layers, smooth, strict=True):
                 here, there = layer[box], layer[source]
                 step = weights @ (here[rim] - there[rim])
@@ -76,12 +80,11 @@ def _best_match(
     colour: Float[np.ndarray, "h w c"],
     unusable: Bool[np.ndarray, "h w"],
     box: Box,
+    guess: Float[np.ndarray, "n m c"],
     piece: Bool[np.ndarray, "n m"],
     known: Bool[np.ndarray, "n m"],
 ) -> Box | None:
-    """Known pixels count for more the nearer they are to the piece."""
-    if not known.any():
-        return None
+    """For the box, whose piece holds a smooth `guess`. Nearer known pixels count for more."""
     starts = [
         max(min((side.start + side.stop - _WINDOW) // 2, length - _WINDOW), 0)
         for side, length in zip(box, unusable.shape, strict=True)
@@ -89,9 +92,10 @@ def _best_match(
     window = tuple(slice(start, start + _WINDOW) for start in starts)
     distances = ndimage.distance_transform_edt(~piece)
     weights = np.float32(known * np.exp(-distances / 2.5))
-    weights /= weights.sum()
-    mean = np.tensordot(weights, colour[box], 2)
-    wanted, offered = (np.moveaxis(colour[part] - mean, -1, 0) for part in (box, window))
+    weights *= (1 - _GUESS) / weights.sum()
+    weights[piece] = _GUESS / piece.sum()
+    mean = np.tensordot(weights, guess, 2)
+    wanted, offered = (np.moveaxis(each - mean, -1, 0) for each in (guess, colour[window]))
 
     size, channels = offered.shape[1:], len(wanted)
     images = fft.rfft2(np.stack([*offered, (offered**2).sum(0), unusable[window]]))

@@ -4,11 +4,9 @@ from functools import partial
 
 import gradio as gr
 import numpy as np
-from PIL import ExifTags
 
 import texjax
 from texjax.inputs.corners import CORNERS
-from texjax.io.image_metadata import parse_exif
 from texjax.io.input_files import Exemplars
 from texjax.ui.components import scripted, sheet
 
@@ -46,13 +44,6 @@ def straightened(photo: Exemplars, corners: Corners) -> tuple[Exemplars, str]:
         return photo, name
     pixels = np.multiply(corners, [image.shape[1::-1]])
     cut = partial(
-        texjax.rectify, corners=pixels, focal_length=_focal_length(photo), alpha=photo.alpha
+        texjax.rectify, corners=pixels, focal_length=photo.focal_length, alpha=photo.alpha
     )
     return photo.cut(cut), f"the chosen part of {name}"
-
-
-def _focal_length(photo: Exemplars) -> int | None:
-    """The lens's 35 mm equivalent, if the camera noted a likely one."""
-    camera = parse_exif(photo.metadata.exif).get_ifd(ExifTags.IFD.Exif)
-    lens = camera.get(ExifTags.Base.FocalLengthIn35mmFilm)
-    return lens if isinstance(lens, int) and 1 <= lens <= 5000 else None
