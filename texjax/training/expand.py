@@ -17,7 +17,7 @@ from texjax.inputs.sizes import Shape
 from texjax.io.trees import Tree
 from texjax.losses.gram import gram_loss
 from texjax.networks.expand import EdgePaddedGenerator, ExpansionDiscriminator, ExpansionGenerator
-from texjax.networks.layers import DiscriminatorOutput
+from texjax.networks.layers import DiscriminatorOutput, bordered
 from texjax.neural.objective import features_at
 from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
@@ -101,10 +101,10 @@ def small(steps: int, width: int, crop: int) -> Parts:
     geometry = Geometry(noise=(2 * _FOLD) ** 2, stride=2 * _FOLD, radius=7, margin=7)
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
-        source, target = _pair(key, state.lessons["pixels"], crop)
+        source, target = _pair(key, state.lessons["pixels"], crop, geometry.margin * _FOLD)
         shape = *geometry.canvas((crop, crop)), geometry.noise
         noise = jax.random.normal(jax.random.fold_in(key, 2), shape)
-        return Example(cells(noise, _padded(geometry, source, (crop, crop))), target)
+        return Example(cells(noise, source), target)
 
     def cells(noise: Array, source: Array) -> Array:
         return jnp.dstack([noise, space_to_depth(source, _FOLD)])
@@ -141,12 +141,17 @@ def small(steps: int, width: int, crop: int) -> Parts:
     )
 
 
-def _pair(key: PRNGKeyArray, pixels: Array, crop: int) -> tuple[Array, Array]:
-    """A source block, and the target block of twice its side that it lies in."""
+def _pair(key: PRNGKeyArray, pixels: Array, crop: int, margin: int = 0) -> tuple[Array, Array]:
+    """A source block, and the target block of twice its side that it lies in.
+
+    The source's `margin` is what really lies around it, as it is when a large picture is expanded.
+    """
     key_target, key_source = jax.random.split(key)
-    target = read_patches(pixels, random_corner(key_target, pixels.shape, crop), crop)
-    corner = random_corner(key_source, target.shape, crop // 2)
-    return read_patches(target, corner, crop // 2), target
+    corner = random_corner(key_target, pixels.shape, crop)
+    within = random_corner(key_source, (crop, crop), crop // 2)
+    around = bordered(pixels[None], margin, "reflect")[0]
+    source = read_patches(around, corner + within, crop // 2 + 2 * margin)
+    return source, read_patches(pixels, corner, crop)
 
 
 def _critic_style(forward: Forward) -> Array:

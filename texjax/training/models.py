@@ -16,7 +16,7 @@ MODELS = (
     Model("cooc", "small", cooc.small, steps=8000, batch=4, colours=4, width=32, crop=64),
     Model("cooc", "paper", cooc.paper, steps=15_000, batch=16, colours=4, width=120, crop=128),
     Model("expand", "fast", expand.fast, steps=4000, batch=4, rehearsals=200),
-    Model("expand", "small", expand.small, steps=12_000, batch=1, width=16, crop=128),
+    Model("expand", "small", expand.small, steps=6000, batch=1, width=16, crop=128),
     Model("expand", "paper", expand.paper, steps=100_000, batch=1, width=64, crop=256),
     Model("texturenet", "fast", texturenet.fast, steps=4000, batch=4, rehearsals=200),
     Model("texturenet", "small", texturenet.small, steps=2500, batch=1, width=4, crop=96),
