@@ -19,7 +19,7 @@ from texjax.training.parts import Parts
 
 SIZES = {
     "side": Size(216, 128, "of each texture", 128),
-    "steps": Size(3000, 2, "of each training"),
+    "steps": Size(2000, 2, "of each training"),
     "crops": Size(48, 4, "whose conditions are tried", 2),
     "rounds": Size(10, 2, "of the stability test"),
 }

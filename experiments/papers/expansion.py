@@ -14,7 +14,7 @@ from experiments.papers.measures import likeness, sources
 
 SIZES = {
     "side": Size(216, 128, "of each texture", 128),
-    "steps": Size(3000, 2, "of each training"),
+    "steps": Size(2000, 2, "of each training"),
     "rounds": Size(4, 2, "of the stress test"),
 }
 PATHS = {"generator": "a trained one, for the stress test"}

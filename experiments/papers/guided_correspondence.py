@@ -17,7 +17,7 @@ from experiments.papers.measures import sources
 SIZES = {
     "side": Size(96, 40, "of each texture; a result has one and a half times as much", 40),
     "steps": Size(60, 20, "at full size, after twice as many at a smaller one", 2),
-    "training": Size(2000, 2, "steps of each SPADE; a TextureNet takes half"),
+    "training": Size(1400, 2, "steps of each SPADE; a TextureNet takes half"),
 }
 PATHS = {"generator": "a trained spade, for following"}
 LAYERS = "relu1_1", "relu2_1", "relu3_1", "relu4_1"

@@ -164,7 +164,7 @@ def small(steps: int, colours: int, width: int, crop: int) -> Parts:
         averaging=AVERAGING,
         precompute=precompute,
         sampler=BatchSampler(prepare, example),
-        terms=(LossTerm("cooccurrence", 2.5, tensor_loss), *gan_terms(crop)),
+        terms=(LossTerm("cooccurrence", 1.0, tensor_loss), *gan_terms(crop)),
         geometry=geometry,
         conditioning=Conditioning(
             _random_guide, lambda c, guide, _: _whitened_roots(c, as_condition(c, guide))

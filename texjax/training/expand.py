@@ -145,10 +145,11 @@ def _pair(key: PRNGKeyArray, pixels: Array, crop: int, margin: int = 0) -> tuple
     """A source block, and the target block of twice its side that it lies in.
 
     The source's `margin` is what really lies around it, as it is when a large picture is expanded.
+    Only at the exemplar's edges is that a mirror image, so those are then drawn more often.
     """
     key_target, key_source = jax.random.split(key)
-    corner = random_corner(key_target, pixels.shape, crop)
-    within = random_corner(key_source, (crop, crop), crop // 2)
+    corner = random_corner(key_target, pixels.shape, crop, beyond=2 * margin)
+    within = random_corner(key_source, (crop, crop), crop // 2, beyond=margin // 2)
     around = bordered(pixels[None], margin, "reflect")[0]
     source = read_patches(around, corner + within, crop // 2 + 2 * margin)
     return source, read_patches(pixels, corner, crop)

@@ -13,7 +13,7 @@ from texjax.training.model import Model
 
 MODELS = (
     Model("cooc", "fast", cooc.fast, steps=4000, batch=4, colours=4, rehearsals=200),
-    Model("cooc", "small", cooc.small, steps=8000, batch=4, colours=4, width=32, crop=64),
+    Model("cooc", "small", cooc.small, steps=10_000, batch=4, colours=4, width=32, crop=64),
     Model("cooc", "paper", cooc.paper, steps=15_000, batch=16, colours=4, width=120, crop=128),
     Model("expand", "fast", expand.fast, steps=4000, batch=4, rehearsals=200),
     Model("expand", "small", expand.small, steps=6000, batch=1, width=16, crop=128),
