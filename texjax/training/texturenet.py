@@ -29,8 +29,13 @@ _ENDS = np.cumsum([3 * scale**2 for scale in _SCALES]).tolist()  # of their chan
 PATCHES = Patches("relu1_1"), *PUBLISHED  # only guided synthesis leaves the first out
 # A stride of 5 has no factor in common with the generator's, so every kind of pixel is compared.
 _SMALL_PATCHES = tuple(
-    Patches(layer, size=2, stride=stride, occurrence=0.3, bandwidth=1.0)
-    for layer, stride in (("relu1_1", 5), ("relu2_1", 3), ("relu3_1", 2), ("relu4_1", 1))
+    Patches(layer, size, stride, occurrence=0.3, bandwidth=1.0)
+    for layer, size, stride in (
+        ("relu1_1", 2, 5),
+        ("relu2_1", 1, 3),
+        ("relu3_1", 1, 1),
+        ("relu4_1", 1, 1),
+    )
 )
 _MEMORY = 0.99  # the decay of the running occurrence counts
 
@@ -68,7 +73,7 @@ def paper(steps: int, width: int, crop: int) -> Parts:
 
 
 def small(steps: int, width: int, crop: int) -> Parts:
-    """Patches of 2x2, and occurrence counts over about the last hundred samples.
+    """Patches of one or four places, and occurrence counts over about the last hundred samples.
 
     One sample has too few patches to count in. Without a penalty that lasts, the generator settles
     on the few patches that are easiest to match, and draws a cartoon.
