@@ -1,7 +1,8 @@
 """Each paper's model, narrowed, learns a toy texture by each loss, unless that has the wrong sign.
 
 The texture has upright stripes, red on the left and blue on the right. A loss is tried alone, as
-the others would learn the same and hide a wrong sign.
+the others would learn the same and hide a wrong sign. `test_paper_learning.py` has the paper
+presets' slower trials, and spade's second stage.
 """
 
 import dataclasses
@@ -9,7 +10,6 @@ from functools import cache
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -18,8 +18,6 @@ import texjax
 from tests.networks.random_weights import random_backbone
 from tests.training.tiny import KEY
 from texjax.training.changes import Changes
-
-pytestmark = pytest.mark.long
 
 RED = np.float32([[[0.7, 0.4, 0.3]]] + 0.2 * np.sin(np.indices((96, 64, 1))[1] * np.pi / 4))
 HALVES = RED, RED[..., ::-1]
@@ -54,54 +52,51 @@ class Trial(NamedTuple):
     flipped: tuple[str, ...]  # each in turn
     measure: object
     steps: int
-    rate: float = 2e-3  # for the paper preset. The small one has its own optimiser
-    also: tuple[str, ...] = ("critic", "penalty")
-    stage: float = 0.0  # of the preset's steps, to start at
+    presets: tuple[str, ...] = ("paper", "small")
 
 
-GAN = "adversarial", "critic"
+GAN, SMALL = ("adversarial", "critic"), ("small",)
 TRIALS = {
     "cooc by its tensor": Trial("cooc", ("cooccurrence",), colours, 100),
-    "cooc by GAN": Trial("cooc", GAN, stripes, 400),
+    "cooc by GAN": Trial("cooc", GAN, stripes, 400, SMALL),
     "expand by l1": Trial("expand", ("l1",), colours, 100),
-    "expand by style": Trial("expand", ("style",), stripes, 200),
+    "expand by style": Trial("expand", ("style",), stripes, 200, SMALL),
     "expand by GAN": Trial("expand", GAN, stripes, 400),
-    "texturenet": Trial("texturenet", ("correspondence",), stripes, 200),
+    "texturenet as published": Trial("texturenet", ("correspondence",), stripes, 200, ("paper",)),
+    "texturenet": Trial("texturenet", ("correspondence",), stripes, 600, SMALL),
     "spade by l1": Trial("spade", ("l1",), colours, 100),
     "spade by content": Trial("spade", ("content",), colours, 100),
-    "spade by GAN": Trial("spade", GAN, stripes, 400),
-    "spade's second stage": Trial("spade", ("correspondence",), colours, 200, stage=0.2),
+    "spade by GAN": Trial("spade", GAN, stripes, 400, SMALL),
 }
 
 
 @cache
 def prepared(name, preset):
-    """A model, its first state, and one compiled step for any rate and any factors on its terms."""
-
-    def optimiser(rate):
-        return optax.adam(rate, b1=0.5, b2=0.99) if preset == "paper" else None
-
-    model = texjax.make_model(name, preset=preset, optimiser=optimiser(1.0), **NARROW[name, preset])
+    """A model, its first state, and one compiled step for any factors on its terms."""
+    optimiser = optax.adam(2e-3, b1=0.5, b2=0.99) if preset == "paper" else None
+    model = texjax.make_model(name, preset=preset, optimiser=optimiser, **NARROW[name, preset])
 
     @jax.jit
-    def step(state, rate, factors):
-        changed = dataclasses.replace(model, changes=Changes(optimiser(rate), (*factors.items(),)))
+    def step(state, factors):
+        changed = dataclasses.replace(model, changes=Changes(optimiser, (*factors.items(),)))
         return changed.step(jax.random.fold_in(KEY, state.step), state)[0]
 
     backbone = random_backbone("vgg19", "conv5_1", widest=8)
     progression = SIDES if name == "spade" else None
-    first = model.init(KEY, np.hstack(HALVES), progression=progression, backbone=backbone)
+    # Each of its samples has all the exemplar's variance, so that must be even.
+    toy = np.hstack((RED, RED) if (name, preset) == ("texturenet", "small") else HALVES)
+    first = model.init(KEY, toy, progression=progression, backbone=backbone)
     return model, first, step
 
 
 def error(trial, preset, flipped=None):
     """A GAN wavers, so this is a median over five samples from the second half of the run."""
     model, state, step = prepared(trial.model, preset)
-    factors = dict.fromkeys(trial.flipped + trial.also, 1) | {flipped: -1}
+    factors = dict.fromkeys((*trial.flipped, "critic", "penalty"), 1) | {flipped: -1}
     factors = {term.name: np.float32(factors.get(term.name, 0)) for term in model.parts.terms}
-    state, errors = state._replace(step=jnp.int32(trial.stage * model.steps)), []
+    errors = []
     for done in range(1, trial.steps + 1):
-        state = jax.block_until_ready(step(state, trial.rate, factors))
+        state = jax.block_until_ready(step(state, factors))
         if 2 * done > trial.steps and done % (trial.steps // 10) == 0:
             weights = state.weights._replace(params=state.params["generator"])
             errors.append([trial.measure(drawn(model, weights, n), HALVES[n]) for n in (0, 1)])
@@ -113,8 +108,15 @@ def drawn(model, weights, half):
     return np.asarray(model.sample(KEY, weights, (64, 64), guides.get(model.name, HALVES[half])))
 
 
-@pytest.mark.parametrize("preset", ["paper", "small"])
-@pytest.mark.parametrize("trial", TRIALS.values(), ids=TRIALS)
+def cases():
+    """Most of the time is compiling, so CI has only the quicker two models."""
+    for name, trial in TRIALS.items():
+        mark = pytest.mark.long if trial.model in ("cooc", "expand") else pytest.mark.exhaustive
+        for preset in trial.presets:
+            yield pytest.param(trial, preset, id=f"{name}, {preset}", marks=mark)
+
+
+@pytest.mark.parametrize(("trial", "preset"), list(cases()))
 def test_a_model_learns_unless_a_loss_has_the_wrong_sign(trial, preset):
     assert error(trial, preset) < 0.5
     assert [name for name in trial.flipped if error(trial, preset, name) < 0.8] == []

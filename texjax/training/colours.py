@@ -21,11 +21,14 @@ def destandardise(constants: Constants, values: Float[Array, "*batch h w c"]) ->
 
 
 def principal_colours(exemplar: Float[Array, "h w c"]) -> Constants:
-    """The mean colour, and as rows the principal axes, each as long as its deviation."""
+    """The mean colour, and as rows the principal axes, each as long as its deviation.
+
+    The longest is first.
+    """
     mean = jnp.mean(exemplar, axis=(0, 1), keepdims=True)
     centred = (exemplar - mean).reshape(-1, exemplar.shape[-1])
     variances, axes = jnp.linalg.eigh(centred.T @ centred / len(centred))
-    return Constants(mean=mean, axes=(axes * jnp.sqrt(jnp.maximum(variances, 0))[None]).T)
+    return Constants(mean=mean, axes=(axes * jnp.sqrt(jnp.maximum(variances, 0))[None]).T[::-1])
 
 
 def from_principal_colours(constants: Constants, values: Float[Array, "*batch h w c"]) -> Array:

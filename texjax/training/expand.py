@@ -69,7 +69,7 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
     geometry = Geometry(noise=0, stride=2 * _FOLD, radius=18, margin=18 if padding else 0)
 
     def read_guide(_: Constants, guide: Tree, shape: Shape) -> Array:
-        return _padded(geometry, 2 * guide - 1, shape)
+        return _padded(geometry, 2 * jnp.asarray(guide) - 1, shape)
 
     def example(key: PRNGKeyArray, state: State, _: Array) -> Example:
         source, target = _pair(key, state.lessons["pixels"], crop)
@@ -110,7 +110,7 @@ def small(steps: int, width: int, crop: int) -> Parts:
         return jnp.dstack([noise, space_to_depth(source, _FOLD)])
 
     def read_guide(constants: Constants, guide: Tree, shape: Shape) -> Array:
-        return _padded(geometry, standardise(constants, guide), shape)
+        return _padded(geometry, standardise(constants, jnp.asarray(guide)), shape)
 
     def generate(network: nn.Module, inputs: Array, train: bool) -> Array:
         pixel_noise, folded = split_noise(inputs, geometry.stride)
