@@ -1,4 +1,4 @@
-"""Make the picture of the shipped generators: each exemplar above a sample.
+"""Make the picture of the shipped generators: each exemplar above a sample, the small ones last.
 
 python experiments/shipped.py docs/shipped.jpg
 """
@@ -21,4 +21,11 @@ def column(name: str) -> np.ndarray:
     return page
 
 
-texjax.write_image(sys.argv[1], np.hstack([*map(column, texjax.examples.GENERATORS)])[:, :-GAP])
+rows = [
+    np.hstack([*map(column, names)])
+    for names in (texjax.examples.GENERATORS, texjax.examples.SMALL_GENERATORS)
+]
+rows[1] = np.pad(
+    rows[1], ((GAP, 0), (0, rows[0].shape[1] - rows[1].shape[1]), (0, 0)), constant_values=1
+)
+texjax.write_image(sys.argv[1], np.vstack(rows)[:, :-GAP])

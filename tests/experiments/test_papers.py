@@ -1,4 +1,4 @@
-"""Each paper's script, at its tiny size. The parts that train or compile much are long."""
+"""Each paper's script, at its tiny size. The parts that train or compile much are exhaustive."""
 
 import numpy as np
 import pytest
@@ -60,7 +60,7 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
     assert float(morph["Largest step"]) < 0.25 * float(morph["End to end"])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_without_deep_correlations_the_periodicity_of_shingles_is_lost(run):
     table = run(deep_correlations, "shingles")["terms"]
     errors = column(table, "Autocorrelation error", "Variant")
@@ -74,7 +74,7 @@ def test_expanding_a_crop_again_and_again_keeps_it_sharp(run):
     assert all(0.6 < value < 1.4 for value in sharpness.values())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_occurrence_penalty_spreads_the_matches(run):
     """At the tiny size the results are still noise, whose coverage is a matter of chance."""
     tables = run(guided_correspondence, "leaves", "--side", "64", "--steps", "40")

@@ -7,6 +7,7 @@ import pytest
 
 import texjax
 from tests.accelerator import low_precision
+from tests.marks import first_in_ci
 from tests.pictures import example
 from texjax.images.lattice import fit_lattice
 from texjax.neural.editing import _followed
@@ -41,8 +42,7 @@ def test_a_lattice_and_a_small_labelled_region_are_found_as_in_full_precision():
         np.testing.assert_allclose(ours, theirs, atol=error)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["gram", "guided"])
+@pytest.mark.parametrize("name", first_in_ci(["gram", "guided"]))
 def test_a_method_lowers_its_loss_as_far_in_low_precision(name, vgg):
     settings = {"preset": "paper", "steps": 60, "scales": [1], "layers": ["relu1_1", "relu2_1"]}
     exact = texjax.make_method(name, **settings)

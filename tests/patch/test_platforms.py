@@ -22,12 +22,15 @@ HALVES = np.float32(np.indices((96, 96, 1))[1] > 48)
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({}, id="fast"),
-        pytest.param({"tile": True, "labels": (HALVES, HALVES[:, ::-1])}, id="guided"),
-        pytest.param({"preset": "paper"}, id="paper"),
+        pytest.param({}, id="fast", marks=pytest.mark.long),
+        pytest.param(
+            {"tile": True, "labels": (HALVES, HALVES[:, ::-1])},
+            id="guided",
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param({"preset": "paper"}, id="paper", marks=pytest.mark.exhaustive),
     ],
 )
-@pytest.mark.long
 def test_an_accelerator_makes_the_cpus_picture_in_one_program(options):
     make = partial(texjax.synthesize, exemplar=STONES[:96, :96], shape=(128, 160), **options)
     expected = make(KEY)

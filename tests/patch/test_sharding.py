@@ -11,6 +11,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import texjax
+from tests.marks import first_in_ci
 from tests.pictures import example
 
 METHODS = {
@@ -33,8 +34,7 @@ def test_every_carry_varies_under_shard_map_whether_the_key_or_the_exemplar_does
     on_four_devices("types")
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", first_in_ci(METHODS))
 def test_each_device_makes_its_own_pictures_without_hearing_from_another(method):
     on_four_devices("pictures", method)
 

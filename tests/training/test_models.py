@@ -40,14 +40,23 @@ def test_the_paper_presets_have_the_published_numbers_of_parameters(name, inputs
     assert [sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in trees] == counts
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "settings", "term"),
     [
-        ("expand", {"preset": "paper", "width": 2, "crop": 64}, "style"),
-        ("texturenet", PAPER | {"width": 2}, "correspondence"),
-        ("spade", PAPER | {"width": 1}, "correspondence"),
-        ("spade", {"rehearsals": 1, "batch": 1, "guide": "orientation"}, "correspondence"),
+        pytest.param(
+            "expand",
+            {"preset": "paper", "width": 2, "crop": 64},
+            "style",
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param("texturenet", PAPER | {"width": 2}, "correspondence", marks=pytest.mark.long),
+        pytest.param("spade", PAPER | {"width": 1}, "correspondence", marks=pytest.mark.long),
+        pytest.param(
+            "spade",
+            {"rehearsals": 1, "batch": 1, "guide": "orientation"},
+            "correspondence",
+            marks=pytest.mark.exhaustive,
+        ),
     ],
     ids=["expand", "texturenet", "spade", "fast spade"],
 )

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import texjax
+from tests.marks import first_in_ci
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, contents, flat, train
 from texjax.io import runs
 from texjax.training import loop, records
@@ -197,8 +198,7 @@ for four in meshed(KEY, state), last:
     assert script(code, JAX_NUM_CPU_DEVICES="4").wait(300) == 0
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", texjax.examples.GENERATORS)
+@pytest.mark.parametrize("name", first_in_ci(texjax.examples.GENERATORS))
 def test_every_fast_model_has_the_same_gradients_under_pmap_and_on_a_mesh(name):
     code = """
 from functools import partial

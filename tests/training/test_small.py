@@ -63,7 +63,7 @@ def test_the_small_expand_adds_rows_of_bricks():
     assert rows(generator.sample(KEY)) == pytest.approx(2 * rows(generator.exemplar), abs=2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_texturenets_occurrence_counts_run_on_over_devices_and_a_resumed_run(tmp_path):
     model = texjax.make_model("texturenet", preset="small", width=1, crop=32, batch=2)
     backbone, grey = random_backbone("vgg19", "conv4_1", widest=8), example("gravel")[:96, :96]

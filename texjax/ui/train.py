@@ -21,7 +21,7 @@ from texjax.ui.tasks import Task, TaskQueue
 
 _PRESETS = [
     ("fast: texjax's own design, about 4 minutes on a CPU", "fast"),
-    ("small: the paper's method, about 10 minutes", "small"),
+    ("small: the paper's method, about 15 minutes", "small"),
 ]
 
 
