@@ -25,11 +25,13 @@ if TYPE_CHECKING:
 _MOST_THREADS = 4
 _LARGE = 2048**2  # pixels. Larger results take turns, to bound the memory.
 
+Make = Callable[..., Pixels | Material]  # a front door, which still lacks its key and its picture
+
 
 class Job(NamedTuple):
-    """One picture, material or blend that has passed its checks: `make(key, photo.subject)`."""
+    """One picture, material or blend that has passed its checks."""
 
-    make: Callable[..., Pixels | Material]
+    bind: Callable[[], Make]  # it imports JAX, which waits until the outputs are checked too
     photo: Exemplars
     shape: Shape
     request: Request | None = None
@@ -67,7 +69,7 @@ def run(label: str, plan: Plan, pictures: list[str], maps: list[str] | None, to:
         )
     networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
     files.write_results(
-        label, job.make, to.seed, job.photo.subject, outputs, job.request, **networks
+        label, job.bind(), to.seed, job.photo.subject, outputs, job.request, **networks
     )
 
 
@@ -119,7 +121,7 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
             material, to.each, job.photo, opaque=job.opaque, retouched=job.retouched
         )
         outputs.check(job.shape, inputs)
-        write = partial(make_files, job.make, to.seed, job.photo.subject, outputs, job.request)
+        write = partial(make_files, job.bind(), to.seed, job.photo.subject, outputs, job.request)
         with in_turn if math.prod(job.shape) > _LARGE else nullcontext():
             return list(write(report, **networks))
 

@@ -74,19 +74,22 @@ def inpaint(
         if mask is not None:
             note_large_hole(hole, names[0], mask, inverted=invert_mask)
         note_normal_maps(photo.subject, material)
-        make = partial(
-            texjax.inpaint,
-            mask=marks,
-            invert_mask=invert_mask,
-            grow=grow,
-            method=method,
-            preset=preset,
-            steps=steps,
-            alpha=alpha,
-            map_kinds=material.map_kinds,
-            keep_colours=keep_colours,
-        )
-        return jobs.Job(make, photo, hole.shape, opaque=mask is None, retouched=True)
+
+        def bind() -> jobs.Make:
+            return partial(
+                texjax.inpaint,
+                mask=marks,
+                invert_mask=invert_mask,
+                grow=grow,
+                method=method,
+                preset=preset,
+                steps=steps,
+                alpha=alpha,
+                map_kinds=material.map_kinds,
+                keep_colours=keep_colours,
+            )
+
+        return jobs.Job(bind, photo, hole.shape, opaque=mask is None, retouched=True)
 
     results = jobs.Results(output, seed, count, method == "guided", backbone, weights)
     jobs.run("inpaint", plan, [image, *(more or ())], maps, results)
@@ -138,17 +141,20 @@ def seamless(
                     f"note: the light in {names[0]} looks uneven, which shows as a grid once it is "
                     "tiled. --even-light takes that out."
                 )
-        make = partial(
-            texjax.seamless,
-            border=border,
-            preset=preset,
-            tile=tile,
-            alpha=alpha,
-            map_kinds=material.map_kinds,
-            keep_colours=keep_colours,
-        )
+
+        def bind() -> jobs.Make:
+            return partial(
+                texjax.seamless,
+                border=border,
+                preset=preset,
+                tile=tile,
+                alpha=alpha,
+                map_kinds=material.map_kinds,
+                keep_colours=keep_colours,
+            )
+
         photo = preparation.lit(photo, material)
-        return jobs.Job(make, photo, photo.images[0].shape[:2], retouched=True)
+        return jobs.Job(bind, photo, photo.images[0].shape[:2], retouched=True)
 
     jobs.run("seamless", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))
 
@@ -187,15 +193,18 @@ def extend(
         photo = preparation.cut(inputs.exemplars(jobs.only(names), maps, alpha), material)
         check_extend(photo.subject, shape, place, names[0], preset=preset, material=material)
         note_normal_maps(photo.subject, material)
-        make = partial(
-            texjax.extend,
-            shape=shape,
-            at=place,
-            preset=preset,
-            alpha=alpha,
-            map_kinds=material.map_kinds,
-            keep_colours=keep_colours,
-        )
-        return jobs.Job(make, photo, shape, retouched=True)
+
+        def bind() -> jobs.Make:
+            return partial(
+                texjax.extend,
+                shape=shape,
+                at=place,
+                preset=preset,
+                alpha=alpha,
+                map_kinds=material.map_kinds,
+                keep_colours=keep_colours,
+            )
+
+        return jobs.Job(bind, photo, shape, retouched=True)
 
     jobs.run("extend", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))

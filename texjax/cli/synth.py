@@ -103,26 +103,29 @@ def synth(
         note_large_exemplar(request)
         note_transparency(source.subject, request)
         note_normal_maps(source.subject, material)
-        make = partial(
-            texjax.synthesize,
-            shape=request.shape,
-            method=method,
-            preset=preset,
-            tile=tiling,
-            scale=scale,
-            steps=steps,
-            labels=guides.labels,
-            progression=guides.progression,
-            orientation=guides.orientation,
-            flips=flips,
-            rotations=rotations,
-            memory=memory,
-            alpha=alpha,
-            map_kinds=material.map_kinds,
-            keep_colours=keep_colours,
-        )
+
+        def bind() -> jobs.Make:
+            return partial(
+                texjax.synthesize,
+                shape=request.shape,
+                method=method,
+                preset=preset,
+                tile=tiling,
+                scale=scale,
+                steps=steps,
+                labels=guides.labels,
+                progression=guides.progression,
+                orientation=guides.orientation,
+                flips=flips,
+                rotations=rotations,
+                memory=memory,
+                alpha=alpha,
+                map_kinds=material.map_kinds,
+                keep_colours=keep_colours,
+            )
+
         source = preparation.lit(source, material)
-        return jobs.Job(make, source, request.shape, request, opaque=neural and alpha != "data")
+        return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
 
     results = jobs.Results(output, seed, count, neural, backbone, weights)
     jobs.run(method, plan, exemplars, maps, results)

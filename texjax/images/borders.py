@@ -24,7 +24,9 @@ class Piece(NamedTuple):
     among: int  # how many pieces there are
 
 
-def border_pieces(shape: Shape, width: int, side: int, across: int | None) -> Iterator[Piece]:
+def border_pieces(
+    shape: Shape, width: int, side: int, across: int | None = None
+) -> Iterator[Piece]:
     """Crops have at most `side` pixels each way, and a border is at most a sixth of one.
 
     A strip has one piece, which is as broad as the photo `across` it.
