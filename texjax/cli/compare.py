@@ -24,10 +24,12 @@ def compare(
 
     rows = []
     with terminal.working("compare") as report:
-        for name in results:
+        from texjax.runtime.progress import share
+
+        for number, name in enumerate(results):
             first, second = in_one_space([original, inputs.picture(name)])
-            rows.append(texjax.compare(first.pixels, second.pixels)._asdict())
-            report(len(rows), len(results))
+            part = share(report, [1] * len(results), number)
+            rows.append(texjax.compare(first.pixels, second.pixels, progress=part)._asdict())
     if as_json:
         named = [{"result": name} | row for name, row in zip(results, rows, strict=True)]
         print(json.dumps(named, indent=1))

@@ -53,12 +53,17 @@ def progress(label: str) -> Iterator["Progress"]:
     from rich import progress as bars
     from rich.console import Console
 
-    columns = *bars.Progress.get_default_columns(), bars.TextColumn("left")
+    columns, time_left = (bars.BarColumn(), bars.TextColumn("{task.description}")), TimeLeft(label)
     with bars.Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def report(done: float, total: float) -> None:
+            line = time_left.describe(done, total, time.monotonic())
+            bar.update(task, completed=done, total=total, description=line)
+
+        yield report
 
 
 def _line_reporter(label: str) -> "Progress":

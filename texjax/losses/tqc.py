@@ -55,10 +55,10 @@ def tqc(a: ArrayLike, b: ArrayLike, *, stride: int | None = None) -> TQC:
 
 
 def _tqc(a: Float[Array, "h w c"], b: Float[Array, "H W c"], stride: int | None) -> TQC:
-    statistical = _chi_squared(response_histograms(a), response_histograms(b))
+    statistical = chi_squared(response_histograms(a), response_histograms(b))
     errors = [
         (_one_way(ours[None], theirs, stride)[0] + _one_way(theirs[None], ours, stride)[0]) / 2
-        for ours, theirs in zip(_scales(a), _scales(b), strict=False)
+        for ours, theirs in zip(pyramid(a), pyramid(b), strict=False)
     ]
     structural = jnp.mean(jnp.stack(errors))
     return TQC(structural, statistical, structural + statistical)
@@ -80,10 +80,8 @@ def tqc_matrix(images: ArrayLike, *, stride: int | None = None) -> TQC:
 @partial(jax.jit, static_argnames="stride")
 def _matrix(images: Float[Array, "n h w c"], stride: int | None) -> TQC:
     histograms = jax.lax.map(response_histograms, images)
-    statistical = jax.lax.map(
-        lambda h: jax.vmap(_chi_squared, (None, 0))(h, histograms), histograms
-    )
-    stacks = jax.vmap(_scales)(images)
+    statistical = jax.lax.map(lambda h: jax.vmap(chi_squared, (None, 0))(h, histograms), histograms)
+    stacks = jax.vmap(pyramid)(images)
     errors = sum(jax.lax.map(partial(_one_way, stack, stride=stride), stack) for stack in stacks)
     structural = jnp.add(errors, jnp.transpose(errors)) / (2 * len(stacks))
     return TQC(structural, statistical, structural + statistical)
@@ -96,18 +94,20 @@ def tqc_loss(image: ArrayLike, target: ArrayLike, *, stride: int | None = None) 
 
 @jax.jit
 def response_histograms(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
-    """A histogram for each filter. A response is shared between the two bins nearest to it."""
+    """A histogram for each filter."""
     grey = jnp.mean(image, axis=-1)
     grey -= jnp.mean(grey)
 
-    @jax.checkpoint
-    def histogram(kernel: Float[Array, "k k"]) -> Float[Array, " bins"]:
-        squeezed = jnp.arcsinh(respond(grey, kernel) / _FINE_RESPONSE)
-        places = (squeezed / math.asinh(0.5 / _FINE_RESPONSE) + 1) * (_BINS - 1) / 2
-        places = jnp.clip(places, 0, _BINS - 1).reshape(1, -1)
-        return jnp.mean(jax.nn.relu(1 - abs(places - jnp.arange(_BINS)[:, None])), axis=1)
-
+    histogram = jax.checkpoint(lambda kernel: soft_histogram(respond(grey, kernel)))
     return jax.lax.map(histogram, jnp.asarray(leung_malik()))
+
+
+def soft_histogram(responses: Float[Array, "..."]) -> Float[Array, " bins"]:
+    """A response is shared between the two bins nearest to it."""
+    squeezed = jnp.arcsinh(responses / _FINE_RESPONSE)
+    places = (squeezed / math.asinh(0.5 / _FINE_RESPONSE) + 1) * (_BINS - 1) / 2
+    places = jnp.clip(places, 0, _BINS - 1).reshape(1, -1)
+    return jnp.mean(jax.nn.relu(1 - abs(places - jnp.arange(_BINS)[:, None])), axis=1)
 
 
 def probes(images: Float[Array, "n h w c"], stride: int | None) -> tuple[Array, Array]:
@@ -120,11 +120,11 @@ def probes(images: Float[Array, "n h w c"], stride: int | None) -> tuple[Array, 
     return cut.reshape(len(images), -1, *cut.shape[3:]), corners
 
 
-def _chi_squared(ours: Float[Array, "48 32"], theirs: Float[Array, "48 32"]) -> Float[Array, ""]:
+def chi_squared(ours: Float[Array, "48 32"], theirs: Float[Array, "48 32"]) -> Float[Array, ""]:
     return jnp.mean(jnp.sum((ours - theirs) ** 2 / (ours + theirs + 1e-9), axis=1)) / 2
 
 
-def _scales(image: Float[Array, "h w c"]) -> list[Array]:
+def pyramid(image: Float[Array, "h w c"]) -> list[Array]:
     images = [image]
     while len(images) < _SCALES and min(images[-1].shape[:2]) >= 2 * _PATCH:
         images.append(halve(images[-1]))

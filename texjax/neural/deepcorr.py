@@ -38,13 +38,19 @@ def fast_terms(
     features = features_at(backbone, exemplar, ("relu1_1", layer), "reflect")
     variance = jnp.var(features["relu1_1"]) + 1e-12
     correlation = _correlation_loss(gram.interior(features[layer]), shape, layer_stride(layer))
-    smoothness = Partial(smoothness_loss, sigma=1 / variance)
+    smoothness = Partial(_sampled_smoothness, sigma=1 / variance)
     return [
         *gram.fast_terms(backbone, exemplar, shape, factor, layers),
         Term(layer, 1.0, correlation, "correlation"),
+        Term(PIXELS, 2.0, _correlation_loss(exemplar, shape, 1), "correlation"),
         Term(layer, 0.002, Partial(_diversity, target=features[layer]), "diversity"),
         Term("relu1_1", 0.002 / variance, smoothness, "smoothness"),
     ]
+
+
+def _sampled_smoothness(features: Array, sigma: Array) -> Float[Array, ""]:
+    """On one channel in eight. On all of them it would cost more than the network."""
+    return smoothness_loss(features[..., ::8], sigma=sigma)
 
 
 def _warm_up_terms(
@@ -142,6 +148,7 @@ FAST = replace(
     gram.FAST,
     terms=fast_terms,
     padding="reflect",
+    steps=(70, 28, 16),
     margin=0.1,
     warm_up=_warm_up_terms,
 )

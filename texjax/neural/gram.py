@@ -46,6 +46,7 @@ class Preset:
     terms: Terms
     history: int  # of L-BFGS
     padding: str
+    steps: tuple[int, int, int] = (0, 0, 0)  # by default: at the first scale, any between, the last
     margin: float = 0.0  # the share of each side that is made and cropped away
     noise: float | None = None  # its deviation, if not a tenth of the exemplar's
     warm_up: Terms | None = None  # those of a start that is better than noise, at half size
@@ -59,6 +60,7 @@ class Preset:
         if start is None and self.warm_up is not None:
             first = [self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)]
         works = [sum(scale.steps * cost(scale.shape) for scale in part) for part in (first, scales)]
+        works[0] //= 8  # it runs no network
         if start is None:
             start = _noise(key, problem, [*first, *scales][0].shape, self.noise)
             plain = replace(problem.settings, extra_terms={}, optimiser=None)
@@ -69,14 +71,19 @@ class Preset:
         return Result(image[top : top + shape[0], left : left + shape[1]])
 
     def scales(self, problem: Problem) -> list[Scale]:
-        """Each halving, being cheaper, takes more steps. One that is too small is left out."""
+        """One that is too small is left out."""
         sides = (side for one in _pictures(problem.exemplar) for side in one.shape[:2])
-        shortest, steps = min(*problem.canvas.shape, *sides), problem.settings.steps
-        return [
-            self._scale(problem, self.terms, factor, round(steps * (1 - math.log2(factor))))
-            for factor in problem.settings.scales
-            if factor == 1 or shortest * factor >= _SMALLEST_SIDE
-        ]
+        shortest, asked = min(*problem.canvas.shape, *sides), problem.settings.steps
+        factors = [f for f in problem.settings.scales if f == 1 or shortest * f >= _SMALLEST_SIDE]
+
+        def steps(factor: float) -> int:
+            """The first scale lays out the shapes, and the others only have to sharpen them."""
+            if asked is not None:
+                return round(asked * (1 - math.log2(factor)))
+            first, between, last = self.steps
+            return first if factor == factors[0] else last if factor == 1 else between
+
+        return [self._scale(problem, self.terms, factor, steps(factor)) for factor in factors]
 
     def _scale(self, problem: Problem, terms: Terms, factor: float, steps: int) -> Scale:
         backbone, layers = problem.backbone, problem.settings.layers
@@ -190,5 +197,5 @@ def _paper_terms(
 
 
 # The result wraps around. With the exemplar's padding it would copy the exemplar's borders.
-FAST = Preset(fast_terms, history=10, padding="wrap")
+FAST = Preset(fast_terms, history=10, padding="wrap", steps=(80, 28, 10))
 PAPER = Preset(_paper_terms, history=20, padding="zeros")

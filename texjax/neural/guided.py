@@ -32,9 +32,13 @@ from texjax.patch.fast import find_field
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.runtime.progress import Progress, share
 
+_STEPS = 16  # of a scale, by default
+_REFINING_STEPS = 50  # in a transfer or a hole
 _GRAIN_STEPS = 8
-_LAST_STEPS = 6
+_LAST_STEPS = 10
+_PATCH_WORK = 2  # in steps at full size
 _ANCHOR_WEIGHT = 5.0
+_LAST_ANCHOR_WEIGHT = 20.0
 _HOLE_SIDE = 224  # of the square with the area that a hole and its surroundings are refined at
 _FINEST = Patches("relu1_1")
 # A small patch, among mirror images too, nearly always finds a match in which a line goes on.
@@ -47,24 +51,30 @@ MoreTerms = Callable[[Window], list[Term]]
 
 
 class Fast(NamedTuple):
-    """Start from patch synthesis, optimise its seams at half size, and all of it at full size.
+    """Start from patch's best preset, optimise its seams at half size, and all of it at full size.
 
     After each scale the image is redrawn from the exemplar's own pixels. That brings back the
-    detail, and removes the ghosts that a line leaves where it has moved. Cosines ignore contrast,
-    so a Gram loss holds the finest statistics to those of the start. It restores them
-    after the last redrawing, before a few small steps on the whole loss.
+    detail, and removes the ghosts that a line leaves where it has moved. The pixels' grain is then
+    restored, before a few small steps on the whole loss. By default, those are the only steps at
+    full size. Cosines ignore contrast, so a Gram loss holds the finest statistics to the start's.
     """
 
     more: MoreTerms | None = None
 
     def run(self, problem: Problem, key: PRNGKeyArray, progress: Progress | None) -> Result:
         scales, shape, steps = self.scales(problem), problem.canvas.shape, problem.settings.steps
-        last = [s._replace(steps=min(steps, _LAST_STEPS)) for s in scales if s.shape == shape][-1:]
-        works = [2 * cost(shape), *(s.steps * cost(s.shape) for s in scales), 4 * cost(shape)]
-        works.append(_LAST_STEPS * cost(shape) * len(last))
+        last = [s._replace(steps=min(s.steps, _LAST_STEPS)) for s in scales if s.shape == shape]
+        if steps is None and len(scales) > len(last):
+            scales = [scale for scale in scales if scale.shape != shape]
+        works = [
+            _PATCH_WORK * cost(shape),
+            *(scale.steps * cost(scale.shape) for scale in scales),
+            cost(shape),
+            sum(scale.steps * cost(shape) for scale in last),
+        ]
 
         report = share(progress, works, 0)
-        field = find_field(key, problem.exemplar, problem.canvas, problem.guides, report)
+        field = find_field(key, problem.exemplar, problem.canvas, problem.guides, report, flow=True)
         anchor, start = field.draw(), problem.start
         if not scales:
             return Result(anchor, field)
@@ -73,17 +83,15 @@ class Fast(NamedTuple):
             if coarse and not problem.guides and problem.start is None:
                 scale = scale._replace(mask=field.seams(scale.shape))
             image = start if part == 1 and start is not None else field.draw()
-            rate, report = 0.02 if coarse else 0.01, share(progress, works, part)
+            rate, report = 0.03 if coarse else 0.01, share(progress, works, part)
             image = _descend(problem, key, image, anchor, scale, rate, report)
             field = field.matched_to(jax.random.fold_in(key, part), image)
 
-        def grain_in(window: Window) -> list[Term]:
-            return _fine_terms(problem.backbone, window.view(anchor))
-
-        grain = Scale(shape, grain_in, min(steps, _GRAIN_STEPS))
+        grain = Scale(shape, lambda window: [grain_term(window.view(anchor))], _GRAIN_STEPS)
         image = problem.optimise(key, field.draw(), [grain], LBFGS(), share(progress, works, -2))
         for scale in last:
-            image = _descend(problem, key, image, anchor, scale, 0.004, share(progress, works, -1))
+            report = share(progress, works, -1)
+            image = _descend(problem, key, image, anchor, scale, 0.006, report, _LAST_ANCHOR_WEIGHT)
         return Result(image, field)
 
     def scales(self, problem: Problem) -> list[Scale]:
@@ -91,9 +99,9 @@ class Fast(NamedTuple):
         crowded = len(exemplar.transforms) * PUBLISHED[0].count(exemplar.shape) > _MOST_PATCHES
         flipped = problem._replace(exemplar=exemplar.with_flips())
         scales = (
-            _scale(problem, factor, PUBLISHED[crowded:], steps, self.more)
+            _scale(problem, factor, PUBLISHED[crowded:], steps or _STEPS, self.more)
             if factor == 1
-            else _scale(flipped, factor, _SMALL, 2 * steps, self.more)
+            else _scale(flipped, factor, _SMALL, 2 * steps if steps else _STEPS, self.more)
             for factor in problem.settings.scales
         )
         return [scale for scale in scales if scale]
@@ -120,6 +128,7 @@ class Paper(NamedTuple):
 
     def scales(self, problem: Problem) -> list[Scale]:
         steps = problem.settings.steps
+        assert steps is not None
         late = 0 if problem.guides or problem.settings.layers else 2 * steps // 5
         return [
             scale
@@ -144,7 +153,8 @@ def refine(
     crowded = len(exemplar.transforms) * patches > _MOST_PATCHES
     if 2 * patches <= _MOST_PATCHES:
         problem = problem._replace(exemplar=exemplar.with_flips())
-    if (scale := _scale(problem, 1.0, _SMALL[crowded:], problem.settings.steps, more)) is None:
+    steps = problem.settings.steps or _REFINING_STEPS
+    if (scale := _scale(problem, 1.0, _SMALL[crowded:], steps, more)) is None:
         return start
     return _descend(problem, key, start, start, scale._replace(mask=mask), 0.02, progress)
 
@@ -216,6 +226,7 @@ def _descend(
     scale: Scale,
     rate: float,
     progress: Progress | None,
+    weight: float = _ANCHOR_WEIGHT,
 ) -> Float[Array, "H W c"]:
     """Take a scale's steps, holding the finest statistics to those of `anchor`."""
     tile = problem.canvas.tile
@@ -223,7 +234,7 @@ def _descend(
 
     def terms_in(window: Window) -> list[Term]:
         fine = _fine_terms(problem.backbone, window.view(small))
-        return scale.terms_in(window) + [term.replace(weight=_ANCHOR_WEIGHT) for term in fine]
+        return scale.terms_in(window) + [term.replace(weight=weight) for term in fine]
 
     # Adam's steps don't shrink with the gradient, so they would swamp a nearly flat picture.
     contrast = jnp.sqrt(jnp.max(jnp.var(anchor, axis=(0, 1))))

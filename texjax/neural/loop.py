@@ -31,6 +31,7 @@ from texjax.ops.loops import in_one_program
 from texjax.ops.platforms import current
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_like
+from texjax.ops.staging import from_store
 from texjax.runtime.progress import Meter, Progress, preview, share
 from texjax.runtime.sharding import independent
 
@@ -98,8 +99,10 @@ def run_level(
     # A chunk that divides the steps compiles once.
     most = current().steps
     chunk = level.steps if staged else max(n for n in range(1, most + 1) if level.steps % n == 0)
+    steps = partial(_steps, count=chunk, loop=staged or chunk > 1)
     for _ in range(level.steps // chunk):
-        (key, image, memory), terms = _steps(optimiser, key, state, chunk, staged or chunk > 1)
+        like = (key, state.image, state.memory), state.image
+        (key, image, memory), terms = from_store(steps, like, optimiser, key, state)
         state = state._replace(image=image, memory=memory)
         history.add(term_names(level.loss), terms)
         meter.add(terms, chunk)
@@ -107,7 +110,7 @@ def run_level(
     return key, meter.finish(jnp.clip(state.image, 0, 1))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnames=("count", "loop"))
 def _steps(
     optimiser: Optimiser, key: PRNGKeyArray, state: State, count: int, loop: bool
 ) -> tuple[_Carry, Float[Array, "steps names"]]:
@@ -125,4 +128,4 @@ def _steps(
 
 def cost(shape: tuple[int, int]) -> int:
     """Of a step. Part of it is in the weights, and doesn't shrink with the image."""
-    return math.prod(shape) + 100**2
+    return math.prod(shape) + 64**2

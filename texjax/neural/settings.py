@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Settings:
     """`make_method` says what each is. None stands for the preset's, which varies by scale."""
 
-    steps: int = field(default=0, metadata=STATIC)
+    steps: int | None = field(default=None, metadata=STATIC)
     layers: tuple[str, ...] | None = field(default=None, metadata=STATIC)
     scales: tuple[float, ...] = field(default=(), metadata=STATIC)
     loss_weights: dict[str, float | Array] = field(default_factory=dict)
@@ -31,18 +31,17 @@ class Settings:
 
 
 class Defaults(NamedTuple):
-    steps: int
+    steps: int | None
     scales: tuple[float, ...]
     terms: tuple[str, ...]
 
 
 _DEEP_CORRELATION = "gram", "correlation", "diversity", "smoothness"
 DEFAULTS = {
-    ("gram", "fast"): Defaults(80, (0.25, 0.5, 1.0), ("gram", "grain", "colour")),
+    ("gram", "fast"): Defaults(None, (0.25, 0.5, 1.0), ("gram", "grain", "colour")),
     ("gram", "paper"): Defaults(2000, (1.0,), ("gram",)),
-    ("deepcorr", "fast"): Defaults(60, (0.5, 1.0), (*_DEEP_CORRELATION, "grain", "colour")),
+    ("deepcorr", "fast"): Defaults(None, (0.5, 1.0), (*_DEEP_CORRELATION, "grain", "colour")),
     ("deepcorr", "paper"): Defaults(300, (1.0,), _DEEP_CORRELATION),
-    ("guided", "fast"): Defaults(40, (0.5, 1.0), ("correspondence", "gram", "grain")),
+    ("guided", "fast"): Defaults(None, (0.5, 1.0), ("correspondence", "gram", "grain")),
     ("guided", "paper"): Defaults(500, (0.25, 0.5, 0.75, 1.0), ("correspondence",)),
 }
-REFINING_STEPS = 50  # of guided's fast preset, in a transfer or a hole

@@ -5,6 +5,7 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 SIZE = 49
 
@@ -37,3 +38,16 @@ def respond(grey: Float[Array, "h w"], kernel: Float[Array, "k k"]) -> Float[Arr
     padded = jnp.pad(grey, reach // 2, "symmetric")
     spectrum = jnp.fft.rfft2(padded) * jnp.fft.rfft2(kernel, padded.shape)
     return jnp.fft.irfft2(spectrum, padded.shape)[reach:, reach:]
+
+
+def sample_responses(grey: Float[np.ndarray, "h w"], count: int) -> Float[np.ndarray, "48 count"]:
+    """What `respond` gives for each filter, at `count` places all over the image.
+
+    They follow the R2 sequence (Roberts, 2018), which unlike a grid keeps step with no pattern.
+    """
+    places = np.arange(count)[:, None] * [0.7548776662466927, 0.5698402909980532] % 1 * grey.shape
+    places = places[places[:, 0].argsort()].astype(int)
+    windows = sliding_window_view(np.pad(grey, SIZE // 2, "symmetric"), (SIZE, SIZE))
+    kernels = leung_malik()[:, ::-1, ::-1].reshape(-1, SIZE**2)
+    parts = np.array_split(places, -(-count // 256))
+    return np.hstack([kernels @ windows[*part.T].reshape(len(part), -1).T for part in parts])

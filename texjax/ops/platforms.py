@@ -11,6 +11,8 @@ from typing import NamedTuple, TypeVar
 
 import jax
 
+from texjax.ops.staging import in_use
+
 T = TypeVar("T")
 
 
@@ -59,6 +61,8 @@ def current() -> Platform:
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:
     """`function(platform, *arrays)`, with the settings of the platform that it is lowered for."""
+    if in_use():  # A stored program runs here alone, so the other kernels needn't be traced.
+        return function(current(), *arrays)
     return jax.lax.platform_dependent(
         *arrays, cpu=partial(function, CPU), default=partial(function, ACCELERATOR)
     )

@@ -8,6 +8,7 @@ types that suit a sharded batch.
 """
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -41,6 +42,25 @@ def using(store: Store) -> Iterator[None]:
         yield
     finally:
         _store.reset(token)
+
+
+def from_store(function: Callable[..., R], like: R, *arguments: object) -> R:
+    """`function(*arguments)`, whose result has the structure of `like`, through any store in use.
+
+    It suits arguments that hold functions, as a loss does. The program is named by their names, so
+    it is not stored if one of them is local, and could have captured anything.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    name = "" if in_use() is None else re.sub(r" at 0x\w+", "", f"{function} {tree}")
+    if (store := in_use()) is None or "<locals>" in name or "<lambda>" in name:
+        return function(*arguments)
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(tree, arrays)))
+
+    if (results := store(name, flat, list(map(jax.numpy.asarray, leaves)))) is None:
+        return function(*arguments)
+    return cast(R, jax.tree.unflatten(jax.tree.structure(like), results))
 
 
 def stage(function: Callable[P, R]) -> Callable[P, R]:

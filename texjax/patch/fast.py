@@ -49,7 +49,7 @@ from texjax.patch.texture_optimisation import optimise_offsets
 from texjax.runtime.progress import Progress, preview
 
 _ROUNDS = 3  # of texture optimisation at each scale
-_GUIDED_ROUNDS = 10
+_GUIDED_ROUNDS = 10  # at the two coarsest, where a search finds most
 _CELLS_A_PART = 1 << 17  # between two reports of progress
 
 
@@ -189,7 +189,10 @@ def optimise(
     """Texture optimisation from coarse to fine, and blending. A key adds random search."""
     plan, shape, sources, features, _, meter = prepared
     stride, deviation = plan.stride, features.deviation
-    rounds = _ROUNDS if key is None else _GUIDED_ROUNDS
+    most = _ROUNDS if key is None else _GUIDED_ROUNDS
+    guides = [guide]
+    for _ in range(plan.halvings):
+        guides.append(guides[-1] and guides[-1].halved(1))
 
     def one_round(
         source: Source,
@@ -208,12 +211,12 @@ def optimise(
             offsets = enlarge(offsets, shape=field_shape(shape, level, stride))
         extent, torus = reach(shape, level, stride), period(shape, level) if plan.tile else None
         preview(partial(_thumbnail, stride), source.pixels, offsets, extent)
-        here = guide and guide.halved(level)
+        here, rounds = guides[level], most if area <= 4 else _ROUNDS
         scaled = here and (here if here.confidence is not None else here.scaled(deviation))
         offsets = repeat(
             partial(one_round, source, extent, torus, scaled),
             offsets,
-            np.arange(level * rounds, (level + 1) * rounds, dtype=np.int32),
+            level * most + np.arange(rounds, dtype=np.int32),
             partial(meter.add, work=area / (rounds + 1)),
         )
     if labels is not None:

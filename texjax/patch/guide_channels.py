@@ -61,18 +61,22 @@ class GuideChannels(NamedTuple):
     def halved(self, times: int) -> "GuideChannels":
         if not times:
             return self
-        target, confidence = (
-            None if m is None else _halved(m) for m in (self.target, self.confidence)
-        )
+        source, confidence = _halved(self.source), _halved(self.confidence)
+        target = source if self.target is self.source else _halved(self.target)
         sinusoids = self.sinusoids and self.sinusoids._replace(
             frequencies=2 * self.sinusoids.frequencies
         )
-        return GuideChannels(_halved(self.source), target, confidence, sinusoids).halved(times - 1)
+        return GuideChannels(source, target, confidence, sinusoids).halved(times - 1)
 
     def scaled(self, factor: Float[Array, ""] | float) -> "GuideChannels":
+        source = factor * self.source
+        if self.target is None or self.target is self.source:
+            target = None if self.target is None else source
+        else:
+            target = factor * self.target
         return self._replace(
-            source=factor * self.source,
-            target=None if self.target is None else factor * self.target,
+            source=source,
+            target=target,
             sinusoids=self.sinusoids
             and self.sinusoids._replace(amplitudes=factor * self.sinusoids.amplitudes),
         )
@@ -126,5 +130,9 @@ def _stacked(parts: list[GuideChannels]) -> GuideChannels | None:
     )
 
 
-def _halved(image: Float[Array, "h w c"]) -> Float[Array, "_ _ c"]:
-    return halve(jnp.pad(image, ((0, len(image) % 2), (0, image.shape[1] % 2), (0, 0)), "edge"))
+@jax.jit
+def _halved(image: Float[Array, "h w c"] | None) -> Float[Array, "_ _ c"] | None:
+    if image is None:
+        return None
+    odd = (0, len(image) % 2), (0, image.shape[1] % 2), (0, 0)
+    return halve(jnp.pad(image, odd, "edge") if odd[0][1] or odd[1][1] else image)

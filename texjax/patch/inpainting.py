@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from PIL import Image
 from scipy import ndimage
 
 from texjax.inputs.pictures import Pixels
@@ -148,19 +149,25 @@ def blend(
     for two things meeting and not a change of light, and counts for less.
     """
     drawn = np.asarray(drawn)[: len(picture), : picture.shape[1]]
-    ring = ndimage.binary_dilation(hole, iterations=1 + plan.halvings) & ~hole
-    steps = (picture - drawn)[ring]
-    usual = 0.25 * picture[~hole].var(axis=0).sum() + 1e-9 if ring.any() else 1
+    # The shading is smooth, so in a large picture it is worked out on a coarser grid.
+    coarser = max(plan.halvings - 1, 0)
+    every, finer = np.s_[:: 1 << coarser, :: 1 << coarser], plan.halvings - coarser
+    inside, outside = hole[every], picture[every]
+    ring = ndimage.binary_dilation(inside, iterations=1 + finer) & ~inside
+    steps = outside[ring] - drawn[every][ring]
+    usual = 0.25 * outside[~inside].var(axis=0).sum() + 1e-9 if ring.any() else 1
     confidence = 1 / (1 + robust * np.sum(steps**2, axis=-1, keepdims=True) / usual)
-    known = np.zeros((*hole.shape, picture.shape[-1] + 1), np.float32)
+    known = np.zeros((*inside.shape, picture.shape[-1] + 1), np.float32)
     known[ring] = np.concatenate([confidence * steps, np.ones_like(confidence)], axis=-1)
 
-    sums, mode = np.zeros_like(known[hole]), "wrap" if plan.tile else "constant"
+    sums, mode = np.zeros_like(known), "wrap" if plan.tile else "constant"
     for spread in _SPREADS:
-        size, spread_out = (2 * spread + 1 << plan.halvings,) * 2 + (1,), known
+        box, spread_out = (2 * spread + 1 << finer,) * 2 + (1,), known
         for _ in range(2):
-            spread_out = ndimage.uniform_filter(spread_out, size, mode=mode)
-        sums += spread_out[hole] / spread
-    result = picture.copy()
-    result[hole] = np.clip(drawn[hole] + sums[:, :-1] / (sums[:, -1:] + 0.004), 0, 1)
+            spread_out = ndimage.uniform_filter(spread_out, box, mode=mode)
+        sums += spread_out / spread
+    shades = (Image.fromarray(x / (sums[..., -1] + 0.004)) for x in np.moveaxis(sums, -1, 0)[:-1])
+    size = hole.shape[1], len(hole)
+    result = drawn + np.dstack([each.resize(size, Image.Resampling.BILINEAR) for each in shades])
+    np.copyto(result.clip(0, 1, out=result), picture, where=~hole[..., None])
     return result

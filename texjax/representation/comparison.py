@@ -11,11 +11,17 @@ from texjax.inputs.pictures import check_picture, colour_of, concrete, in_channe
 from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
-from texjax.losses.tqc import probes, tqc
+from texjax.losses.tqc import chi_squared, probes, pyramid, response_histograms, soft_histogram
+from texjax.ops.filter_bank import sample_responses
 from texjax.ops.grids import read_patches
 from texjax.ops.nearest import nearest_in
+from texjax.ops.tree_search import nearest_by_tree
+from texjax.runtime.progress import Meter, Progress
 
 SMALLEST = 8  # pixels a side
+_LARGE = 1 << 21  # pixels
+_MOST_SEARCHED = 1 << 19  # pixels of a large image's scale that is still searched in full
+_RESPONSES = 1 << 16
 _COLOURS = 6
 _MIDDLE = 1024  # the side of the part that co-occurrence and correlation are measured on
 _FARTHEST = 128  # offset of the correlation
@@ -43,28 +49,102 @@ class Comparison(NamedTuple):
     """The area of those that share one offset into the exemplar, over the exemplar's."""
 
 
-def compare(exemplar: ArrayLike, result: ArrayLike) -> Comparison:
-    """Compare two images of any sizes. The result is taken in the exemplar's colour channels."""
+def compare(
+    exemplar: ArrayLike, result: ArrayLike, *, progress: Progress | None = None
+) -> Comparison:
+    """Compare two images of any sizes. The result is taken in the exemplar's colour channels.
+
+    In an image of over two megapixels, filter responses are sampled and the search for patches is
+    approximate. `tqc` itself is always exact.
+    """
     exemplar = concrete(check_picture(exemplar, "the exemplar"), "the exemplar")
     result = concrete(check_picture(result, "the result"), "the result")
     exemplar = in_channels_of(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
-    ours, theirs = (
-        jnp.asarray(in_channels_of(result, exemplar, "the result", SMALLEST)),
-        jnp.asarray(exemplar),
+    ours = jnp.asarray(in_channels_of(result, exemplar, "the result", SMALLEST))
+    theirs = jnp.asarray(exemplar)
+
+    searches = [
+        (image, other, _is_large(whole) and _area(other) > _MOST_SEARCHED)
+        for a, b in zip(_pyramid(ours), _pyramid(theirs), strict=False)
+        for image, other, whole in ((a, b, theirs), (b, a, ours))
+    ]
+    works = [_MOST_SEARCHED // 2 if rough else _area(other) for _, other, rough in searches]
+    histogram_works = [_MOST_SEARCHED // 2 if _is_large(x) else _area(x) for x in (ours, theirs)]
+    meter = Meter(progress, sum(works) + sum(histogram_works) + _MOST_SEARCHED)
+    matches, histograms = [], []
+    for search, work in zip(searches, works, strict=True):
+        matches.append(_match(*search))
+        meter.add(matches[-1], work)
+    for image, work in zip((ours, theirs), histogram_works, strict=True):
+        histograms.append(_sampled(image) if _is_large(image) else response_histograms(image))
+        meter.add(histograms[-1], work)
+    structural = np.mean([each.error for each in matches])
+    statistical = float(jax.jit(chi_squared)(*histograms))
+
+    patches, corners, sources, _ = matches[0]
+    distances = _statistics(ours, theirs, patches, matches[1].patches)
+    verbatim, offsets = (
+        np.asarray(_verbatim(patches, theirs, sources)),
+        np.subtract(sources, corners),
     )
-    parts = tqc(theirs, ours)
-    *distances, offsets, verbatim = jax.device_get(_statistics(ours, theirs))
     # Equal patches split their votes between offsets, so the leading ones are each counted again.
     found, votes = np.unique(offsets[verbatim], axis=0, return_counts=True)
     leading = [np.zeros(2, np.int32), *found[np.argsort(-votes, kind="stable")[:_RECOUNTED]]]
-    largest = max(_share_at(ours, theirs, offset) for offset in leading)
-    copies = verbatim.mean(), min(float(largest) * ours.size / theirs.size, 1)
-    return Comparison(*map(float, (parts.total, *parts[:2], *distances, *copies)))
+    largest = max(float(_share_at(patches, corners, theirs, offset)) for offset in leading)
+    copies = verbatim.mean(), min(largest * ours.size / theirs.size, 1)
+    values = structural + statistical, structural, statistical, *distances, *copies
+    return meter.finish(Comparison(*map(float, values)))
+
+
+class _Matches(NamedTuple):
+    """An image's patches, where they are, where their nearest are, and the mean squared error."""
+
+    patches: Float[Array, "n s s c"]
+    corners: Array
+    sources: Array
+    error: Float[Array, ""]
+
+
+_pyramid, _nearest_in = jax.jit(pyramid), jax.jit(nearest_in)
+
+
+@jax.jit
+def _probes(image: Float[Array, "h w c"]) -> tuple[Array, Array]:
+    (patches,), corners = probes(image[None], None)
+    return patches, corners
+
+
+def _area(image: Array) -> int:
+    return image.shape[0] * image.shape[1]
+
+
+def _is_large(image: Array) -> bool:
+    return _area(image) > _LARGE
+
+
+def _match(image: Float[Array, "h w c"], other: Float[Array, "H W c"], rough: bool) -> _Matches:
+    patches, corners = _probes(image)
+    if rough:
+        arrays = np.asarray(image), np.asarray(corners), np.asarray(other)
+        sources = jnp.asarray(nearest_by_tree(*arrays, patches.shape[1]), jnp.int32)
+    else:
+        sources = _nearest_in(patches, other)
+    return _Matches(patches, corners, sources, _error(patches, other, sources))
+
+
+@jax.jit
+def _error(patches: Array, other: Float[Array, "H W c"], sources: Array) -> Float[Array, ""]:
+    return jnp.mean((patches - read_patches(other, sources, patches.shape[1])) ** 2)
+
+
+def _sampled(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
+    grey = np.asarray(image) @ np.full(image.shape[-1], 1 / image.shape[-1], np.float32)
+    return jax.lax.map(soft_histogram, sample_responses(grey - grey.mean(), _RESPONSES))
 
 
 @jax.jit
 def _statistics(
-    result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"]
+    result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], patches: Array, known: Array
 ) -> tuple[Array, ...]:
     key, pair = jax.random.key(0), (result, exemplar)
     ours, theirs = map(_middle, pair)
@@ -73,27 +153,24 @@ def _statistics(
     correlation = jnp.mean(
         (_autocorrelation(ours, offsets) - _autocorrelation(theirs, offsets)) ** 2
     )
-    ((patches,), corners), ((known,), _) = (probes(image[None], None) for image in pair)
     found, wanted = (each.reshape(len(each), 1, -1) for each in (patches, known))
     wasserstein = sliced_wasserstein_loss(key, found, wanted, directions=256, relative=False)
     steps = [sum(jnp.mean(jnp.diff(image, axis=a) ** 2) for a in (0, 1)) + 1e-12 for image in pair]
-
-    sources = nearest_in(patches, exemplar)
     roots = jnp.sqrt(jnp.array([correlation, 255**2 * wasserstein, steps[0] / steps[1]]))
-    return cooccurrence, *roots, sources - corners, _verbatim(patches, exemplar, sources)
+    return cooccurrence, *roots
 
 
 @jax.jit
 def _share_at(
-    result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], offset: Array
+    patches: Array, corners: Array, exemplar: Float[Array, "h w c"], offset: Array
 ) -> Array:
     """The share of the result's patches that the exemplar has at this offset."""
-    (patches,), corners = probes(result[None], None)
     sources, last = corners + offset[None], np.array([exemplar.shape[:2]]) - patches.shape[1]
     inside = jnp.all((sources >= 0) & (sources <= last), axis=-1)
     return jnp.sum(inside & _verbatim(patches, exemplar, sources)) / len(patches)
 
 
+@jax.jit
 def _verbatim(patches: Array, exemplar: Float[Array, "h w c"], sources: Array) -> Array:
     errors = patches - read_patches(exemplar, sources, patches.shape[1])
     missed, contrast = (jnp.var(x, axis=(1, 2)).mean(-1) for x in (errors, patches))

@@ -14,7 +14,6 @@ from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.pictures import colour_of, opaque
 from texjax.inputs.sizes import round_up
-from texjax.neural.settings import REFINING_STEPS
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.inpainting import blend, fill_gap, plan_for
 from texjax.patch.shadows import gains_for_even_light
@@ -96,7 +95,7 @@ def inpaint(
     if name == "guided":
         from texjax.neural.guided import refine_hole
 
-        method = as_method(method, "fast", steps or (REFINING_STEPS if method is name else None))
+        method = as_method(method, "fast", steps)
         refine = partial(refine_hole, method, backbone_for(method, backbone))
     photo = as_photo(image, material, hole)
     layers, left = photo.layers(), hole.copy()

@@ -13,7 +13,6 @@ from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
 from texjax.neural.editing import invert
 from texjax.neural.history import History
-from texjax.neural.settings import REFINING_STEPS
 from texjax.neural.transfer import redraw
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
@@ -21,6 +20,8 @@ from texjax.runtime.sharding import independent
 from texjax.synthesis.exemplars import prepare
 from texjax.synthesis.methods import pose
 from texjax.synthesis.settings import make_method
+
+_EDITING_STEPS = 40
 
 
 @independent
@@ -54,9 +55,7 @@ def transfer(
     content = as_rgb(content, "the content")
     request = check_transfer(exemplar, content, shape, strength, options)
     paper = preset == "paper"
-    method = make_method(
-        "guided", preset=preset, steps=steps or (None if paper else REFINING_STEPS)
-    )
+    method = make_method("guided", preset=preset, steps=steps)
     key, prepared = checked_key(key), prepare(exemplar, request)
     problem = pose(method, prepared, request, backbone, History())
     result = redraw(problem, key, progress, content=content, strength=strength, paper=paper)
@@ -91,7 +90,8 @@ def edit(
         image, shape, Options("guided", preset, scale, steps, check_guides(labels))
     )
     key, prepared = checked_key(key), prepare(image, request)
-    method = make_method("guided", preset=preset, steps=steps)
+    usual = _EDITING_STEPS if preset == "fast" else None
+    method = make_method("guided", preset=preset, steps=steps or usual)
     problem = pose(method, prepared, request, backbone, History())
     if classifier is None and "logits" in problem.backbone.layers:
         classifier = problem.backbone
