@@ -11,15 +11,22 @@ from pathlib import Path
 import jax
 
 import texjax
-from experiments.benchmarks import batches, growth, limit, patch, steps
+from experiments.benchmarks import batches, commands, growth, limit, patch, steps
 from experiments.benchmarks.timing import COLUMNS, Row
 
-PARTS = "growth", "command", "patch", "gram", "guided", "training", "batches"
+_OF_A_FILE = {
+    "command": patch.as_a_command,
+    "folder": commands.folder,
+    "photos": commands.photos,
+    "neural": commands.neural,
+    "patch": patch.in_a_program,
+}
+PARTS = "growth", *_OF_A_FILE, "gram", "guided", "training", "batches"
 _FIGURES = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end -->)", re.DOTALL)
 
 
 def rows(parts: list[str], path: Path, rounds: int) -> Iterator[Row]:
-    for name, measure in ("command", patch.as_a_command), ("patch", patch.in_a_program):
+    for name, measure in _OF_A_FILE.items():
         yield from measure(path, rounds) if name in parts else ()
     for measure in steps.gram, steps.guided, steps.training, batches.batches:
         yield from measure(texjax.read_image(path), rounds) if measure.__name__ in parts else ()

@@ -80,11 +80,15 @@ def training(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
     yield with_costs(row, step, key, state, calls=TRAINING_STEPS)
 
 
+def torch_step(loss: str, image: jax.Array, vgg: texjax.Backbone, targets: Any) -> Peer | None:
+    if not HAS_TORCH:
+        return None
+    losses = jax.tree.map(getattr(torch_steps, loss), targets)
+    return Peer(torch_steps.NAME, torch_steps.step(vgg, losses, image))
+
+
 def _race(name: str, loss: Callable, arguments: tuple, rounds: int) -> Row:
-    (image, vgg, targets), step, peer = arguments, step_of(loss), None
-    if HAS_TORCH:
-        losses = jax.tree.map(getattr(torch_steps, name.lower()), targets)
-        peer = Peer(torch_steps.NAME, torch_steps.step(vgg, losses, image))
+    image, step, peer = arguments[0], step_of(loss), torch_step(name.lower(), *arguments)
     work = f"{name} step, {len(image)}²"
     row = race_warm(work, lambda: jax.block_until_ready(step(*arguments)), peer, rounds)
     if peer:

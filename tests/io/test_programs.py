@@ -84,3 +84,25 @@ with cached_programs() as store:
     assert done.returncode == 0, done.stderr
     assert done.stderr.endswith("Is the disk full?\n")
     assert "Warning" not in done.stderr
+
+
+def doubled(x):
+    TRACES.append("doubled")
+    return 2 * x
+
+
+def applied(function, x):
+    return {"result": function(x)}
+
+
+def test_a_function_in_an_argument_is_known_by_its_name_unless_it_is_local(tmp_path):
+    def apply(function):
+        def call():
+            return staging.from_store(applied, {"result": 0}, jax.tree_util.Partial(function), 3.0)
+
+        return run(tmp_path, call)["result"]
+
+    assert (apply(doubled), TRACES) == (6, ["doubled"])
+    assert (apply(doubled), TRACES) == (6, [])
+    assert apply(jnp.negative) == -3
+    assert [apply(lambda x, factor=factor: factor * x) for factor in (4, 5)] == [12, 15]

@@ -54,3 +54,12 @@ def test_a_tile_of_an_odd_size_blends_two_exemplars_and_has_no_seam(vgg):
 def test_flat_grey_with_alpha_stays_so_at_any_size(vgg):
     flat = np.full((40, 40, 2), [0.3, 1], np.float32)
     np.testing.assert_allclose(make(vgg, flat, (7, 5), steps=3), flat[:7, :5], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "steps"), [({}, [80, 15]), ({"scales": [1]}, [80]), ({"steps": 7}, [14, 7])]
+)
+def test_the_first_scale_that_is_large_enough_takes_the_steps_from_noise(settings, steps, vgg):
+    method = texjax.make_method("gram", layers=["relu1_1"], **settings)
+    levels = method.levels(np.tile(LEAVES, (2, 2, 1)), (128, 128), backbone=vgg)
+    assert [level.steps for level in levels] == steps

@@ -10,6 +10,7 @@ import pytest
 from tests.accelerator import accelerator_paths
 from texjax.ops import blocks, grids, loops, nearest, platforms, pyramid, sampling, seams
 from texjax.ops.correlation import autocorrelation
+from texjax.ops.spot_noise import spot_noise
 from texjax.ops.voting import vote
 
 
@@ -207,3 +208,11 @@ def test_repeated_steps_are_one_loop_under_jit_and_give_the_same():
     assert run(jnp.int32(1), 5) == jax.jit(run, static_argnums=1)(jnp.int32(1), 5) == 58
     short, long = (jax.make_jaxpr(run, static_argnums=1)(1, count) for count in (2, 50))
     assert len(short.eqns) == len(long.eqns)
+
+
+def test_spot_noise_has_the_spots_colours_and_direction():
+    spot = (noise(1, 40, 1) - 0.5).repeat(30, 0) * jnp.array([[[1.0, -2.0]]])
+    found = np.asarray(spot_noise(jax.random.key(0), spot, (160, 160)))
+    np.testing.assert_allclose(found.std((0, 1)), spot.std((0, 1)), rtol=0.15)
+    np.testing.assert_allclose(found[..., 1], -2 * found[..., 0], atol=1e-4)
+    assert np.diff(found, axis=0).std() < 0.3 * np.diff(found, axis=1).std()

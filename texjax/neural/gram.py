@@ -6,6 +6,8 @@ The `fast` preset goes from coarse to fine, and adds terms on the pixels that st
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,7 @@ from texjax.neural.problem import Problem, Scale
 from texjax.neural.windows import RIM, Window
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import halve, resize
+from texjax.ops.spot_noise import spot_noise
 from texjax.patch.field import Result
 from texjax.runtime.progress import Progress, share
 
@@ -49,6 +52,7 @@ class Preset:
     steps: tuple[int, int, int] = (0, 0, 0)  # by default: at the first scale, any between, the last
     margin: float = 0.0  # the share of each side that is made and cropped away
     noise: float | None = None  # its deviation, if not a tenth of the exemplar's
+    detail: float = 0.0  # how much of a finer scale's new frequencies is filled with noise
     warm_up: Terms | None = None  # those of a start that is better than noise, at half size
 
     def run(self, problem: Problem, key: PRNGKeyArray, progress: Progress | None) -> Result:
@@ -57,6 +61,10 @@ class Preset:
         size = shape if tile or start is not None else (height, width)
         problem = problem._replace(canvas=problem.canvas._replace(shape=size))
         scales, first, optimiser = self.scales(problem), [], LBFGS(history=self.history)
+        for number, (coarse, fine) in enumerate(pairwise(scales), 1) if self.detail else ():
+            sizes = size, coarse.shape, fine.shape
+            noise = _detail(jax.random.fold_in(key, number), _pictures(problem.exemplar), *sizes)
+            scales[number] = fine._replace(noise=self.detail * noise)
         if start is None and self.warm_up is not None:
             first = [self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)]
         works = [sum(scale.steps * cost(scale.shape) for scale in part) for part in (first, scales)]
@@ -122,6 +130,23 @@ def _noise(
     places = grid(*shape) * np.divide(problem.canvas.shape, shape)[None, None]
     parts = jnp.einsum("hwn,hwc->nc", phases, first - mean)
     return noise + sinusoids.at(places) @ parts / first[..., 0].size
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _detail(
+    key: PRNGKeyArray, pictures: list[Array], whole: Shape, coarse: Shape, fine: Shape
+) -> Float[Array, "h w c"]:
+    """Noise with the spectrum of what the exemplars gain from one scale to the next.
+
+    An enlarged image has nothing at those frequencies, and the loss only amplifies what is there.
+    """
+    noises = []
+    for key_noise, picture in zip(jax.random.split(key, len(pictures)), pictures, strict=True):
+        soft, sharp = (
+            resize(picture, scaled(picture.shape, s[0] / whole[0])) for s in (coarse, fine)
+        )
+        noises.append(spot_noise(key_noise, sharp - resize(soft, sharp.shape[:2]), fine))
+    return sum(noises[1:], noises[0]) / len(noises) ** 0.5
 
 
 def gram_terms(features: dict[str, Array]) -> list[Term]:
@@ -197,5 +222,5 @@ def _paper_terms(
 
 
 # The result wraps around. With the exemplar's padding it would copy the exemplar's borders.
-FAST = Preset(fast_terms, history=10, padding="wrap", steps=(80, 28, 10))
+FAST = Preset(fast_terms, history=10, padding="wrap", steps=(80, 36, 15), detail=0.8)
 PAPER = Preset(_paper_terms, history=20, padding="zeros")

@@ -28,6 +28,7 @@ class Scale(NamedTuple):
     padding: str = "reflect"
     mask: Float[Array, "h w 1"] | None = None
     rim: int = RIM
+    noise: Float[Array, "h w c"] | None = None  # that is added to its start
 
 
 class Problem(NamedTuple):
@@ -69,6 +70,7 @@ class Problem(NamedTuple):
         for scale in scales:
             if image.shape[:2] != scale.shape:
                 image = resize(image, scale.shape, wraps=self.canvas.tile)
+            image = image if scale.noise is None else image + scale.noise
             for window, level in self.levels(scale):
                 block = run_level(
                     key, window.cut(image), level, optimiser, next(reports), self.history

@@ -1,0 +1,46 @@
+"""What `compare` does for a large picture, against the exact way."""
+
+import jax
+import numpy as np
+import pytest
+
+import texjax
+from texjax.ops.filter_bank import leung_malik, respond, sample_responses
+from texjax.ops.tree_search import nearest_by_tree
+from texjax.representation import comparison
+
+LEAVES = np.asarray(texjax.read_image(texjax.examples.path("leaves")))
+
+
+def test_sampled_responses_are_among_the_filters_own():
+    grey = LEAVES[:30, :40, 0]
+    sampled = sample_responses(grey, 300)
+    for number in 0, 7, 47:
+        every = np.ravel(respond(*jax.device_put((grey, leung_malik()[number]))))
+        assert abs(sampled[number][:, None] - every[None]).min(1).max() < 1e-5
+        assert sampled[number].std() == pytest.approx(every.std(), rel=0.1)
+
+
+def test_the_tree_finds_a_copy_off_its_grid_beside_a_flat_region(monkeypatch):
+    monkeypatch.setattr("texjax.ops.tree_search._MOST_KEYS", 10_000)
+    other = np.hstack([LEAVES, 0 * LEAVES])
+    corners = np.random.default_rng(0).integers(3, 50, (40, 2))
+    found = nearest_by_tree(LEAVES[101:165, 51:115], corners, other, 8)
+    np.testing.assert_array_equal(found - corners, np.tile([101, 51], (40, 1)))
+
+
+@pytest.mark.long
+def test_a_large_pictures_figures_are_near_the_exact_ones_and_progress_rises(monkeypatch):
+    exemplar, result, shares = LEAVES[:160, :160], LEAVES[100:196, 100:196], []
+    exact = texjax.compare(exemplar, result)
+    assert exact[:3] == pytest.approx(
+        np.roll(jax.device_get(texjax.tqc(exemplar, result)), 1), 1e-4
+    )
+    monkeypatch.setattr(comparison, "_LARGE", 100**2)
+    monkeypatch.setattr(comparison, "_MOST_SEARCHED", 50**2)
+    monkeypatch.setattr("texjax.ops.tree_search._MOST_KEYS", 2000)
+    rough = texjax.compare(exemplar, result, progress=lambda a, b: shares.append(a / b))
+    assert rough.structural > exact.structural
+    assert rough == pytest.approx(exact, rel=0.1)
+    assert (shares, shares[-1]) == (sorted(shares), 1)
+    assert len(set(shares)) > 6
