@@ -38,7 +38,7 @@ def synth(
         str,
         Option(
             metavar="patch|gram|deepcorr|guided",
-            help="patch copies pieces, in seconds. The others take minutes: gram paints anew, "
+            help="patch copies pieces, in seconds. The others take a minute: gram paints anew, "
             "deepcorr keeps rows in step too, and guided redraws the seams of patch.",
         ),
     ] = "patch",

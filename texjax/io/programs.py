@@ -41,6 +41,7 @@ class ProgramStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.programs: dict[tuple[str, jax.Device], tuple[jax.export.Exported, Future[Flat]]] = {}
+        self.precompiled: set[tuple[int, int]] = set()  # the shapes of results
         self.compilers = ThreadPoolExecutor(3)
         self.lock = threading.Lock()
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -105,11 +106,15 @@ def cached_programs() -> Iterator[ProgramStore]:
 def precompile(request: Request, function: Callable[..., object], *arguments: object) -> None:
     """Trace `function`, which carries out `request`, so that its stages compile side by side.
 
-    Only fast patch synthesis with no tiling is traced. The others compile as they run.
+    Only fast patch synthesis with no tiling is traced, and once for each size of result, since most
+    exemplars share their stages. The others compile as they run.
     """
     if request.limits.neural or request.options.preset != "fast" or request.options.tile:
         return
-    with cached_programs():
+    with cached_programs() as store:
+        if request.shape in store.precompiled:
+            return
+        store.precompiled.add(request.shape)
         token = _precompiling.set(True)
         try:
             jax.eval_shape(function, *arguments)

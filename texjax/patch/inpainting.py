@@ -168,6 +168,8 @@ def blend(
         sums += spread_out / spread
     shades = (Image.fromarray(x / (sums[..., -1] + 0.004)) for x in np.moveaxis(sums, -1, 0)[:-1])
     size = hole.shape[1], len(hole)
-    result = drawn + np.dstack([each.resize(size, Image.Resampling.BILINEAR) for each in shades])
+    result = drawn + np.dstack(
+        [np.asarray(x.resize(size, Image.Resampling.BILINEAR)) for x in shades]
+    )
     np.copyto(result.clip(0, 1, out=result), picture, where=~hole[..., None])
     return result

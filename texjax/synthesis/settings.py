@@ -50,7 +50,8 @@ def make_method(
 
     Args:
         name: "patch", which has no settings, "gram", "deepcorr" or "guided".
-        steps: At full size. The fast presets take more at smaller scales.
+        steps: At full size. The fast presets take more at smaller scales, and by default have
+            a number of their own for each.
         layers: Those of VGG-19 that the Gram or the correspondence loss is on, at every scale.
         scales: Sizes from coarse to fine, as shares of the result's. The last is 1. One that leaves
             too few pixels is passed over.

@@ -24,9 +24,9 @@ from texjax.ui.tasks import Task, TaskQueue
 _METHODS = [
     ("patch: sharp, in seconds", "patch"),
     ("patch, best: fewer broken lines, slower", "best"),
-    ("guided: joins up lines, in minutes", "guided"),
-    ("deepcorr: new regular patterns, in minutes", "deepcorr"),
-    ("gram: new irregular shapes, in minutes", "gram"),
+    ("guided: joins up lines, in a minute", "guided"),
+    ("deepcorr: new regular patterns, in a minute", "deepcorr"),
+    ("gram: new irregular shapes, in a minute", "gram"),
 ]
 _TILINGS: dict[str, Tile] = {"Both ways": True, "Across": "x", "Down": "y", "No": False}
 _REPEATS: dict[Tile, Repeats] = {True: (3, 3), "x": (1, 3), "y": (3, 1), False: (1, 1)}

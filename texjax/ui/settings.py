@@ -6,7 +6,7 @@ from texjax.errors import InputError
 from texjax.inputs.numbers import check_seed, parse_factor
 
 # Those that can fill a hole, and follow labels.
-GUIDED_METHODS = [("patch: in seconds", "patch"), ("guided: joins up lines, in minutes", "guided")]
+GUIDED_METHODS = [("patch: in seconds", "patch"), ("guided: joins up lines, in a minute", "guided")]
 
 
 def method_box(methods: list[tuple[str, str]]) -> gr.Dropdown:
