@@ -22,6 +22,10 @@ def maker(name):
     def make(key, exemplar, guide, vgg):
         if name == "transfer":
             return texjax.transfer(key, exemplar, guide, steps=2, backbone=vgg)
+        if name == "two-scales":
+            method = texjax.make_method("gram", steps=2, layers=["relu1_1"])
+            large = exemplar.repeat(2, 0).repeat(2, 1)
+            return texjax.synthesize(key, large, (96, 96), method=method, backbone=vgg)
         method, _, preset = name.partition("-")
         options = {"method": method, "preset": preset or "fast"}
         options |= {} if method == "patch" else {"steps": 2, "backbone": vgg}

@@ -23,6 +23,5 @@ def test_each_device_makes_its_own_part_as_one_device_would():
 
 @pytest.mark.long
 def test_every_method_lowers_with_nothing_passing_between_devices():
-    run(
-        "patch,patch-paper,gram-paper,deepcorr,deepcorr-paper,guided,guided-paper,transfer", "lower"
-    )
+    papers = "patch-paper,gram-paper,deepcorr-paper,guided-paper"
+    run(f"patch,two-scales,deepcorr,guided,transfer,{papers}", "lower")
