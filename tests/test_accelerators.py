@@ -142,7 +142,7 @@ def test_a_training_step_and_a_sample(name, preset, vgg):
 def test_a_loop_waits_only_for_a_step_that_has_others_queued_behind_it(kind, monkeypatch):
     queued, waits = [], []
 
-    def step(*arguments):
+    def step(*arguments, **_):
         queued.append(loss := jnp.float32(len(queued)))
         if kind == "training":
             return arguments[-1], {"loss": loss}

@@ -26,7 +26,14 @@ def sliced(state: Any, images: jax.Array) -> jax.Array:
 
     def loss(image: jax.Array) -> Any:
         found = state.lessons["backbone"](image, wanted, pooling="average", padding="reflect")
-        return sum(texjax.sliced_wasserstein_loss(key, found[n], wanted[n][0]) for n in wanted)
+        return sum(
+            texjax.sliced_wasserstein_loss(key, some(found[n]), some(wanted[n][0])) for n in wanted
+        )
+
+    def some(features: jax.Array) -> jax.Array:
+        """About a thousand places, since sorting all of them would take most of a step."""
+        step = -(-len(features) // 32) | 1
+        return features[::step, ::step]
 
     return jnp.mean(jax.vmap(loss)(images))
 

@@ -163,7 +163,8 @@ def test_guided_correspondence_under_given_counts():
     given = 2 * noise(len(s), seed=2)
     d = (1 - t @ s.T / np.outer(*(np.linalg.norm(x, axis=1) for x in (t, s)))) / 2 + 0.3 * given
     w = np.exp((1 - d / (d.min(1, keepdims=True) + 1e-5)) / 0.7)
-    loss, counts = guided_correspondence.loss_under_counts(target, source, given, 0.3, 0.7, 2, 2)
+    arrays = jax.device_put((target, source, given))
+    loss, counts = guided_correspondence.loss_under_counts(*arrays, 0.3, 0.7, 2, 2)
     assert loss.item() == pytest.approx(-np.log(w.max(1) / w.sum(1)).mean(), 1e-3)
     np.testing.assert_allclose(counts, np.bincount(d.argmin(1), minlength=12) * 12 / 20, 1e-5)
 

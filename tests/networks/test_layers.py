@@ -9,7 +9,7 @@ from tests.compiling import jit_for_one_call
 from texjax.networks import layers
 
 KEY = jax.random.key(0)
-IMAGES = np.float32(np.random.default_rng(0).normal(size=(2, 9, 12, 3)))
+IMAGES = jax.device_put(np.float32(np.random.default_rng(0).normal(size=(2, 9, 12, 3))))
 
 
 def assert_alike(ours, theirs, variables):

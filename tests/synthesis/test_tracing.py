@@ -39,7 +39,7 @@ def test_a_batch_is_one_program_whose_size_does_not_grow_with_its_steps(name, pr
         assert program.out_avals[0].shape == (2, 48, 48, 3)
         return str(program).count(" = ")
 
-    assert size(10) == size(1000)
+    assert size(12) == size(1000)
 
 
 def jpeg(picture):

@@ -21,6 +21,7 @@ from texjax.errors import InputError
 from texjax.inputs.requests import Request
 from texjax.io.files import cache_folder, check_writable, whole_file
 from texjax.ops import staging
+from texjax.ops.platforms import for_this_platform
 from texjax.ops.staging import Flat
 
 _DIGEST_BYTES = 32
@@ -78,7 +79,8 @@ class ProgramStore:
             stored = b""
         digest, program = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(program).digest() != digest:
-            program = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
+            with for_this_platform():
+                program = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
             with suppress(InputError), whole_file(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(program).digest() + program)
         # A new program goes through its bytes too, so that JAX's cache knows it the next time.

@@ -6,14 +6,16 @@ every device.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 
-from texjax.ops.staging import in_use
-
 T = TypeVar("T")
+
+# JAX keeps traces under such a context apart from others. An older JAX has none.
+_HERE = jax.make_user_context(False) if hasattr(jax, "make_user_context") else None
 
 
 class Platform(NamedTuple):
@@ -59,9 +61,14 @@ def current() -> Platform:
     return CPU if jax.local_devices()[0].platform == "cpu" else ACCELERATOR
 
 
+def for_this_platform() -> AbstractContextManager[object]:
+    """Inside, only the current platform's kernels are traced, which is quicker."""
+    return nullcontext() if _HERE is None else _HERE(True)
+
+
 def tuned(function: Callable[..., T], *arrays: object) -> T:
     """`function(platform, *arrays)`, with the settings of the platform that it is lowered for."""
-    if in_use():  # A stored program runs here alone, so the other kernels needn't be traced.
+    if _HERE is not None and _HERE.value:
         return function(current(), *arrays)
     return jax.lax.platform_dependent(
         *arrays, cpu=partial(function, CPU), default=partial(function, ACCELERATOR)
