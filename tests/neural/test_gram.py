@@ -33,7 +33,7 @@ def test_the_result_does_not_depend_on_the_scale_of_the_activations(vgg, rescale
     np.testing.assert_allclose(make(rescaled_vgg, steps=8), make(vgg, steps=8), atol=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_key_repeats_its_result_alone_and_in_a_batch(vgg):
     keys = jax.random.split(KEY)
     single = make(vgg, key=keys[1], steps=4)

@@ -55,7 +55,7 @@ def test_a_flat_colour_stays_flat(vgg):
     np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.002)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_paper_preset_follows_labels_from_noise(vgg):
     options = {"method": "guided", "preset": "paper", "backbone": vgg, "labels": (LEFT, RIGHT)}
     start, end = (
@@ -73,7 +73,7 @@ def test_a_transfer_has_the_light_of_its_content_and_the_colours_of_its_texture(
     assert result[..., 0].mean() > 1.3 * result[..., 2].mean()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_edit_moves_its_object_and_differs_with_the_key(resnet18):
     first, second = (
         texjax.edit(key, BALL, labels=(LEFT, RIGHT), backbone=resnet18, steps=3)

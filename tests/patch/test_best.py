@@ -40,7 +40,7 @@ def test_a_flat_colour_stays_flat():
     np.testing.assert_allclose(make(0 * CELLS + 0.3, preset="best"), 0.3, atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_joints_that_only_a_map_shows_are_kept_whole():
     paint = np.float32(np.random.default_rng(0).uniform(0.48, 0.52, CELLS.shape))
     material = texjax.Material(paint, {"height": CELLS})
@@ -49,7 +49,7 @@ def test_joints_that_only_a_map_shows_are_kept_whole():
     assert abs(colour - 0.5).max() < 0.05
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_tile_is_whole_across_its_edges():
     tile = np.asarray(make(CELLS, preset="best", tile=True))
     assert broken_share(np.roll(tile, (160, 200), (0, 1))) < 0.07

@@ -220,7 +220,7 @@ def test_a_block_fits_in_an_exemplar_of_any_size(size, tile):
     assert plan.room <= min(size)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_exemplar_whose_top_left_is_transparent_is_not_one_block_over_and_over():
     exemplar = np.pad(
         example("leaves")[:150, :150, :1], ((0, 0), (0, 0), (0, 1)), "constant", constant_values=1

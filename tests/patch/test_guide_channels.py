@@ -22,7 +22,7 @@ def test_labels_are_followed_even_along_a_ring_far_thinner_than_a_block():
     assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) > 11]) < 0.02
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_estimated_progression_and_an_orientation_are_followed_together():
     exemplar = np.float32((0.15 + 0.7 * X / 160) * (0.8 + 0.3 * np.sin(0.7 * Y + 3 * GRAVEL)))
     vertical = np.full((4, 4, 2), [0.0, 1.0])

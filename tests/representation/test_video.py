@@ -34,7 +34,7 @@ def test_memory_does_not_grow_with_the_length():
     assert max(held[60:]) < max(held[:60]) + 1e6
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_pairs_of_frames_carry_the_motion():
     frames = list(texjax.animate(KEY, CLIP, (130, 131), 5, preset="paper", whole=True))
     assert np.shape(frames) == (5, 130, 131, 3)

@@ -114,7 +114,7 @@ def test_a_traced_normal_map_is_known_by_its_content():
     assert known.tolist() == [True, False]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_traced_material_with_labels_and_flips_gives_what_one_with_values_does():
     leaves = example("leaves")[:160, :160]
     vectors = np.dstack([leaves[..., :2] - leaves[..., :2].mean((0, 1)), np.ones((160, 160))])

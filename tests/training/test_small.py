@@ -17,9 +17,9 @@ from texjax.training import small
 def test_every_direction_of_a_kernel_takes_a_like_step_and_no_array_keeps_growing():
     random = np.random.default_rng(0)
     kernel = np.float32(0.01 * random.normal(size=(3, 3, 4, 8)))
-    params, optimiser = {"kernel": kernel, "bias": np.zeros(8, np.float32)}, small.optimiser(2000)
+    params, optimiser = {"kernel": jnp.array(kernel), "bias": jnp.zeros(8)}, small.optimiser(2000)
     # Nearly all of this gradient lies along one direction.
-    gradient = np.float32(1 + random.normal(size=kernel.shape))
+    gradient = jnp.float32(1 + random.normal(size=kernel.shape))
 
     def step(carry, _):
         params, state = carry
