@@ -47,6 +47,13 @@ def stripes(picture, _):
     return 1 - (down - across) / (2 * grey.var() + 1e-4)
 
 
+def stripes_and_lightness(picture, wanted):
+    """An input's stripes show through even a generator that has gone to black or white."""
+    return max(
+        stripes(picture, wanted), abs(picture.mean() - wanted.mean()) / wanted.mean(-1).std()
+    )
+
+
 class Trial(NamedTuple):
     model: str
     flipped: tuple[str, ...]  # each in turn
@@ -59,9 +66,11 @@ GAN, SMALL = ("adversarial", "critic"), ("small",)
 TRIALS = {
     "cooc by its tensor": Trial("cooc", ("cooccurrence",), colours, 100),
     "cooc by GAN": Trial("cooc", GAN, stripes, 400, SMALL),
-    "expand by l1": Trial("expand", ("l1",), colours, 100),
+    # The paper's batch norm of one crop takes away its colour, so its L1 is tried on one colour.
+    "expand by l1": Trial("expand", ("l1",), colours, 100, SMALL),
     "expand by style": Trial("expand", ("style",), stripes, 200, SMALL),
-    "expand by GAN": Trial("expand", GAN, stripes, 400),
+    "expand by GAN": Trial("expand", GAN, stripes, 400, SMALL),
+    "expand as published": Trial("expand", GAN, stripes_and_lightness, 400, ("paper",)),
     "texturenet as published": Trial("texturenet", ("correspondence",), stripes, 200, ("paper",)),
     "texturenet": Trial("texturenet", ("correspondence",), stripes, 600, SMALL),
     "spade by l1": Trial("spade", ("l1",), colours, 100),

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,11 +35,11 @@ from texjax.runtime.progress import Progress, share
 
 _STEPS = 16  # of a scale, by default
 _REFINING_STEPS = 50  # in a transfer or a hole
-_GRAIN_STEPS = 8
+_GRAIN_STEPS = 16
 _LAST_STEPS = 10
 _PATCH_WORK = 2  # in steps at full size
 _ANCHOR_WEIGHT = 5.0
-_LAST_ANCHOR_WEIGHT = 20.0
+_LAST_ANCHOR_WEIGHT = 10.0
 _HOLE_SIDE = 224  # of the square with the area that a hole and its surroundings are refined at
 _FINEST = Patches("relu1_1")
 # A small patch, among mirror images too, nearly always finds a match in which a line goes on.
@@ -56,7 +57,7 @@ class Fast(NamedTuple):
     After each scale the image is redrawn from the exemplar's own pixels. That brings back the
     detail, and removes the ghosts that a line leaves where it has moved. The pixels' grain is then
     restored, before a few small steps on the whole loss. By default, those are the only steps at
-    full size. Cosines ignore contrast, so a Gram loss holds the finest statistics to the start's.
+    full size. Cosines ignore contrast, so a Gram loss holds the finest statistics to a quilt's.
     """
 
     more: MoreTerms | None = None
@@ -73,11 +74,11 @@ class Fast(NamedTuple):
             sum(scale.steps * cost(shape) for scale in last),
         ]
 
-        report = share(progress, works, 0)
-        field = find_field(key, problem.exemplar, problem.canvas, problem.guides, report, flow=True)
-        anchor, start = field.draw(), problem.start
+        find = partial(find_field, key, problem.exemplar, problem.canvas, problem.guides)
+        field, start = find(share(progress, works, 0), flow=True), problem.start
         if not scales:
-            return Result(anchor, field)
+            return Result(field.draw(), field)
+        anchor = find().draw()  # the plain quilt, which has fewer seams and so is sharper
         for part, scale in enumerate(scales, 1):
             coarse = scale.shape != shape
             if coarse and not problem.guides and problem.start is None:
