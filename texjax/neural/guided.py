@@ -89,7 +89,9 @@ class Fast(NamedTuple):
             field = field.matched_to(jax.random.fold_in(key, part), image)
 
         grain = Scale(shape, lambda window: [grain_term(window.view(anchor))], _GRAIN_STEPS)
-        image = problem.optimise(key, field.draw(), [grain], LBFGS(), share(progress, works, -2))
+        drawn, most = field.draw(), 3 * _contrast(anchor)  # so that a flat picture gains no grain
+        image = problem.optimise(key, drawn, [grain], LBFGS(), share(progress, works, -2))
+        image = jnp.clip(image, drawn - most, drawn + most)
         for scale in last:
             report = share(progress, works, -1)
             image = _descend(problem, key, image, anchor, scale, 0.006, report, _LAST_ANCHOR_WEIGHT)
@@ -238,9 +240,14 @@ def _descend(
         return scale.terms_in(window) + [term.replace(weight=weight) for term in fine]
 
     # Adam's steps don't shrink with the gradient, so they would swamp a nearly flat picture.
-    contrast = jnp.sqrt(jnp.max(jnp.var(anchor, axis=(0, 1))))
-    adam = Adam(rate=jnp.minimum(rate, contrast), decay_steps=scale.steps, smooth=True, wraps=tile)
+    adam = Adam(
+        rate=jnp.minimum(rate, _contrast(anchor)), decay_steps=scale.steps, smooth=True, wraps=tile
+    )
     return problem.optimise(key, image, [scale._replace(terms_in=terms_in)], adam, progress)
+
+
+def _contrast(image: Float[Array, "h w c"]) -> Float[Array, ""]:
+    return jnp.sqrt(jnp.max(jnp.var(image, axis=(0, 1))))
 
 
 def _fine_terms(backbone: Backbone, image: Float[Array, "h w c"]) -> list[Term]:
