@@ -30,6 +30,15 @@ def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_ter
     assert in_rows(make(0)) < kept - 0.25
 
 
+def test_far_parts_may_lie_anywhere_together_but_not_half_a_row_apart():
+    loss = jax.jit(deepcorr._far_correlation)
+    peaks, wall = deepcorr._spectral_peaks(BRICKS), np.tile(BRICKS, (2, 2, 1))
+    assert loss(*peaks, np.roll(wall, (5, 3), (0, 1))) < 0.05
+    wall[:, 96:] = np.roll(wall[:, 96:], 8, 0)
+    assert loss(*peaks, wall) > 0.9
+    assert loss(*deepcorr._spectral_peaks(np.float32(0.5 + GRAIN)), wall) == 0
+
+
 @pytest.mark.parametrize("terms", [deepcorr.fast_terms, deepcorr.paper_terms])
 def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vgg):
     exemplar, image = (

@@ -117,6 +117,8 @@ def test_autocorrelation_equals_the_sum_over_each_overlap():
         [(image * padded[y : y + 5, x : x + 7]).sum((0, 1)) for x in range(14)] for y in range(10)
     ]
     np.testing.assert_allclose(autocorrelation(jnp.asarray(image)), expected, atol=1e-5)
+    near = autocorrelation(jnp.asarray(image), (1, 4))
+    np.testing.assert_allclose(near, np.array(expected)[4:6, 3:11], atol=1e-5)
 
 
 def test_a_blurred_point_is_a_gaussian():

@@ -95,6 +95,12 @@ def main_frequencies(grey: Float[Array, "h w 1"]) -> Float[Array, "2 2"]:
     return there[:, None] * cycles[main] / np.array([grey.shape[:2]], np.float32)
 
 
+def peak_frequencies(grey: Float[Array, "h w 1"]) -> Float[Array, "n 2"]:
+    """Of the sharp peaks with a tenth of the strongest one's power. The other rows are zeros."""
+    cycles, shares = _peaks(_detail(grey), 2 * max(grey.shape))
+    return (shares > 0.1 * shares[0])[:, None] * cycles / np.array([grey.shape[:2]], np.float32)
+
+
 def _detail(grey: Float[Array, "h w 1"]) -> Float[Array, "h w"]:
     return (grey - local_mean(grey, math.sqrt(grey.size) / 8))[..., 0]
 

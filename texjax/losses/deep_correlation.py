@@ -28,8 +28,9 @@ def deep_correlation_matrix(
     if np.shape(shape) != (2,):
         raise InputError(f"shape must be (height, width), not {shape!r}.")
     check_counts(height=shape[0], width=shape[1])
-    sums = autocorrelation(features)
-    for count, side in zip(shape, features.shape[:2], strict=True):
+    sizes = list(zip(shape, features.shape[:2], strict=True))
+    sums = autocorrelation(features, tuple(min(count // 2 + 1, side) for count, side in sizes))
+    for count, side in sizes:
         sums = _means(sums, count, side).swapaxes(0, 1)
     return sums
 
@@ -65,12 +66,12 @@ def correlation_error(
 
 
 def _means(sums: Float[Array, "_ w c"], count: int, side: int) -> Float[Array, "{count} w c"]:
-    """From sums at offsets −side to side − 1, down the rows, to means at `count` offsets."""
+    """From sums at offsets about the middle row to means at `count` offsets."""
     offsets = np.arange(count) - count // 2
     near = abs(offsets) < side
     overlaps = np.where(near, side - abs(offsets), side).astype(np.float32)[:, None, None]
     if near.all():
-        return sums[side + offsets[0] : side + offsets[-1] + 1] / overlaps
+        return sums[len(sums) // 2 + offsets[0] :][:count] / overlaps
     torus = sums[:side] + sums[side:]
     rows = np.where(near, side + offsets, 2 * side + offsets % side)
     return jnp.concatenate([sums, torus])[rows] / overlaps

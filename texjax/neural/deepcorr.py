@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from texjax.images.lattice import Sinusoids, peak_frequencies
+from texjax.inputs.pictures import colour_of
 from texjax.inputs.sizes import Shape
 from texjax.losses.checks import relative_to
 from texjax.losses.deep_correlation import correlation_error, deep_correlation_matrix
@@ -16,6 +18,7 @@ from texjax.losses.pointwise import diversity_loss, smoothness_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural import gram
 from texjax.neural.objective import PIXELS, Term, activation_scales, features_at, layer_stride
+from texjax.ops.grids import grid
 from texjax.ops.pyramid import resize
 
 # `activation_scales` of Oxford's VGG-19, which the published weights assume.
@@ -58,11 +61,38 @@ def _warm_up_terms(
 ) -> list[Term]:
     """The correlation term on the pixels alone.
 
-    Rows start in several places at once, and take hundreds of steps to fall into step. Without
+    Rows start in several places at once, and take many steps to fall into step. Without
     the network those steps cost almost nothing.
     """
-    correlation = Term(PIXELS, 1.0, _correlation_loss(exemplar, shape, 1), "correlation")
-    return [correlation, gram.grain_term(exemplar), gram.colour_term(exemplar)]
+    return [
+        Term(PIXELS, 1.0, _correlation_loss(exemplar, shape, 1), "correlation"),
+        Term(PIXELS, 1.0, Partial(_far_correlation, *_spectral_peaks(exemplar)), "correlation"),
+        gram.grain_term(exemplar),
+        gram.colour_term(exemplar),
+    ]
+
+
+@jax.jit
+def _spectral_peaks(exemplar: Float[Array, "h w c"]) -> tuple[Array, Array]:
+    """Their frequencies and amplitudes, which are zeros if the exemplar has no lattice."""
+    frequencies = peak_frequencies(jnp.mean(colour_of(exemplar), axis=-1, keepdims=True))
+    return frequencies, frequencies.any(axis=1) * _amplitudes(exemplar, frequencies)
+
+
+def _amplitudes(image: Float[Array, "h w c"], frequencies: Array) -> Float[Array, " n"]:
+    grey = jnp.mean(colour_of(image), axis=-1, keepdims=True)
+    carriers = Sinusoids(frequencies, jnp.ones(len(frequencies))).at(grid(*grey.shape[:2]))
+    parts = jnp.mean((grey - jnp.mean(grey)) * carriers, axis=(0, 1))
+    return jnp.sqrt(jnp.sum(parts.reshape(2, -1) ** 2, axis=0) + 1e-12)
+
+
+def _far_correlation(frequencies: Array, wanted: Array, image: Array) -> Float[Array, ""]:
+    """Beyond the offsets that the exemplar has, its correlations are those of its spectral peaks.
+
+    Without them, far parts of a large result settle half a row apart.
+    """
+    errors = (wanted > 0) * (_amplitudes(image, frequencies) - wanted)
+    return jnp.sum(errors**2 / (wanted**2 + 1e-10))
 
 
 def _correlation_loss(target: Float[Array, "h w c"], shape: tuple[int, int], step: int) -> Partial:
@@ -150,6 +180,7 @@ FAST = replace(
     padding="reflect",
     steps=(70, 28, 16),
     margin=0.1,
+    detail=0.3,  # more would put the fine detail out of step
     warm_up=_warm_up_terms,
 )
 PAPER = replace(gram.PAPER, terms=paper_terms, margin=0.1, noise=1e-3)

@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from texjax.images.exemplar import Exemplar
 from texjax.inputs.sizes import Shape, scaled
 from texjax.losses.checks import relative_to
+from texjax.losses.colour import colour_loss, colour_quantiles
 from texjax.losses.grain import grain_loss, measure_grain
 from texjax.losses.gram import gram_loss, gram_matrix
-from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural.history import History
 from texjax.neural.loop import cost
@@ -35,7 +35,7 @@ from texjax.patch.field import Result
 from texjax.runtime.progress import Progress, share
 
 _SMALLEST_SIDE = 48  # of an image that has enough features at the deepest layer
-_WARM_UP_STEPS = 150
+_WARM_UP_STEPS = 100
 
 
 # From a backbone, an exemplar and the result's shape at one scale, that scale, and any layers.
@@ -162,12 +162,17 @@ def grain_term(exemplar: Float[Array, "h w c"]) -> Term:
 
 def colour_term(exemplar: Float[Array, "h w c"]) -> Term:
     """The histogram of colours, which Gatys et al. match afterwards."""
-    return Term(PIXELS, 1 / (jnp.var(exemplar) + 1e-4), Partial(_colour_loss, exemplar), "colour")
+    weight, quantiles = _colours(exemplar)
+    return Term(PIXELS, weight, Partial(_halved_colour_loss, quantiles), "colour")
 
 
-def _colour_loss(exemplar: Array, image: Array) -> Float[Array, ""]:
-    key = jax.random.key(0)  # L-BFGS needs the same directions at every step
-    return sliced_wasserstein_loss(key, halve(image), halve(exemplar), directions=6, relative=False)
+@jax.jit
+def _colours(exemplar: Array) -> tuple[Array, Array]:
+    return 1 / (jnp.var(exemplar) + 1e-4), colour_quantiles(halve(exemplar))
+
+
+def _halved_colour_loss(quantiles: Array, image: Array) -> Float[Array, ""]:
+    return colour_loss(halve(image), quantiles)
 
 
 @jax.jit
