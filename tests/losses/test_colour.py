@@ -21,7 +21,7 @@ def test_histograms_give_the_value_and_gradient_that_sorting_gives(power):
     random = np.random.default_rng(0)
     image, other = random.random((64, 60, 3), "f"), random.random((50, 40, 3), "f") ** power
     (value, gradient), (wanted, slope) = tuned(image, other), obvious(image, other)
-    assert value == pytest.approx(wanted, rel=0.01)
+    assert value.item() == pytest.approx(wanted.item(), rel=0.01)
     assert np.linalg.norm(gradient - slope) < 0.02 * np.linalg.norm(slope)
 
 
