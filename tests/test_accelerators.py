@@ -119,7 +119,9 @@ def test_an_edit(resnet18):
     assert faults(edit, KEY, LEAVES[:64, :64], resnet18) == []
 
 
-@pytest.mark.parametrize("preset", ["fast", "small", "paper"])
+@pytest.mark.parametrize(
+    "preset", ["fast", "small", pytest.param("paper", marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS)
 def test_a_training_step_and_a_sample(name, preset, vgg):
     model, exemplar, constants = texjax.make_model(name, preset=preset), LEAVES[:256, :256], None
