@@ -4,6 +4,7 @@ Every test and subprocess finds VGG-19 through TEXJAX_VGG19. If that is already 
 name a safetensors file in torchvision's layout. Asking for `resnet18` puts it in the cache.
 """
 
+import gc
 import os
 import shutil
 import socket
@@ -23,6 +24,7 @@ from texjax.io.files import whole_file
 from texjax.io.weights import SOURCES, convert, load_backbone, load_vgg19
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 REAL_ENDPOINT = constants.ENDPOINT
 REALLY_OFFLINE = constants.HF_HUB_OFFLINE

@@ -12,6 +12,7 @@ import pytest
 
 import texjax
 from tests.losses.test_contract import LOSSES, PALETTE, A, B
+from tests.marks import outside_ci
 from tests.pictures import example
 from tests.training.tiny import MODEL
 from texjax.neural import loop as image_loop
@@ -96,9 +97,9 @@ def test_every_stage_of_patch_synthesis():
     ("method", "preset"),
     [
         ("patch", "paper"),
-        *((method, preset) for method in ("gram", "deepcorr") for preset in ("fast", "paper")),
+        ("deepcorr", "fast"),
         ("guided", "paper"),
-        ("guided", "fast"),
+        *outside_ci(("gram", "fast"), ("gram", "paper"), ("deepcorr", "paper"), ("guided", "fast")),
     ],
 )
 def test_a_whole_synthesis(method, preset, vgg):
@@ -119,9 +120,7 @@ def test_an_edit(resnet18):
     assert faults(edit, KEY, LEAVES[:64, :64], resnet18) == []
 
 
-@pytest.mark.parametrize(
-    "preset", ["fast", "small", pytest.param("paper", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("preset", ["small", *outside_ci("fast", "paper")])
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS)
 def test_a_training_step_and_a_sample(name, preset, vgg):
     model, exemplar, constants = texjax.make_model(name, preset=preset), LEAVES[:256, :256], None

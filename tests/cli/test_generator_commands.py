@@ -45,7 +45,7 @@ def test_a_morph_goes_there_and_back_and_a_strip_has_both_ends():
     assert texjax.read_image("a.png").shape == (256, 256, 3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_expand_doubles_a_varied_picture_twice():
     variety = "--recolour --crop 64 --shuffle 2 --perlin 0.1"
     run(f"sample expand -o a.png --input in.png {variety} --times 2")

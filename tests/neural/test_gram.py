@@ -42,7 +42,7 @@ def test_a_key_repeats_its_result_alone_and_in_a_batch(vgg):
     assert abs(batch[1] - single).mean() < 0.02 * abs(batch[0] - single).mean()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_tile_of_an_odd_size_blends_two_exemplars_and_has_no_seam(vgg):
     blue = LEAVES[:40, :, ::-1]
     tile = make(vgg, [LEAVES, blue], (27, 45), tile=True, steps=25)

@@ -65,7 +65,7 @@ def test_the_paper_preset_follows_labels_from_noise(vgg):
     assert abs(end - start).mean() > 0.02
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_transfer_has_the_light_of_its_content_and_the_colours_of_its_texture(vgg):
     content = np.float32(np.where(RIGHT, [0.7, 0.9, 1], [0, 0, 0.4]))
     result = texjax.transfer(KEY, STONES, content, backbone=vgg, steps=10)

@@ -159,7 +159,7 @@ def test_a_photo_of_another_size_compiles_nothing(caplog):
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.tuples(*[st.integers(170, 1000)] * 2), st.tuples(*[st.integers(1, 512)] * 2))
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_any_size_comes_out_exactly_and_shows_nothing_from_beyond_the_exemplar(size, shape):
     exemplar = np.random.default_rng(0).uniform(0.7, 0.9, (*size, 3))
     result = make(exemplar, shape)

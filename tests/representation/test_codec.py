@@ -47,7 +47,7 @@ def test_at_the_papers_ratios_a_picture_comes_back_as_itself(ratio, channels):
     assert abs(texjax.decompress(data) - picture).mean() < 0.01
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_object_comes_back_in_its_place_and_nowhere_else():
     disc = np.hypot(Y - 70, X - 180) < 28
     made = texjax.compress(KEY, np.where(disc[..., None], [0.1, 0.3, 0.9], LEAVES), ratio=0.012)

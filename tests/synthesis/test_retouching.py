@@ -7,6 +7,7 @@ from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
+from tests.marks import first_in_ci
 from tests.pictures import example, seam, smooth_map, steepness
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
@@ -46,13 +47,7 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(n, marks=pytest.mark.long if n < 2 else pytest.mark.exhaustive)
-        for n in range(5)
-    ],
-)
+@pytest.mark.parametrize("seed", first_in_ci(range(5)))
 def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(seed):
     shape = np.random.default_rng(seed).integers(220, 257, 2)
     photo, (y, x) = LEAVES[: shape[0], : shape[1]], np.indices(shape)
@@ -66,7 +61,7 @@ def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(seed):
     assert abs(result[hole].mean() - photo[~hole].mean()) < 0.15
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
     hole = (Y + X) % 2 == 0
     assert abs(texjax.inpaint(KEY, LEAVES, hole) - LEAVES).mean() < 0.05
@@ -119,7 +114,7 @@ def test_a_mistake_is_refused_with_the_way_out(options, message):
         texjax.inpaint(KEY, LEAVES, **{"mask": DISC} | options)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_guided_changes_the_fill_and_nothing_else(vgg):
     photo, hole = LEAVES[:160, :160], DISC[40:200, 40:200]
     result = texjax.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)

@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 import texjax
+from tests.marks import outside_ci
 from tests.pictures import example
 from texjax.guides.maps import make_guides
 from texjax.inputs.guides import check_guides
@@ -23,7 +24,7 @@ COLOURS = np.float32([[1, 0, 0], [0, 0.4, 0], [0.2, 0.2, 1]])[REGIONS[..., 0]]
 STROKES = np.float32(abs(X - Y) > 0.03)
 
 
-@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("preset", ["fast", *outside_ci("paper")])
 @pytest.mark.parametrize("name", ["gram", "deepcorr", "guided", "transfer"])
 def test_a_batch_is_one_program_whose_size_does_not_grow_with_its_steps(name, preset, vgg):
     def size(steps):

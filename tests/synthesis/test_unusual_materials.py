@@ -121,7 +121,7 @@ def test_packed_normals_turn_as_whole_ones_do_and_their_other_channels_are_carri
     assert_array_equal(made["swizzled"][..., 2], 0)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_command_says_what_each_map_is_taken_for_and_can_be_overruled(caplog):
     texjax.write_image("in.png", LEAVES)
     texjax.write_image("a.png", np.dstack([NORMALS[..., :2], ZERO]))

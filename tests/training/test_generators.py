@@ -105,6 +105,7 @@ def test_expand_doubles_its_input_and_its_elements_keep_their_size():
     assert abs(likeness(result) - likeness(given)) < abs(likeness(result) - likeness(enlarged))
 
 
+@pytest.mark.exhaustive
 def test_expanding_twice_is_expanding_the_first_result():
     generator = texjax.load_generator("expand")
     given = generator.exemplar[:16, :24]

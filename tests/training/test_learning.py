@@ -113,11 +113,11 @@ def drawn(model, weights, half):
 
 
 def cases():
-    """Most of the time is compiling, so CI has only the quicker two models."""
+    """Most of the time is compiling, so CI has only the quicker two small models."""
     for name, trial in TRIALS.items():
-        quick = trial.model in ("cooc", "expand") and "small" in trial.presets
-        mark = pytest.mark.long if quick else pytest.mark.exhaustive
         for preset in trial.presets:
+            quick = trial.model in ("cooc", "expand") and preset == "small"
+            mark = pytest.mark.long if quick else pytest.mark.exhaustive
             yield pytest.param(trial, preset, id=f"{name}, {preset}", marks=mark)
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import texjax
 from tests.compiling import jit_for_one_call
+from tests.marks import outside_ci
 from tests.pictures import example
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat
 from texjax.networks.layers import DiscriminatorOutput
@@ -50,7 +51,7 @@ def test_the_paper_presets_have_the_published_numbers_of_parameters(name, inputs
             marks=pytest.mark.exhaustive,
         ),
         pytest.param("texturenet", PAPER | {"width": 2}, "correspondence", marks=pytest.mark.long),
-        pytest.param("spade", PAPER | {"width": 1}, "correspondence", marks=pytest.mark.long),
+        *outside_ci(("spade", PAPER | {"width": 1}, "correspondence")),
         pytest.param(
             "spade",
             {"rehearsals": 1, "batch": 1, "guide": "orientation"},

@@ -207,7 +207,7 @@ def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
     refused(page, "layout", "part of the canvas is bare, and none of the photo is.")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_neural_method_runs_to_its_end_and_no_click_or_result_is_lost(page):
     status, notice = page.locator("#make-status"), page.locator("#make-notice")
     use(page, "make", photo := small("leaves"))
@@ -349,7 +349,7 @@ def test_the_spots_steer_the_texture_and_a_sliders_box_shows_what_is_applied(pag
     expect(page.locator(".error, .toast-body")).to_have_count(0)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_each_bin_has_its_own_region_and_a_brush_in_force_is_seen(page):
     ice = int(np.argmin(np.asarray(texjax.load_generator("cooc").palette.centres)[:, 0]))
     plain = explored(page, lambda: tab(page, "Explore"))
@@ -380,7 +380,7 @@ def test_each_bin_has_its_own_region_and_a_brush_in_force_is_seen(page):
     expect(page.locator("#explore-texture polyline")).to_have_count(0)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, tmp_path):
     photo, status = small("ice"), page.locator("#train-status")
     opened = page.locator("#explore-generators [aria-pressed=true]")
