@@ -45,7 +45,7 @@ def _small() -> list[Program]:
         Program("`patch`, 64² from 24²", partial(_patch, 24, 64), 60_000),
         Program("`tqc`, two 15² pictures", partial(_tqc, 15), 10_000),
         Program("Gram step, 32²", partial(_gram, 32, 32), 1_000),
-        Program("`cooc`, a training step", partial(_training, "cooc"), 3_000),
+        Program("`cooc`, a 64² sample", partial(_sample, "cooc", 64), 3_000),
     ]
 
 

@@ -15,6 +15,7 @@ import pytest
 
 import texjax
 from tests.accelerator import accelerator_paths
+from tests.marks import first_in_ci
 
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.random((3, 16, 17, 3), np.float32)
@@ -128,10 +129,13 @@ def test_an_accelerators_path_gives_the_cpus_values_and_gradients(name):
         assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
 
 
-@pytest.mark.long
-def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered():
-    """Values and gradients, in each of the `WAYS`. It is one test, so that one worker runs it."""
-    names = [*LOSSES, "guided_in_blocks", "resnet18", "vgg19", "vgg19_in_strips"]
+IN_METHODS = ["gram", "deep_correlation", "guided_correspondence", "vgg19_in_strips"]
+OTHERS = [*sorted({*LOSSES} - {*IN_METHODS}), "guided_in_blocks", "resnet18", "vgg19"]
+
+
+@pytest.mark.parametrize("names", first_in_ci([IN_METHODS, OTHERS]))
+def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered(names):
+    """Values and gradients, in each of the `WAYS`."""
     done = subprocess.run(
         [sys.executable, "-m", "tests.losses.sharded", *names],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.marks import first_in_ci
+
 
 def run(*arguments):
     line = sys.executable, "-m", "tests.synthesis.sharded", *arguments
@@ -21,7 +23,15 @@ def test_each_device_makes_its_own_part_as_one_device_would():
     run("gram")
 
 
-@pytest.mark.long
-def test_every_method_lowers_with_nothing_passing_between_devices():
-    papers = "patch-paper,gram-paper,deepcorr-paper,guided-paper"
-    run(f"patch,two-scales,deepcorr,guided,transfer,{papers}", "lower")
+@pytest.mark.parametrize(
+    "methods",
+    first_in_ci(
+        [
+            "deepcorr,guided",
+            "patch,two-scales,transfer",
+            "patch-paper,gram-paper,deepcorr-paper,guided-paper",
+        ]
+    ),
+)
+def test_every_method_lowers_with_nothing_passing_between_devices(methods):
+    run(methods, "lower")
