@@ -9,6 +9,8 @@ import pytest
 
 from tests.marks import first_in_ci
 
+PAPERS = "patch-paper,gram-paper,deepcorr-paper,guided-paper"
+
 
 def run(*arguments):
     line = sys.executable, "-m", "tests.synthesis.sharded", *arguments
@@ -24,14 +26,7 @@ def test_each_device_makes_its_own_part_as_one_device_would():
 
 
 @pytest.mark.parametrize(
-    "methods",
-    first_in_ci(
-        [
-            "deepcorr,guided",
-            "patch,two-scales,transfer",
-            "patch-paper,gram-paper,deepcorr-paper,guided-paper",
-        ]
-    ),
+    "methods", first_in_ci(["deepcorr,guided", "patch,two-scales,transfer", PAPERS])
 )
 def test_every_method_lowers_with_nothing_passing_between_devices(methods):
     run(methods, "lower")
