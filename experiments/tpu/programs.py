@@ -45,7 +45,7 @@ def _small() -> list[Program]:
         Program("`patch`, 64² from 24²", partial(_patch, 24, 64), 60_000),
         Program("`tqc`, two 15² pictures", partial(_tqc, 15), 10_000),
         Program("Gram step, 32²", partial(_gram, 32, 32), 1_000),
-        Program("`cooc`, a 64² sample", partial(_sample, "cooc", 64), 3_000),
+        Program("The small `cooc`, a training step", _small_training, 3_000),
     ]
 
 
@@ -92,6 +92,11 @@ def _training(name: str) -> Call:
         return model.init(KEY, exemplar, backbone=backbone, constants=shipped.weights.constants)
 
     return model.step, (KEY, jax.eval_shape(init, shipped.exemplar, steps.random_vgg()))
+
+
+def _small_training() -> Call:
+    model = texjax.make_model("cooc", preset="small", width=8, crop=32, batch=2, colours=2)
+    return model.step, (KEY, jax.eval_shape(model.init, KEY, _picture(96)))
 
 
 def _sample(name: str, side: int) -> Call:
