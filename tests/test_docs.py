@@ -18,14 +18,10 @@ from texjax.runtime import devices
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = (
-    "generators.md",
-    "compression.md",
-    "devices.md",
-    "materials.md",
-    "video.md",
-    "walkthrough.md",
-)
+MARKS = {
+    **dict.fromkeys(("materials.md", "video.md", "walkthrough.md"), pytest.mark.long),
+    **dict.fromkeys(("generators.md", "compression.md", "devices.md"), pytest.mark.exhaustive),
+}
 
 
 def blocks(page, language):
@@ -79,7 +75,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW_PAGES))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
         for page in PAGES
         if blocks(page, "python")
     ],

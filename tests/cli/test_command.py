@@ -38,7 +38,7 @@ def imports_jax(done):
     return bool(re.search(r"\| +jax$", done.stderr, re.MULTILINE))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_seed_repeats_a_result_alone_in_a_batch_and_on_several_devices():
     assert run("synth", "leaves", "-o", "a.png").stdout == "a.png\n"
     again = run("synth", "leaves", "-o", "b.png", PYTHONPROFILEIMPORTTIME="1")

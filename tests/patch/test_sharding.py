@@ -11,7 +11,6 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import texjax
-from tests.marks import first_in_ci
 from tests.pictures import example
 
 METHODS = {
@@ -34,7 +33,8 @@ def test_every_carry_varies_under_shard_map_whether_the_key_or_the_exemplar_does
     on_four_devices("types")
 
 
-@pytest.mark.parametrize("method", first_in_ci(METHODS))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", METHODS)
 def test_each_device_makes_its_own_pictures_without_hearing_from_another(method):
     on_four_devices("pictures", method)
 
