@@ -36,7 +36,14 @@ def faults(function, *arguments, platforms=("cuda", "tpu")):
     return [fault for fault, pattern in FAULTS.items() if re.search(pattern, text)]
 
 
-def test_each_fault_is_noticed():
+@pytest.fixture(scope="module", autouse=True)
+def _fresh_traces():
+    """JAX keeps the traces of its own functions, and they name the source of their first caller."""
+    jax.clear_caches()
+
+
+def test_each_fault_is_noticed(request):
+    request.addfinalizer(jax.clear_caches)
     image, kernel = np.ones((32, 32, 64), np.float32), np.ones((3, 3, 64, 64), np.float32)
     for call in (convolve, image, kernel, image[0, 0]), (correlate, image[None], kernel):
         assert faults(*call, platforms=["cpu"]) == ["a path for CPUs"]
