@@ -28,6 +28,9 @@ def main(arguments: list[str]) -> int:
     try:
         if not isolation.is_isolated():
             return isolation.run_isolated(["-m", "experiments.tpu", *arguments])
+    except isolation.NotInstalledError as error:
+        print(f"The TPU estimate is skipped: {error}.")
+        return 0
     except isolation.IsolationError as error:
         parser.exit(2, f"{error}\n")
 

@@ -27,6 +27,10 @@ class IsolationError(Exception):
     """libtpu can't be run safely here."""
 
 
+class NotInstalledError(Exception):
+    """libtpu can't be installed here."""
+
+
 def is_isolated() -> bool:
     """Whether `run_isolated` started this process."""
     if _OUTER not in os.environ:
@@ -38,8 +42,8 @@ def is_isolated() -> bool:
 
 def run_isolated(arguments: list[str]) -> int:
     """Run Python with these arguments, with libtpu and without a network, and give its status."""
-    unshare = _unshare()
     path = os.pathsep.join(filter(None, [str(_libtpu()), os.environ.get("PYTHONPATH")]))
+    unshare = _unshare()
     variables = os.environ | SETTINGS | {"PYTHONPATH": path, _OUTER: _namespace()}
     variables["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # only a TPU could load what it stored
     return subprocess.run([*unshare, sys.executable, *arguments], env=variables).returncode
@@ -82,6 +86,6 @@ def _libtpu() -> Path:
         partial = Path(scratch, "libtpu")
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]
         if subprocess.run([*pip, "--target", partial, libtpu], stdout=sys.stderr).returncode:
-            raise IsolationError(f"pip couldn't install {libtpu}, which is for Linux on x86-64.")
+            raise NotInstalledError(f"pip couldn't install {libtpu}")
         partial.rename(folder)
     return folder

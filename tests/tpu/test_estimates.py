@@ -109,6 +109,13 @@ def test_the_compiler_starts_with_no_network_and_told_to_ask_no_server(commands,
     assert variables["PYTHONPATH"].startswith(str(tmp_path))
 
 
+def test_without_libtpu_the_estimate_is_skipped_with_a_line(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(subprocess, "run", lambda line, **_: subprocess.CompletedProcess(line, 1))
+    assert main(["--small"]) == 0
+    assert "estimate is skipped: pip couldn't install libtpu" in capsys.readouterr().out
+
+
 def test_without_a_namespace_nothing_is_started(commands, capsys):
     commands.status = 1
     with pytest.raises(SystemExit, match="2"):
