@@ -3,8 +3,6 @@ from . import examples as examples, networks as networks
 from .errors import DivergedError as DivergedError, InputError as InputError
 from .guides.orientation import estimate_orientation as estimate_orientation
 from .guides.progression import estimate_progression as estimate_progression
-from .images.lighting import even_light as even_light
-from .images.perspective import rectify as rectify
 from .inputs.materials import Material as Material
 from .io.animations import write_animation as write_animation
 from .io.clips import Clip as Clip, read_clip as read_clip, write_clip as write_clip
@@ -48,13 +46,15 @@ from .representation.encoding import Compressed as Compressed, compress as compr
 from .representation.inference import summarise as summarise
 from .representation.summary import Summary as Summary, regrow as regrow
 from .representation.video import animate as animate
+from .retouching.extending import extend as extend
+from .retouching.inpainting import inpaint as inpaint
+from .retouching.lighting import even_light as even_light
+from .retouching.perspective import rectify as rectify
+from .retouching.seamless import seamless as seamless
 from .runtime.batches import batch_size as batch_size, many as many
-from .synthesis.extending import extend as extend
 from .synthesis.folders import process_folder as process_folder
-from .synthesis.inpainting import inpaint as inpaint
 from .synthesis.methods import Method as Method
 from .synthesis.redrawing import edit as edit, transfer as transfer
-from .synthesis.seamless import seamless as seamless
 from .synthesis.settings import make_method as make_method
 from .synthesis.textures import synthesize as synthesize
 from .training.conditions import (

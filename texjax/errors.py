@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from importlib import import_module
 from types import ModuleType
 
+import numpy as np
+
 
 class InputError(ValueError):
     """A file or an option can't be used. The message names it, and the way out."""
@@ -41,3 +43,9 @@ def checked_mapping(setting: str, given: object) -> Mapping[str, object]:
     if given is not None and not (isinstance(given, Mapping) and set(map(type, given)) <= {str}):
         raise InputError(f"{setting} must be a dict by name, not {given!r:.60}.")
     return given or {}
+
+
+def check_counts(**counts: object) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")

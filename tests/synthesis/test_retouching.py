@@ -11,7 +11,7 @@ from tests.marks import first_in_ci
 from tests.pictures import example, seam, smooth_map, steepness
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
-from texjax.synthesis.inpainting import _parts
+from texjax.retouching.inpainting import _parts
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -156,7 +156,7 @@ def test_grow_widens_a_hole_evenly():
 
 
 def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(monkeypatch):
-    monkeypatch.delattr("texjax.synthesis.inpainting.fill_gap")
+    monkeypatch.delattr("texjax.retouching.inpainting.fill_gap")
     lines = ((Y + X // 3) % 31 < 4) | (X % 43 < 3)
     photo = np.float32(np.where(lines[..., None], 0.8, 0.2) + LEAVES / 10 + Y[..., None] / 3000)
     centres = np.random.default_rng(0).random(lines.shape) < 0.001

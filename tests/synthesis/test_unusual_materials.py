@@ -14,13 +14,13 @@ import texjax
 from tests.cli.in_process import run
 from tests.pictures import example, seam
 from texjax.images import resizing
-from texjax.images.borders import border_pieces
 from texjax.inputs import memory
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.normal_maps import KINDS, find_normals
 from texjax.inputs.working import to_working
 from texjax.ops import staging
 from texjax.ops.pyramid import resize
+from texjax.retouching.borders import border_pieces
 from texjax.runtime import programs
 from texjax.runtime.memory import explaining_memory
 
@@ -178,8 +178,8 @@ def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
 
 @pytest.mark.exhaustive
 def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
-    monkeypatch.setattr("texjax.synthesis.seamless._WHOLE", 0)
-    monkeypatch.setattr("texjax.synthesis.seamless._PIECE", 192)
+    monkeypatch.setattr("texjax.retouching.seamless._WHOLE", 0)
+    monkeypatch.setattr("texjax.retouching.seamless._PIECE", 192)
     tile, maps = texjax.seamless(KEY, texjax.Material(LEAVES, {"h": HEIGHT}))
     assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
     assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])

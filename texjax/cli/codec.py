@@ -5,12 +5,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 import texjax
+from texjax.arrays import Pixels, scaled
 from texjax.cli import files, options, terminal
 from texjax.cli.parsing import factor
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_scale, check_seed
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import scaled
 from texjax.io.files import check_writable, whole_stream
 from texjax.io.images import check_output, in_srgb, write_image
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import texjax
 from texjax import examples
+from texjax.arrays import Pixels
 from texjax.cli import terminal
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
 from texjax.inputs.numbers import check_seed
-from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
 from texjax.io.images import deepest_bits
 from texjax.io.input_files import InputFiles

@@ -9,12 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from texjax.arrays import Pixels, Shape
 from texjax.cli import files, terminal
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
-from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
-from texjax.inputs.sizes import Shape
 from texjax.io.folders import MaterialFiles, find_materials
 from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles, OutputFolder

@@ -32,7 +32,7 @@ class Preparation(NamedTuple):
         for corner in self.corners or ():
             parse_numbers(corner, "--corners", "X,Y")
         if self.evens_light:
-            from texjax.images.lighting import check_light_options
+            from texjax.retouching.lighting import check_light_options
 
             check_light_options(self.strength or 0, self.radius)
 

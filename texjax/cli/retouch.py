@@ -7,13 +7,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 import texjax
+from texjax.arrays import colour_of
 from texjax.cli import files, jobs, options, terminal
 from texjax.cli.parsing import factor
 from texjax.cli.preparing import Preparation
 from texjax.inputs.corners import parse_numbers
 from texjax.inputs.masks import check_extend, check_inpaint, check_seamless
 from texjax.inputs.notes import note_large_hole, note_normal_maps
-from texjax.inputs.pictures import colour_of
 from texjax.inputs.sizes import parse_size
 
 Photo = Annotated[str, Argument(metavar="IMAGE|FOLDER", help="The photo, or a folder of them.")]
@@ -123,7 +123,7 @@ def seamless(
     count: options.Count = 1,
 ) -> None:
     """Make a photo tile at its own size, changing only its border."""
-    from texjax.images.lighting import measure_light
+    from texjax.retouching.lighting import measure_light
 
     tile = options.tiling(False, tile_x, tile_y) or True
     preparation = Preparation(crop, corners, even_light, light_strength, light_radius)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.arrays import Pixels
 from texjax.inputs.labels import MOST_LABELS, NOISE, Labels, find_labels, thinned
-from texjax.inputs.pictures import Pixels, values_of
+from texjax.inputs.tracing import values_of
 from texjax.ops.pooling import pool
 
 

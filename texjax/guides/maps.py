@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from texjax.arrays import Pixels, Shape
 from texjax.guides import orientation
 from texjax.guides.progression import estimate_progression, match_histogram, stretch
 from texjax.images.augmentation import augment, warp
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import Shape
 from texjax.losses.guide_distances import GuideMaps
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_like

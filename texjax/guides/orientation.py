@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from texjax.arrays import Pixels, colour_of
 from texjax.errors import InputError
-from texjax.inputs.pictures import Pixels, colour_of
 from texjax.losses.checks import as_image
 from texjax.ops.nearest import squared_length
 from texjax.ops.pyramid import local_mean, resize

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from texjax.inputs.pictures import colour_of
+from texjax.arrays import colour_of
 from texjax.losses.checks import as_image
 from texjax.ops.pyramid import local_mean, resize
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Pixels, Shape
 from texjax.ops.blocks import from_blocks
 
 _GAP = 16  # the least, between exemplars

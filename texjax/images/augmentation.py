@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from texjax.arrays import Pixels
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.pictures import Pixels
 from texjax.ops.grids import grid, read
 from texjax.ops.sampling import mirrored, sample
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from texjax.arrays import Pixels, Shape
 from texjax.images.atlas import Box
 from texjax.images.augmentation import FLIPS, IDENTITY, affine_positions, augment, within
 from texjax.images.lattice import Lattice
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import Shape
 
 
 class Exemplar(NamedTuple):

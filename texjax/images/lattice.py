@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.arrays import colour_of
 from texjax.images.augmentation import affine_positions
-from texjax.inputs.pictures import colour_of
 from texjax.ops.grids import grid, read
 from texjax.ops.pooling import pool
 from texjax.ops.pyramid import local_mean, resize

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.arrays import Pixels
 from texjax.inputs.normal_maps import Normals
-from texjax.inputs.pictures import Pixels
 from texjax.ops.nearest import squared_length
 
 _SLIGHT = 0.05  # about three degrees

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from PIL import Image
 
-from texjax.inputs.pictures import Pixels, has_alpha, opaque, values_of
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Pixels, Shape, has_alpha, opaque
+from texjax.inputs.tracing import values_of
 from texjax.ops.pyramid import blur, resize
 
 _log = logging.getLogger("texjax")

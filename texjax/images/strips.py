@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.inputs.pictures import Pixels, colour_of
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Pixels, Shape, colour_of
 from texjax.losses.guide_distances import GuideMaps
 from texjax.ops.pyramid import local_mean
 

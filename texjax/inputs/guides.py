@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
+from texjax.arrays import Pixels
 from texjax.errors import InputError
-from texjax.inputs.pictures import Pixels, as_array, as_grey, as_rgb, as_rgba
+from texjax.inputs.pictures import as_array, as_grey, as_rgb, as_rgba
 
 if TYPE_CHECKING:
     from texjax.inputs.labels import Labels  # which imports SciPy

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from texjax.arrays import Pixels
 from texjax.errors import InputError
-from texjax.inputs.pictures import Pixels
 
 MOST_LABELS = 16
 _LONGEST_SIDE = 1024  # a larger map is thinned out first

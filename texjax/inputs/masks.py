@@ -5,19 +5,14 @@ import operator
 import numpy as np
 from PIL import Image
 
+from texjax.arrays import Shape, has_alpha, opaque
 from texjax.errors import InputError, check_choice
 from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.materials import MaterialOptions, check_material, unpack
-from texjax.inputs.pictures import (
-    AS_DATA,
-    as_rgba,
-    check_proportions,
-    concrete,
-    has_alpha,
-    opaque,
-)
+from texjax.inputs.pictures import AS_DATA, as_rgba, check_proportions
 from texjax.inputs.requests import Tile, check_neural_options, kept_axis
-from texjax.inputs.sizes import Shape, checked_shape
+from texjax.inputs.sizes import checked_shape
+from texjax.inputs.tracing import concrete
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
 _PRESETS = ("fast", "best")

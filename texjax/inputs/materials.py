@@ -3,15 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
+from texjax.arrays import Pixels, has_alpha
 from texjax.errors import InputError, check_choice
 from texjax.inputs.normal_maps import KINDS
-from texjax.inputs.pictures import (
-    Pixels,
-    check_picture,
-    check_proportions,
-    check_visible,
-    has_alpha,
-)
+from texjax.inputs.pictures import check_picture, check_proportions, check_visible
 from texjax.inputs.ranges import is_8_bit_colour
 
 ALPHAS = ("transparency", "data")  # what a colour's last channel may be

@@ -6,7 +6,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from texjax.inputs.pictures import Pixels, values_of
+from texjax.arrays import Pixels
+from texjax.inputs.tracing import values_of
 
 _NAMES = re.compile(r"normal(?!i[sz])|(?<![a-z])(nrm|nor|norm)(?![a-z])|[-_]n$", re.IGNORECASE)
 _SIDE = 256  # of the part that is looked at

@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 
+from texjax.arrays import has_alpha, opaque
 from texjax.inputs.materials import MaterialOptions, unpack
 from texjax.inputs.normal_maps import KINDS, find_normals, is_named_normal
-from texjax.inputs.pictures import AS_DATA, has_alpha, opaque
+from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.ranges import map_range, to_unit
 from texjax.inputs.requests import Request, listed
 

@@ -8,12 +8,6 @@ import numpy as np
 from texjax.errors import InputError
 
 
-def check_counts(**counts: object) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")
-
-
 def check_scale(scale: object) -> None:
     """None leaves the choice to texjax."""
     real = isinstance(scale, int | float | np.integer | np.floating)

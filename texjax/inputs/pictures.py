@@ -1,50 +1,20 @@
 """Checks on a picture that a caller gives, and its channels."""
 
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from texjax.arrays import Pixels, colour_of, has_alpha, opaque
 from texjax.errors import InputError
+from texjax.inputs.tracing import values_of
 
 if TYPE_CHECKING:
     from jax import Array
 else:
     Array = object  # which spares importing JAX
 
-Pixels: TypeAlias = np.ndarray | Array
-_Pixels = TypeVar("_Pixels", bound=Pixels)
 
 AS_DATA = "If its alpha is a cut-out or a packed map, carry that along with --alpha data."
-
-
-def values_of(picture: object) -> np.ndarray | None:
-    """None if it is traced, and has no values yet."""
-    try:
-        return np.asarray(picture)
-    except TypeError:
-        return None
-
-
-def concrete(array: object, name: str) -> np.ndarray:
-    if (values := values_of(array)) is None:
-        raise InputError(
-            f"{name} is traced. This works on its values, so call it outside jit and vmap."
-        )
-    return values
-
-
-def has_alpha(image: Pixels) -> bool:
-    return image.shape[-1] in (2, 4)
-
-
-def opaque(image: _Pixels) -> _Pixels:
-    """Which pixels are at least half opaque."""
-    shown = image[..., -1] >= 0.5 if has_alpha(image) else np.ones(image.shape[:-1], bool)
-    return cast(_Pixels, shown)
-
-
-def colour_of(image: _Pixels) -> _Pixels:
-    return cast(_Pixels, image[..., : 1 if image.shape[-1] < 3 else 3])
 
 
 def has_few_values(picture: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from texjax.inputs.pictures import Pixels, colour_of, has_alpha, values_of
+from texjax.arrays import Pixels, colour_of, has_alpha
+from texjax.inputs.tracing import values_of
 
 _Pixels = TypeVar("_Pixels", bound=Pixels)
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from texjax.errors import InputError
+from texjax.arrays import Pixels, Shape
+from texjax.errors import InputError, check_counts
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.limits import LIMITS, MEMORY, Limits, check_preset
 from texjax.inputs.materials import Material, MaterialOptions, check_material, unpack
-from texjax.inputs.numbers import check_counts, check_scale
-from texjax.inputs.pictures import Pixels, check_visible
-from texjax.inputs.sizes import Shape, checked_shape, with_proportions
+from texjax.inputs.numbers import check_scale
+from texjax.inputs.pictures import check_visible
+from texjax.inputs.sizes import checked_shape, with_proportions
 
 Tile = bool | Literal["x", "y"]
 

@@ -4,9 +4,8 @@ import operator
 import re
 from collections.abc import Iterable
 
+from texjax.arrays import Shape
 from texjax.errors import InputError
-
-Shape = tuple[int, int]  # (height, width)
 
 LONGEST_SIDE = 32768
 
@@ -61,11 +60,3 @@ def with_proportions(side: int, proportions: float) -> Shape:
     (256, 1024)
     """
     return max(int(side / proportions**0.5), 1), max(int(side * proportions**0.5), 1)
-
-
-def scaled(shape: tuple[int, ...], factor: float | int) -> Shape:
-    return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
-
-
-def round_up(size: int, step: int) -> int:
-    return -(-size // step) * step

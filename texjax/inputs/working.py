@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from texjax.arrays import Pixels, colour_of
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.normal_maps import KINDS, Normals, find_normals
-from texjax.inputs.pictures import Pixels, colour_of, values_of
 from texjax.inputs.ranges import Range, colour_range, from_unit, map_range, to_unit
+from texjax.inputs.tracing import values_of
 
 _CARRIED = "\0the colour's own channels"  # a map's name that no caller's has
 

@@ -3,10 +3,11 @@
 import json
 from pathlib import Path
 
+from texjax.arrays import Tree
 from texjax.errors import InputError
 from texjax.io.files import PathLike, whole_file
 from texjax.io.tensors import blaming, open_safetensors
-from texjax.io.trees import Tree, check_version, checksum, flatten, unflatten
+from texjax.io.trees import check_version, checksum, flatten, unflatten
 
 FORMAT = "texjax-generator"
 VERSION = 2

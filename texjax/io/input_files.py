@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ExifTags
 
+from texjax.arrays import has_alpha
 from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import GuideOptions, check_guides
 from texjax.inputs.materials import ALPHAS, Material
-from texjax.inputs.pictures import has_alpha
 from texjax.inputs.ranges import colour_range, fits_integers, is_8_bit_colour, to_unit
 from texjax.io.files import PathLike
 from texjax.io.image_metadata import parse_exif

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from texjax.arrays import Pixels, Shape, has_alpha
 from texjax.errors import InputError
 from texjax.inputs.materials import Material, unpack
-from texjax.inputs.pictures import Pixels, has_alpha
-from texjax.inputs.sizes import Shape
 from texjax.io import cicp
 from texjax.io.files import PathLike, check_writable
 from texjax.io.folders import MaterialFiles

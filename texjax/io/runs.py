@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from texjax.arrays import Tree
 from texjax.errors import InputError
 from texjax.io.files import PathLike
 from texjax.io.generators import model_from_format_1
-from texjax.io.trees import NewerFormatError, Tree, check_version, checksum, flatten, unflatten
+from texjax.io.trees import NewerFormatError, check_version, checksum, flatten, unflatten
 
 if TYPE_CHECKING:
     from orbax.checkpoint import CheckpointManager

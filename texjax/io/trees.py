@@ -2,13 +2,11 @@
 
 import json
 import zlib
-from typing import Any
 
 import numpy as np
 
+from texjax.arrays import Tree
 from texjax.errors import InputError
-
-Tree = Any  # a pytree, or JSON
 
 
 class NewerFormatError(InputError):

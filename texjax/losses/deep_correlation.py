@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.correlation import autocorrelation
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.losses.checks import as_map, check_channels
 from texjax.losses.guide_distances import GuideMaps, guide_distances, published_weight
 from texjax.ops.blocks import count_patches

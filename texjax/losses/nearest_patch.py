@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from texjax.inputs.numbers import check_counts
+from texjax.errors import check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.blocks import unfold
 from texjax.ops.nearest import index_patches, nearest

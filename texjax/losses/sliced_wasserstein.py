@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.inputs.numbers import check_counts
+from texjax.errors import check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
 from texjax.ops.sharding import per_device
 

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.losses.checks import as_image, check_channels
 from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filter_bank import leung_malik, respond

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.ops.blocks import space_to_depth
 from texjax.ops.pooling import pool
 from texjax.ops.unpadded import correlate, correlate_enlarged, correlate_strided, trim

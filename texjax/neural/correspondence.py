@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial, register_dataclass
 from jaxtyping import Array, Bool, Float
 
+from texjax.arrays import STATIC
 from texjax.guides.maps import Guides, augment_guide, resize_guide
 from texjax.guides.orientation import as_vectors
 from texjax.images.augmentation import augment
@@ -22,7 +23,6 @@ from texjax.networks.backbone import Backbone
 from texjax.neural.objective import Term, features_at, layer_stride
 from texjax.neural.windows import Window
 from texjax.ops.blocks import count_patches
-from texjax.runtime.trees import STATIC
 
 _FEWEST_PATCHES = 9  # a source with fewer offers nothing to choose from
 

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from texjax.arrays import Shape, colour_of
 from texjax.images.lattice import Sinusoids, peak_frequencies
-from texjax.inputs.pictures import colour_of
-from texjax.inputs.sizes import Shape
 from texjax.losses.checks import relative_to
 from texjax.losses.deep_correlation import correlation_error, deep_correlation_matrix
 from texjax.losses.gram import gram_loss, gram_matrix

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from texjax.inputs.pictures import Pixels
+from texjax.arrays import Pixels
 from texjax.losses.guide_distances import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.networks.backbone import Backbone

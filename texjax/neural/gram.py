@@ -15,8 +15,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Shape, scaled
 from texjax.images.exemplar import Exemplar
-from texjax.inputs.sizes import Shape, scaled
 from texjax.losses.checks import relative_to
 from texjax.losses.colour import colour_loss, colour_quantiles
 from texjax.losses.grain import grain_loss, measure_grain

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Shape, scaled
 from texjax.errors import InputError
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.sizes import Shape, scaled
 from texjax.networks.backbone import Backbone
 from texjax.neural.correspondence import PUBLISHED, Patches, correspondence_terms
 from texjax.neural.gram import grain_term, gram_terms

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.losses.checks import as_image
 from texjax.neural.history import History
 from texjax.neural.optimiser import (
@@ -32,8 +31,8 @@ from texjax.ops.platforms import current
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_like
 from texjax.ops.staging import from_store
+from texjax.runtime.keys import independent
 from texjax.runtime.progress import Meter, Progress, preview, share
-from texjax.runtime.sharding import independent
 
 _Carry = tuple[Array, Array, Memory]  # a key, the image, and the optimiser's memory
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError
 from texjax.networks.backbone import NETWORKS, Backbone
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import resize
-from texjax.runtime.trees import as_pytree
 
 PIXELS = "pixels"  # in place of a layer: the image itself
 
@@ -101,3 +102,13 @@ def activation_scales(backbone: Backbone, layers: Iterable[str]) -> dict[str, Ar
     probe = 0.5 + 0.25 * np.sin((y * y + x * (x + y)) / 80 + channel)
     features = features_at(backbone, jnp.asarray(probe), tuple(layers), "reflect")
     return jax.tree.map(lambda f: jnp.sqrt(jnp.mean(f**2)), features)
+
+
+T = TypeVar("T")
+
+
+def as_pytree(function: T) -> T | Partial:
+    """A plain function as a `Partial`. Anything else comes back as it is."""
+    leaves = jax.tree.leaves(function)
+    plain = callable(function) and leaves and leaves[0] is function
+    return Partial(function) if plain else function

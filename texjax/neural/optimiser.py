@@ -17,13 +17,13 @@ import optax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from texjax.arrays import STATIC
 from texjax.errors import InputError
 from texjax.losses.checks import as_image, as_map
-from texjax.neural.objective import Objective
+from texjax.neural.objective import Objective, as_pytree
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur
 from texjax.ops.sharding import varying_like
-from texjax.runtime.trees import STATIC, as_pytree
 
 Loss = Callable[..., Array]  # of the image, or for a stochastic optimiser of a key and the image
 Memory = Any  # a pytree, of each optimiser's own kind

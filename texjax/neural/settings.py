@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from texjax.runtime.trees import STATIC
+from texjax.arrays import STATIC
 
 if TYPE_CHECKING:
     from texjax.neural.objective import Term

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Pixels
 from texjax.guides.progression import stretch
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.pictures import Pixels
 from texjax.losses.guide_distances import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.neural import guided

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from texjax.inputs.pictures import Pixels, colour_of
+from texjax.arrays import Pixels, colour_of
 from texjax.ops.distance import signed_distance
 from texjax.ops.grids import CROSS, shifted
 from texjax.ops.nearest import squared_length

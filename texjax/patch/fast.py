@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from texjax.arrays import Pixels, Shape, has_alpha, opaque
 from texjax.errors import InputError
 from texjax.guides.maps import Guides, augment_guide
 from texjax.images.atlas import as_atlas, equal_weights
 from texjax.images.augmentation import augment
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.pictures import Pixels, has_alpha, opaque
-from texjax.inputs.sizes import Shape
 from texjax.ops.grids import grid, read
 from texjax.ops.loops import in_one_program, repeat
 from texjax.patch.best import improve

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.inputs.pictures import has_alpha
+from texjax.arrays import has_alpha
 from texjax.ops.grids import CROSS, shifted
 from texjax.ops.nearest import squared_length
 from texjax.ops.pyramid import blur

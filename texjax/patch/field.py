@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from texjax.inputs.pictures import Pixels, values_of
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Pixels, Shape
+from texjax.inputs.tracing import values_of
 from texjax.ops.grids import CROSS, grid, read, shifted
 from texjax.ops.nearest import squared_length
 from texjax.ops.padding import wrap

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from texjax.inputs.sizes import round_up
+from texjax.arrays import round_up
 from texjax.ops.distance import distance_to
 from texjax.ops.grids import grid, patch_reader, read, read_patches, update_where, write_patches
 from texjax.ops.nearest import largest_product

@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from texjax.arrays import opaque, round_up
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.pictures import opaque
-from texjax.inputs.sizes import round_up
 from texjax.ops.grids import SQUARE, around, grid, read, read_patches
 from texjax.ops.loops import in_one_program
 from texjax.ops.nearest import best_of, index_patches, nearest

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from texjax.inputs.sizes import round_up
+from texjax.arrays import round_up
 
 Count = TypeVar("Count", int, Array)
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float
 
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Pixels, Shape
 from texjax.patch.candidates import Candidates, make_candidates
 from texjax.patch.features import Features, make_features
 from texjax.patch.plan import Blocks, Plan, integers

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from texjax.inputs.pictures import Pixels, colour_of
-from texjax.inputs.sizes import round_up
+from texjax.arrays import Pixels, colour_of, round_up
 from texjax.ops.loops import in_one_program
 from texjax.ops.pyramid import halve
 from texjax.ops.staging import stage

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from texjax.inputs.pictures import check_picture, colour_of, concrete, in_channels_of
+from texjax.arrays import colour_of
+from texjax.inputs.pictures import check_picture, in_channels_of
+from texjax.inputs.tracing import concrete
 from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss

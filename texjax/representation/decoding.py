@@ -69,8 +69,8 @@ def _fill(
     """Find a nearest-neighbour field on the first frame, and draw it from each frame's samples."""
     import jax
 
-    from texjax.inputs.sizes import round_up
-    from texjax.patch.inpainting import fill_gap, plan_for
+    from texjax.arrays import round_up
+    from texjax.retouching.gaps import fill_gap, plan_for
 
     kinds, first = packed.kinds, floats(frames[0])
     stored = in_pixels((kinds == SAMPLE) | (kinds == STRUCTURE), first.shape)

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
+from texjax.arrays import colour_of, has_alpha
 from texjax.errors import InputError
-from texjax.inputs.pictures import colour_of, has_alpha
 from texjax.io import container
 from texjax.io.clips import DEFAULT_RATE, Clip, checked_rate, eight_bits
 from texjax.io.container import BLOCK, HOLE, LOSSLESS, SAMPLE, STRUCTURE, Packed

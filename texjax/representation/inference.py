@@ -12,11 +12,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from numpy.lib.stride_tricks import sliding_window_view
 
-from texjax.errors import InputError, check_choice
+from texjax.arrays import colour_of, opaque, round_up
+from texjax.errors import InputError, check_choice, check_counts
 from texjax.inputs.limits import PRESETS
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import colour_of, opaque
-from texjax.inputs.sizes import round_up
 from texjax.io.clips import Clip
 from texjax.losses.tqc import tqc
 from texjax.patch import paper

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from texjax.errors import InputError
-from texjax.inputs.pictures import check_picture, concrete
+from texjax.inputs.pictures import check_picture
+from texjax.inputs.tracing import concrete
 from texjax.io.clips import MOST_PIXELS, Clip, eight_bits
 
 

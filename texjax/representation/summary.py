@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import round_up
 from texjax.errors import InputError, check_choice
 from texjax.images.atlas import Box, extent, shelve
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.limits import LIMITS, PRESETS
-from texjax.inputs.sizes import checked_shape, round_up
+from texjax.inputs.sizes import checked_shape
 from texjax.ops.blocks import from_blocks
 from texjax.ops.grids import read_patches
 from texjax.patch import fast, paper

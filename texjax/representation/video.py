@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
-from texjax.errors import InputError, check_choice
+from texjax.arrays import colour_of, round_up
+from texjax.errors import InputError, check_choice, check_counts
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.limits import LIMITS, PRESETS
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import colour_of
-from texjax.inputs.sizes import checked_shape, round_up
+from texjax.inputs.sizes import checked_shape
 from texjax.io.clips import Clip, eight_bits
 from texjax.ops.grids import grid, read
 from texjax.patch import fast, paper

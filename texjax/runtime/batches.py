@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from texjax.errors import check_counts
 from texjax.inputs.limits import LIMITS, check_preset
-from texjax.inputs.numbers import check_counts
 from texjax.ops.platforms import current
 from texjax.runtime.keys import checked_key
 from texjax.runtime.memory import explaining_memory

@@ -15,8 +15,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from texjax.errors import InputError, how_to_install
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts, how_to_install
 
 Tree = TypeVar("Tree")
 

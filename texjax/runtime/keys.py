@@ -1,13 +1,16 @@
-"""Checks on a PRNG key."""
+"""What every front door does first: check its key, and find its part of a sharded batch."""
 
-from typing import cast
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from texjax.errors import InputError
-from texjax.inputs.pictures import concrete
+from texjax.inputs.tracing import concrete
+from texjax.ops.sharding import independently
 
 
 def checked_key(key: object) -> Array:
@@ -24,3 +27,31 @@ def concrete_key(key: object) -> Array:
     """For work that looks at what it has drawn, and so can't be traced."""
     concrete(jax.random.key_data(typed := checked_key(key)), "the key")
     return typed
+
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def independent(function: Callable[P, R]) -> Callable[P, R]:
+    """Under `vmap` over a batch with explicit sharding, each device runs `function` on its part.
+
+    Explicit axes have no rule for many gathers, sorts and loops. Under `shard_map` none is needed,
+    and no device waits for another. Without such axes, `function` is called as it is.
+    """
+
+    @wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> R:
+        leaves, tree = jax.tree.flatten((arguments, options))
+        traced = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+        if not traced:
+            return function(*arguments, **options)
+
+        def of_arrays(*arrays: Array) -> R:
+            values = dict(zip(traced, arrays, strict=True))
+            given = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
+            return function(*given[0], **given[1])
+
+        return independently(of_arrays, *traced.values())
+
+    return run

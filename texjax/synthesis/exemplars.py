@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.arrays import Pixels, colour_of, has_alpha, opaque
 from texjax.guides.maps import Guides, make_guides, warp_guide
 from texjax.images import atlas, normals
 from texjax.images.augmentation import affine_positions, augment, choose_transforms, warp, within
@@ -18,8 +19,8 @@ from texjax.images.resizing import at_size, at_sizes, nearest_at_size
 from texjax.images.strips import Strip, fit_period
 from texjax.inputs.materials import Material
 from texjax.inputs.normal_maps import Normals
-from texjax.inputs.pictures import Pixels, colour_of, has_alpha, opaque, values_of
 from texjax.inputs.requests import Request, listed
+from texjax.inputs.tracing import values_of
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guide_distances import GuideMaps
 from texjax.patch.field import NearestNeighbourField, Result

@@ -6,10 +6,12 @@ import jax
 import numpy as np
 from scipy import ndimage
 
+from texjax.arrays import has_alpha, opaque
 from texjax.errors import InputError
 from texjax.inputs.memory import check_memory
-from texjax.inputs.pictures import AS_DATA, has_alpha, opaque, values_of
+from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Request, listed
+from texjax.inputs.tracing import values_of
 from texjax.ops.loops import in_one_program
 from texjax.patch.plan import make_plan
 

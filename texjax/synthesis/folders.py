@@ -10,10 +10,9 @@ from functools import partial
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from texjax.errors import InputError
+from texjax.arrays import Pixels
+from texjax.errors import InputError, check_counts
 from texjax.inputs.materials import Material, unpack
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import Pixels
 from texjax.io.files import PathLike
 from texjax.io.folders import MaterialFiles, find_materials
 from texjax.io.input_files import InputFiles

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from texjax.arrays import STATIC
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
 from texjax.inputs.limits import MEMORY
@@ -20,10 +21,8 @@ from texjax.neural.history import History
 from texjax.neural.settings import Settings
 from texjax.ops.pyramid import resize
 from texjax.patch import fast, paper
-from texjax.runtime.keys import checked_key
+from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
-from texjax.runtime.sharding import independent
-from texjax.runtime.trees import STATIC
 from texjax.synthesis.exemplars import Prepared, prepare
 
 if TYPE_CHECKING:

@@ -14,9 +14,8 @@ from texjax.networks.backbone import Backbone
 from texjax.neural.editing import invert
 from texjax.neural.history import History
 from texjax.neural.transfer import redraw
-from texjax.runtime.keys import checked_key
+from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
-from texjax.runtime.sharding import independent
 from texjax.synthesis.exemplars import prepare
 from texjax.synthesis.methods import pose
 from texjax.synthesis.settings import make_method

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import jax
 
+from texjax.arrays import Pixels
 from texjax.inputs.materials import Material
-from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
 from texjax.io.output_files import OutputFiles
 from texjax.io.programs import precompile

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from texjax.errors import InputError, check_choice, checked_mapping
+from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.limits import LIMITS, check_preset
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import values_of
 from texjax.inputs.requests import check_neural_options
+from texjax.inputs.tracing import values_of
 from texjax.neural.settings import DEFAULTS
 from texjax.synthesis.methods import Method
 

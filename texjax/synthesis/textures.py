@@ -10,8 +10,8 @@ from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.neural.history import History
+from texjax.runtime.keys import independent
 from texjax.runtime.progress import Progress
-from texjax.runtime.sharding import independent
 from texjax.synthesis.methods import Method, run_request
 from texjax.synthesis.settings import as_method
 

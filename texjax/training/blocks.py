@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Shape
 from texjax.ops.blocks import from_blocks
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import resize

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from texjax.errors import InputError, check_choice, checked_mapping
-from texjax.inputs.pictures import values_of
+from texjax.inputs.tracing import values_of
 from texjax.training.parts import LossTerm, Parts
 
 ImageLoss = Callable[[Float[Array, "b h w c"]], Float[Array, ""]]

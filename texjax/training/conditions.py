@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.losses.cooccurrence import cooccurrence_matrix
 from texjax.ops.blocks import from_blocks
 from texjax.ops.pyramid import resize

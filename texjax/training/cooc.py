@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Shape
 from texjax.errors import InputError
 from texjax.inputs.pictures import in_channels_of
-from texjax.inputs.sizes import Shape
 from texjax.losses.cooccurrence import (
     Palette,
     cooccurrence_matrix,

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Pixels, Shape, Tree
 from texjax.errors import InputError
 from texjax.guides.orientation import edges
-from texjax.inputs.pictures import Pixels, in_channels_of
-from texjax.inputs.sizes import Shape
-from texjax.io.trees import Tree
+from texjax.inputs.pictures import in_channels_of
 from texjax.losses.gram import gram_loss
 from texjax.networks.expand import EdgePaddedGenerator, ExpansionDiscriminator, ExpansionGenerator
 from texjax.networks.layers import DiscriminatorOutput, bordered

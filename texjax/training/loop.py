@@ -12,15 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from texjax.errors import DivergedError, InputError
+from texjax.arrays import Pixels, Tree, colour_of, scaled
+from texjax.errors import DivergedError, InputError, check_counts
 from texjax.images.resizing import at_sizes
-from texjax.inputs.numbers import check_counts, check_scale
-from texjax.inputs.pictures import Pixels, check_visible, colour_of
-from texjax.inputs.sizes import scaled
+from texjax.inputs.numbers import check_scale
+from texjax.inputs.pictures import check_visible
 from texjax.io import runs
 from texjax.io.files import PathLike
 from texjax.io.images import Picture
-from texjax.io.trees import Tree
 from texjax.networks.backbone import Backbone
 from texjax.runtime.cluster import deferred_signals, from_each, together
 from texjax.runtime.devices import make_mesh, replicated, share_of

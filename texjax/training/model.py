@@ -14,20 +14,20 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.errors import InputError
+from texjax.arrays import Pixels, Shape, Tree, opaque
+from texjax.errors import InputError, check_counts
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material, unpack
-from texjax.inputs.numbers import check_counts
-from texjax.inputs.pictures import Pixels, check_visible, opaque, values_of
-from texjax.inputs.sizes import Shape, checked_shape
-from texjax.io.trees import Tree
+from texjax.inputs.pictures import check_visible
+from texjax.inputs.sizes import checked_shape
+from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
 from texjax.networks.backbone import Backbone
 from texjax.networks.layers import DiscriminatorOutput
+from texjax.retouching.inpainting import inpaint
 from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
 from texjax.synthesis.exemplars import without_alpha
-from texjax.synthesis.inpainting import inpaint
 from texjax.training.blocks import painted
 from texjax.training.changes import Changes, changed
 from texjax.training.parts import Forward, Parts

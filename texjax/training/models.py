@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import optax
 
+from texjax.arrays import Tree
 from texjax.errors import InputError, check_choice
-from texjax.io.trees import Tree
 from texjax.training import cooc, expand, spade, texturenet
 from texjax.training.changes import ImageLoss, checked_changes
 from texjax.training.model import Model

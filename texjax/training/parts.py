@@ -10,9 +10,7 @@ import flax.linen as nn
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from texjax.inputs.pictures import Pixels
-from texjax.inputs.sizes import Shape
-from texjax.io.trees import Tree
+from texjax.arrays import Pixels, Shape, Tree
 from texjax.networks.backbone import Backbone
 from texjax.networks.layers import DiscriminatorOutput
 from texjax.training.blocks import Geometry

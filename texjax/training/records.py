@@ -13,11 +13,12 @@ from flax import serialization
 from jaxtyping import PRNGKeyArray
 from PIL import Image, ImageDraw
 
+from texjax.arrays import Tree
 from texjax.errors import InputError
 from texjax.io.files import PathLike
 from texjax.io.images import write_image
 from texjax.io.runs import GENERATOR, Checkpoint
-from texjax.io.trees import Tree, checksum
+from texjax.io.trees import checksum
 from texjax.runtime.devices import is_key
 from texjax.training.changes import on_images
 from texjax.training.fast.preset import CROP

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from texjax.io.trees import Tree
+from texjax.arrays import Tree
 from texjax.ops.blocks import depth_to_space
 from texjax.training.parts import LossTerm
 from texjax.training.terms import adversarial_terms, r1_penalty

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Shape, Tree
 from texjax.errors import InputError, check_choice
 from texjax.guides import orientation
 from texjax.guides.progression import estimate_progression, stretch
 from texjax.images.augmentation import HALF_TURN, augment
 from texjax.inputs.guides import check_guides
-from texjax.inputs.pictures import as_grey, values_of
-from texjax.inputs.sizes import Shape
-from texjax.io.trees import Tree
+from texjax.inputs.pictures import as_grey
+from texjax.inputs.tracing import values_of
 from texjax.losses.guide_distances import GuideMaps
 from texjax.networks import spade
 from texjax.networks.backbone import Backbone

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypedDict
 
 from jaxtyping import Array
 
-from texjax.io.trees import Tree
+from texjax.arrays import Tree
 from texjax.losses.grain import Grain
 from texjax.networks.backbone import Backbone
 

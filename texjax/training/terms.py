@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from texjax.arrays import Tree
 from texjax.guides.maps import Guides
-from texjax.io.trees import Tree
 from texjax.losses.guide_distances import GuideMaps
 from texjax.neural.correspondence import Patches, correspondence_loss
 from texjax.neural.objective import features_at

@@ -7,8 +7,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from texjax.arrays import Shape
 from texjax.errors import InputError
-from texjax.inputs.sizes import Shape
 from texjax.losses.guided_correspondence import loss_under_counts
 from texjax.networks.texturenet import TextureNet
 from texjax.neural.correspondence import PUBLISHED, Patches, source_features

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.errors import InputError
-from texjax.inputs.numbers import check_counts
+from texjax.errors import InputError, check_counts
 from texjax.inputs.pictures import in_channels_of
 from texjax.losses.checks import as_image
 from texjax.ops.blocks import from_blocks, to_blocks

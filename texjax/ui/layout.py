@@ -4,10 +4,11 @@ from functools import partial
 
 import gradio as gr
 
+from texjax.arrays import Shape
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
 from texjax.inputs.requests import Options
-from texjax.inputs.sizes import Shape, parse_size
+from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import InputFiles
 from texjax.ui import settings
 from texjax.ui.brush import COLOURS, Strokes, brush_pad, drawn

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
+from texjax.arrays import Shape, scaled
 from texjax.images.normals import points_down
 from texjax.inputs.normal_maps import find_normals
 from texjax.inputs.ranges import colour_range, map_range, to_unit
-from texjax.inputs.sizes import Shape, scaled
 from texjax.io.images import read_image, read_picture
 from texjax.ui.files import ServedFiles
 

@@ -6,10 +6,11 @@ from pathlib import Path
 import gradio as gr
 
 import texjax
+from texjax.arrays import Shape
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
 from texjax.inputs.requests import Options, Tile, check_request
-from texjax.inputs.sizes import Shape, parse_size
+from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import Exemplars, InputFiles
 from texjax.io.output_files import OutputFiles
 from texjax.ui import settings

@@ -12,9 +12,9 @@ import gradio as gr
 from jaxtyping import ArrayLike
 
 import texjax
+from texjax.arrays import Pixels
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
-from texjax.inputs.pictures import Pixels
 from texjax.inputs.requests import Request
 from texjax.io.output_files import OutputFiles
 from texjax.runtime.devices import describe_device

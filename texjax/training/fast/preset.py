@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Shape
 from texjax.losses.grain import grain_spectrum, measure_grain
 from texjax.losses.gram import gram_loss
 from texjax.neural.correspondence import Patches, source_features

@@ -14,9 +14,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from texjax.arrays import Shape, Tree
 from texjax.images.lattice import Sinusoids, fit_lattice
-from texjax.inputs.sizes import Shape
-from texjax.io.trees import Tree
 from texjax.ops.grids import grid, read
 from texjax.ops.pooling import pool
 from texjax.training.colours import colour_range, standardise

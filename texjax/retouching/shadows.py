@@ -7,7 +7,7 @@ before matching, and put back after.
 import numpy as np
 from scipy import ndimage
 
-from texjax.inputs.pictures import colour_of
+from texjax.arrays import colour_of
 
 _BLACK = 0.02  # added to a grey before its logarithm is taken
 _EVEN, _UNEVEN = 0.6, 1.0  # the range of that logarithm: of large elements, and of a spotlight

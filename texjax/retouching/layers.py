@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from texjax.arrays import Pixels
 from texjax.images import normals
 from texjax.images.resizing import at_size, nearest_at_size
 from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
-from texjax.inputs.pictures import Pixels
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
-from texjax.patch.inpainting import blend, blend_map
+from texjax.retouching.gaps import blend, blend_map
 from texjax.runtime.programs import count_size
 
 

@@ -13,14 +13,15 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from texjax.arrays import Shape, has_alpha, opaque
 from texjax.errors import InputError
 from texjax.inputs.corners import check_corners
 from texjax.inputs.materials import Material, MaterialOptions, check_material, repack, unpack
 from texjax.inputs.memory import check_memory
 from texjax.inputs.normal_maps import KINDS, Normals, find_normals
-from texjax.inputs.pictures import concrete, has_alpha, has_few_values, opaque
+from texjax.inputs.pictures import has_few_values
 from texjax.inputs.ranges import from_unit, map_range, to_unit
-from texjax.inputs.sizes import Shape
+from texjax.inputs.tracing import concrete
 
 Homography = Float[np.ndarray, "3 3"]  # from (x, y, 1) in the unit square to the photo's pixels
 _Subject = TypeVar("_Subject", np.ndarray, Material)

@@ -10,17 +10,16 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
+from texjax.arrays import colour_of, opaque, round_up
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import Material, MaterialOptions
-from texjax.inputs.pictures import colour_of, opaque
-from texjax.inputs.sizes import round_up
 from texjax.patch.field import NearestNeighbourField
-from texjax.patch.inpainting import blend, fill_gap, plan_for
-from texjax.patch.shadows import gains_for_even_light
-from texjax.patch.specks import fill_specks
+from texjax.retouching.gaps import blend, fill_gap, plan_for
+from texjax.retouching.layers import as_photo, redrawn
+from texjax.retouching.shadows import gains_for_even_light
+from texjax.retouching.specks import fill_specks
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress, share
-from texjax.synthesis.layers import as_photo, redrawn
 from texjax.synthesis.methods import Method, backbone_for
 from texjax.synthesis.settings import as_method
 

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
+from texjax.arrays import colour_of, opaque
 from texjax.errors import InputError
 from texjax.inputs.masks import check_extend
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.memory import check_memory
-from texjax.inputs.pictures import AS_DATA, colour_of, opaque
-from texjax.patch.inpainting import WORKING_BYTES, blend, fill_gap, plan_for
+from texjax.inputs.pictures import AS_DATA
+from texjax.retouching.gaps import WORKING_BYTES, blend, fill_gap, plan_for
+from texjax.retouching.layers import as_photo, redrawn
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
-from texjax.synthesis.layers import as_photo, redrawn
 
 _SCENE = 0.15  # the share of its variance that a scene has in its tones, and a texture hasn't
 _SMOOTH = 0.02  # the local deviation of what is smooth enough to show an error in tone

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from PIL import Image
 from scipy import ndimage
 
-from texjax.inputs.pictures import Pixels
+from texjax.arrays import Pixels
 from texjax.patch import fast
 from texjax.patch.best import improve
 from texjax.patch.elements import with_maps

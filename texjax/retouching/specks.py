@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft, ndimage
 
-from texjax.inputs.pictures import colour_of, has_few_values, opaque
+from texjax.arrays import colour_of, opaque
+from texjax.inputs.pictures import has_few_values
 from texjax.runtime.progress import Progress
 
 Box = tuple[slice, slice]

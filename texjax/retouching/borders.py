@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from texjax.inputs.sizes import Shape
+from texjax.arrays import Shape
 
 
 class Piece(NamedTuple):

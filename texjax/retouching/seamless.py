@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from texjax.images.borders import Piece, border_mask, border_pieces
 from texjax.inputs.masks import check_seamless
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_memory
 from texjax.inputs.requests import Tile, kept_axis
-from texjax.patch.inpainting import WORKING_BYTES, fill_gap
 from texjax.patch.plan import make_plan
+from texjax.retouching.borders import Piece, border_mask, border_pieces
+from texjax.retouching.gaps import WORKING_BYTES, fill_gap
+from texjax.retouching.layers import as_photo, redrawn
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress, share
-from texjax.synthesis.layers import as_photo, redrawn
 
 _WHOLE = 4096**2  # pixels. A larger photo's border is redrawn in pieces, to bound the memory.
 _PIECE = 3072  # pixels a side

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from PIL import Image
 from scipy import ndimage
 
+from texjax.arrays import colour_of, opaque
 from texjax.errors import InputError
-from texjax.inputs.pictures import check_visible, colour_of, concrete, opaque
+from texjax.inputs.pictures import check_visible
 from texjax.inputs.ranges import colour_range, from_unit, to_unit
+from texjax.inputs.tracing import concrete
 
 _SIDE = 256  # of the square with the area that the light is measured at
 _DEGREE = 3
