@@ -1,0 +1,67 @@
+"""The shell's driver runs a method's parts one by one, and gives what one program gives."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import pytest
+
+from texjax.io.programs import ProgramStore
+from texjax.ops import staging
+from texjax.ops.driver import Driver
+from texjax.runtime.stepwise import Stepwise, chunks, driver_for
+
+
+class Walk(NamedTuple):
+    place: jax.Array
+    unused: None = None
+
+
+def begin(place, *, times):
+    return {"walks": [Walk(times * place)]}
+
+
+def step(number, walk, stride, *, power):
+    place = walk.place + stride * number**power
+    return Walk(place), {"sum": place.sum()}
+
+
+def method(driver, place):
+    first, second = driver.split([1, 3])
+    (walk,) = first.finish(first.call(begin, place, times=2))["walks"]
+    return second.loop(step, walk, 3, jnp.float32(10), power=2)
+
+
+EXPECTED = Walk(jnp.array([52.0, 54.0])), {"sum": jnp.array([6.0, 26.0, 106.0])}
+
+
+@pytest.mark.parametrize("driver", [Driver(), Stepwise()])
+def test_each_driver_runs_the_steps_in_order_and_stacks_their_infos(driver):
+    chex.assert_trees_all_equal(method(driver, jnp.array([1.0, 2.0])), EXPECTED)
+
+
+def test_programs_from_disk_return_the_same_records(tmp_path):
+    for _ in range(2):
+        with staging.using(ProgramStore(tmp_path)):
+            chex.assert_trees_all_equal(method(Stepwise(), jnp.array([1.0, 2.0])), EXPECTED)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_progress_follows_the_work_and_ends_at_the_total():
+    reports = []
+    method(Stepwise(lambda done, total: reports.append(done / total)), jnp.ones(2))
+    assert reports == pytest.approx([0.25, 0.5, 0.75, 1])
+
+
+def test_only_a_call_outside_a_program_pads_its_arrays():
+    def room(_):
+        return jnp.zeros(driver_for().padded(5, 8))
+
+    assert room(0).shape == (8,)
+    assert jax.vmap(room)(jnp.zeros(2)).shape == (2, 8)
+    assert jax.jit(room)(0).shape == (5,)
+
+
+def test_chunks_have_one_length():
+    assert list(chunks(4, 25, 10)) == [(4, 7), (11, 7), (18, 7)]
