@@ -151,3 +151,12 @@ def empty_cache(tmp_path, monkeypatch):
     monkeypatch.delenv("TEXJAX_VGG19")
     yield tmp_path / "cache" / "texjax" / "weights"
     shutil.rmtree(tmp_path / "cache", ignore_errors=True)
+
+
+@pytest.fixture
+def x64():
+    """Runs a test as JAX_ENABLE_X64=1 would."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", before)
