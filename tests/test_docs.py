@@ -13,11 +13,10 @@ import texjax
 from run import TASKS
 from tests.cli.in_process import run
 from tests.pictures import example, swaying
+from tests.release.interface import PAGES, ROOT, examples
 from texjax.cli.options import spread_maps
 from texjax.runtime import devices
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKS = {
     **dict.fromkeys(("materials.md", "video.md", "walkthrough.md"), pytest.mark.long),
     **dict.fromkeys(("generators.md", "compression.md", "devices.md"), pytest.mark.exhaustive),
@@ -34,7 +33,13 @@ LINES = [
     for block in blocks(page, "sh")
     for line in block.replace("\\\n", "").splitlines()
 ]
+# A release's examples must still run. Those that today's manual has kept are run only once.
+TODAY = {text for _, _, text in examples(PAGES)}
+DROPPED = [
+    row for row in examples(ROOT.glob("tests/release/*/examples.txt")) if row[2] not in TODAY
+]
 COMMANDS = [line for line in (*LINES, *TASKS["demo"][1]) if line.startswith("texjax ")]
+COMMANDS += [text for _, language, text in DROPPED if language == "sh"]
 
 
 def supply(name):
@@ -85,6 +90,14 @@ def test_the_python_examples_run(page):
         for name in re.findall(r'read_clip\("(.*?)"', block):
             supply(name)
         exec(block, {})
+
+
+@pytest.mark.long
+def test_the_released_python_examples_that_the_manual_has_dropped_still_run():
+    supply("leaves.mp4")
+    for _, language, block in DROPPED:
+        if language == "python":
+            exec(block, {})
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -1,6 +1,6 @@
 import typer.main
 
-from texjax.cli import app
+from texjax.cli.commands import app
 
 
 def run(line):

@@ -1,54 +1,77 @@
-"""All that a program can be written against, as plain data.
+"""What a release's manual shows, as plain data: its names, arguments, flags and examples.
 
-At a release, `python -m tests.release.interface tests/release/COMMIT` records it.
+At a release, `python -m tests.release.interface tests/release/COMMIT` records them.
 """
 
-import dataclasses
 import inspect
 import json
 import re
 import sys
+from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 
 import typer.main
 
 import texjax
-import texjax.io.images
-from texjax.cli import app
+from texjax.cli.commands import app
 
-# Of a model's members, those that the manual names. The rest are for its own kinds to fill in.
-MODEL = "init", "step", "gradients", "sample", "name", "preset", "steps", "batch", "needs_backbone"
-OF_ANY_TUPLE = "count", "index"
+ROOT = Path(texjax.__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-
-def describe():
-    """Each name's parameters in order, with their kinds and defaults. None if it takes none."""
-    from texjax.training.model import State, Weights
-
-    names = {f"texjax.{name}": getattr(texjax, name) for name in texjax.__all__}
-    names |= {
-        f"texjax.io.images.{n}": getattr(texjax.io.images, n) for n in texjax.io.images.__all__
-    }
-    examples = "NAMES", "GENERATORS", "path", "generator_path"
-    names |= {f"texjax.examples.{name}": getattr(texjax.examples, name) for name in examples}
-    names |= {"a model's State": State, "a model's Weights": Weights}
-    for name, kind in list(names.items()):
-        if kind is texjax.Model:
-            del names[name]
-            names |= {f"{name}.{n}": getattr(texjax.make_model("cooc"), n) for n in MODEL}
-        elif inspect.isclass(kind) and not issubclass(kind, Exception):
-            names |= {f"{name}.{n}": inspect.getattr_static(kind, n) for n in members(kind)}
-    found = {name: parameters(thing) for name, thing in names.items()}
-    return found | dict(commands("texjax", typer.main.get_command(app)))
+# Users get models and methods from these, and never call the classes.
+MADE = {"Model": lambda: texjax.make_model("cooc"), "Method": lambda: texjax.make_method("guided")}
+FIELDS = {
+    "Model": "name preset steps batch colours",
+    "Method": "name preset steps layers scales loss_weights extra_terms optimiser occurrence",
+}
+# The reference page lists these too, but they are what texjax's own models and networks fill in.
+INTERNAL = re.compile(
+    r"Model\.(canvas|check_exemplar|draw|examples|networks|noise|optimiser|parts|settings)"
+    r"|networks\.VGG19\.(convolve|walk|weights)"
+)
 
 
-def members(kind):
-    fields = {field.name for field in dataclasses.fields(kind)} if hasattr(kind, "replace") else ()
-    public = (name for name in dir(kind) if not name.startswith("_") or name == "__call__")
-    return [name for name in public if name not in (*OF_ANY_TUPLE, *fields)]
+def shown_names():
+    """Yield the names on the reference page, and the fields that users read, less `texjax.`."""
+    owner = ""
+    for level, name in re.findall(r"^(#+) `(.*)`", (ROOT / "docs/api.md").read_text("utf-8"), re.M):
+        owner = name if level == "##" else owner
+        name = name if level == "##" else f"{owner}.{name.partition('.')[2]}"
+        if not INTERNAL.fullmatch(name):
+            yield name
+    yield from (f"{kind}.{field}" for kind, fields in FIELDS.items() for field in fields.split())
+
+
+def describe(names):
+    """Return the parameters of each of these names that exists, and of every command."""
+    found = dict(commands("texjax", typer.main.get_command(app)))
+    for name in names:
+        first, *rest = name.split(".")
+        with suppress(AttributeError):
+            owner = MADE[first]() if first in MADE and rest else getattr(texjax, first)
+            thing = reduce(getattr, rest, owner)
+            found[f"texjax.{name}"] = None if name in MADE else parameters(thing)
+    return found
+
+
+def examples(pages):
+    """Return each page's Python blocks and lines of shell, as (page's name, language, text)."""
+    found = []
+    for page in pages:
+        for language, block in re.findall(
+            r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S
+        ):
+            lines = block.replace("\\\n", "").splitlines()
+            shell = [" ".join(line.partition("#")[0].split()) for line in lines]
+            found += [
+                (page.stem, language, text) for text in (shell if language == "sh" else [block])
+            ]
+    return found
 
 
 def parameters(thing):
+    """Return the name, kind and default of each parameter in order, or None if it takes none."""
     if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return None
     return [
@@ -62,7 +85,7 @@ def default(value, empty):
 
 
 def commands(name, command):
-    """A flag is a keyword with so many values."""
+    """Yield each subcommand's parameters. A flag counts as a keyword with so many values."""
     rows = []
     for each in command.params:
         value = "required" if each.required else repr(each.default)
@@ -77,7 +100,7 @@ def commands(name, command):
 
 
 def breaks(released, now):
-    """What a program that was written against `released` can no longer rely on."""
+    """Yield what a program that was written against `released` can no longer rely on."""
     for name, before in released.items():
         if name not in now:
             yield f"{name} is gone"
@@ -99,6 +122,17 @@ def breaks(released, now):
                 yield f"{name} now needs {parameter}"
 
 
+def record(folder):
+    described = sorted(describe(shown_names()).items())
+    rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in described)
+    Path(folder, "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    blocks = (
+        f"From {page}.md:\n```{language}\n{text.strip()}\n```\n"
+        for page, language, text in examples(PAGES)
+        if language == "python" or text.startswith("texjax ")
+    )
+    Path(folder, "examples.txt").write_text("\n".join(blocks), "utf-8")
+
+
 if __name__ == "__main__":
-    rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in sorted(describe().items()))
-    Path(sys.argv[1], "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    record(sys.argv[1])

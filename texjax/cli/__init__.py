@@ -53,11 +53,3 @@ def main() -> None:
                 sys.stdout.flush()
             # Unwinding has removed any unfinished file. A normal exit would wait for the device.
             os._exit(128 + received[0])
-
-
-def __getattr__(name: str) -> object:
-    if name != "app":
-        raise AttributeError(name)
-    from texjax.cli.commands import app
-
-    return app
