@@ -15,6 +15,7 @@ Tree = Any  # a pytree, or JSON
 STATIC = {"static": True}  # the metadata of a dataclass's field that is not a pytree's leaf
 
 _Pixels = TypeVar("_Pixels", bound=Pixels)
+_Given = TypeVar("_Given")
 
 
 def scaled(shape: tuple[int, ...], factor: float | int) -> Shape:
@@ -39,3 +40,12 @@ def opaque(image: _Pixels) -> _Pixels:
 def colour_of(image: _Pixels) -> _Pixels:
     """Return the grey or RGB channels, without alpha."""
     return cast(_Pixels, image[..., : 1 if image.shape[-1] < 3 else 3])
+
+
+def adopted(given: _Given) -> _Given:
+    """Turn a PyTorch tensor into a NumPy array, and return anything else as it is."""
+    if not hasattr(tensor := cast(Any, given), "detach"):
+        return given
+    return cast(
+        _Given, (tensor.float() if tensor.is_floating_point() else tensor).numpy(force=True)
+    )
