@@ -6,7 +6,7 @@ import pytest
 
 from texjax import examples
 from texjax.errors import InputError
-from texjax.io.images import read_image
+from texjax.io.image_reading import read_image
 
 
 @pytest.mark.parametrize("name", examples.NAMES)

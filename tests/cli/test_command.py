@@ -15,7 +15,7 @@ from PIL import Image, ImageCms
 
 import texjax
 from texjax.cli import terminal
-from texjax.io.images import read_picture
+from texjax.io.image_reading import read_picture
 
 COMMAND = [sys.executable, "-m", "texjax"]
 LEAVES = texjax.examples.path("leaves")

@@ -13,8 +13,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageFile, ImageOps
 
+from texjax import read_image, read_picture, write_image
 from texjax.errors import InputError, MissingFileError
-from texjax.io.images import read_image, read_picture, write_image
 
 RGB = np.random.default_rng(0).integers(0, 256, (24, 40, 3), np.uint8)
 DEEP = np.random.default_rng(1).integers(0, 65536, (24, 40, 3), np.uint16)
@@ -277,7 +277,7 @@ def test_the_callers_pillow_settings_neither_matter_nor_change(monkeypatch):
 def test_ordinary_files_need_pillow_alone():
     code = """
 import sys
-from texjax.io.images import read_image, write_image
+from texjax import read_image, write_image
 for name in ("a.png", "a.jpg"):
     write_image(name, [[0.5]])
     read_image(name)

@@ -16,14 +16,8 @@ from PIL import Image, JpegImagePlugin
 from texjax import Material
 from texjax.errors import InputError
 from texjax.io.files import whole_file
-from texjax.io.images import (
-    check_output,
-    deepest_bits,
-    in_one_space,
-    read_image,
-    read_picture,
-    write_image,
-)
+from texjax.io.image_reading import in_one_space, read_image, read_picture
+from texjax.io.image_writing import check_output, deepest_bits, write_image
 
 LINEAR_GREY = imagecodecs.cms_profile("gray", gamma=1.0)
 LINEAR_RGB = imagecodecs.cms_profile(

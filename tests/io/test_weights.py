@@ -51,7 +51,7 @@ def test_a_path_beats_the_variable_which_beats_the_cache_and_neither_replaces_it
 
 def test_a_bad_file_in_the_variable_is_blamed_on_it_and_leaves_resnets_alone(resnet18, monkeypatch):
     monkeypatch.setenv("TEXJAX_VGG19", "absent.h5")
-    with pytest.raises(InputError, match=r"absent\.h5 does not exist\. TEXJAX_VGG19"):
+    with pytest.raises(InputError, match=r"absent\.h5 does not exist\..* TEXJAX_VGG19"):
         load_vgg19()
     assert load_backbone("resnet18").name == "resnet18"
 

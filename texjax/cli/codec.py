@@ -11,7 +11,8 @@ from texjax.cli.parsing import factor
 from texjax.errors import InputError
 from texjax.inputs.numbers import check_scale, check_seed
 from texjax.io.files import check_writable, whole_stream
-from texjax.io.images import check_output, in_srgb, write_image
+from texjax.io.image_reading import in_srgb
+from texjax.io.image_writing import check_output, write_image
 
 
 def compress(

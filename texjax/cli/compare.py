@@ -8,7 +8,7 @@ from typer import Argument, Option
 import texjax
 from texjax.cli import files, terminal
 from texjax.inputs.pictures import in_channels_of
-from texjax.io.images import in_one_space
+from texjax.io.image_reading import in_one_space
 
 
 def compare(

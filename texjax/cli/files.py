@@ -12,7 +12,7 @@ from texjax.errors import InputError
 from texjax.inputs.materials import Material
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.requests import Request
-from texjax.io.images import deepest_bits
+from texjax.io.image_writing import deepest_bits
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles
 

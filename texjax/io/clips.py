@@ -1,4 +1,8 @@
-"""Reading and writing clips a frame at a time: video files through PyAV, or folders of pictures."""
+"""Reading and writing moving pictures: video files, folders of frames, and animations that loop.
+
+Video goes through PyAV a frame at a time, and is read as a player shows it: upright, with square
+pixels, in sRGB.
+"""
 
 import itertools
 import logging
@@ -16,14 +20,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from texjax.arrays import adopted
 from texjax.errors import InputError, MissingFileError, require
-from texjax.io.files import PathLike, check_writable, scratch_in, whole_file
-from texjax.io.images import in_srgb, write_image
+from texjax.io.colour_spaces import WIDE_GAMUTS, is_srgb_curve, signal_to_srgb, to_srgb
+from texjax.io.files import PathLike, check_writable, scratch_in, whole_file, whole_stream
+from texjax.io.image_reading import in_srgb
+from texjax.io.image_writing import write_image
 from texjax.io.input_files import InputFiles
-from texjax.io.video_frames import as_shown
 
 if TYPE_CHECKING:
-    from av import VideoFrame
+    from av import VideoFrame, VideoStream
 
 MOST_PIXELS = 1 << 28  # over all the frames that are held at once
 DEFAULT_RATE = Fraction(25)
@@ -34,6 +40,13 @@ _CLUTTER = ("lost+found", "System Volume Information", "$RECYCLE.BIN", "Thumbs.d
 _CONTAINERS = "mov,avi,matroska,gif"
 _LONGEST_SIDE = 8192
 _FASTEST_GIF = Fraction(50)  # it counts in hundredths of a second, and browsers want two or more
+
+_BT709, _UNSPECIFIED, _BT2020 = 1, 2, 9  # in H.273's numbers
+_LIMITED, _FULL = 1, 2  # FFmpeg's ranges
+_WIDEST_PIXEL = 4
+
+_ANIMATIONS = {".gif": "GIF", ".webp": "WebP", ".png": "PNG"}
+_LONGEST_ANIMATED_SIDE = 16383
 
 
 class _Format(NamedTuple):
@@ -64,11 +77,12 @@ class Clip(NamedTuple):
 
 
 def video_library(name: str) -> ModuleType:
+    """Import a module of the video extra, or say how to install it."""
     return require(name, "video", "clips need")
 
 
 def is_clip(path: PathLike) -> bool:
-    """Going by its name alone."""
+    """Tell whether a path is a clip, by its name alone."""
     return Path(path).is_dir() or Path(path).suffix.lower() in (*_FORMATS, ".mov", ".mkv", ".m4v")
 
 
@@ -100,7 +114,7 @@ def read_clip(
 
 
 def check_clip_output(path: PathLike, shape: tuple[int, ...]) -> None:
-    """A name without a suffix is a folder, which must be new or empty."""
+    """Refuse now what `write_clip` would. A name with no suffix is a new or empty folder."""
     target, (height, width) = Path(path), shape[:2]
     if not target.suffix or target.is_dir():
         if target.exists() and (not target.is_dir() or any(map(_is_content, target.iterdir()))):
@@ -141,8 +155,40 @@ def write_clip(
         _to_file(target, stream, first.shape, rate)
 
 
-def checked_rate(rate: float | Fraction) -> Fraction:
+def check_animation(path: PathLike, frames: int, shape: tuple[int, int]) -> None:
+    """Refuse now what `write_animation` would, which holds all the frames in memory."""
+    check_writable(path)
+    if Path(path).suffix.lower() not in _ANIMATIONS:
+        raise InputError(f"can't write {path} as an animation. Use {', '.join(_ANIMATIONS)}.")
+    if frames * shape[0] * shape[1] > MOST_PIXELS or max(shape) > _LONGEST_ANIMATED_SIDE:
+        raise InputError(
+            f"{frames} frames of {shape[1]}x{shape[0]} are too much for {path}. "
+            "Choose fewer frames or a smaller size."
+        )
+
+
+def write_animation(
+    path: PathLike, frames: Iterable[ArrayLike], *, rate: float = 12.5, profile: bytes | None = None
+) -> None:
+    """Write a GIF, WebP or PNG that loops, at `rate` frames a second, in sRGB.
+
+    Frames are (h, w, c), in 8 bits or in 0..1. `profile` is the ICC profile of their colours.
     """
+    duration = round(1000 / playable_rate(path, rate))
+    pictures = [as_pillow(to_srgb(eight_bits(frame), profile)) for frame in frames]
+    if not pictures:
+        raise InputError(f"can't write {path} from no frames.")
+    check_animation(path, len(pictures), (pictures[0].height, pictures[0].width))
+    (first, *rest), kind = pictures, _ANIMATIONS[Path(path).suffix.lower()]
+    with whole_stream(path) as file:
+        first.save(
+            file, kind, save_all=True, append_images=rest, duration=duration, loop=0, quality=90
+        )
+
+
+def checked_rate(rate: float | Fraction) -> Fraction:
+    """Return a frame rate as the simple fraction that it stands for.
+
     >>> checked_rate(Fraction(1000000, 66667)), checked_rate(30000 / 1001)
     (Fraction(15, 1), Fraction(30000, 1001))
     """
@@ -152,7 +198,7 @@ def checked_rate(rate: float | Fraction) -> Fraction:
 
 
 def playable_rate(path: PathLike, rate: float | Fraction) -> Fraction:
-    """The checked rate, or the most that the file's format plays at."""
+    """Return the checked rate, or the most that the file's format plays at."""
     if (rate := checked_rate(rate)) <= _FASTEST_GIF or Path(path).suffix.lower() != ".gif":
         return rate
     note = "%s is slowed to %s frames a second, the most for a GIF."
@@ -161,7 +207,8 @@ def playable_rate(path: PathLike, rate: float | Fraction) -> Fraction:
 
 
 def eight_bits(pixels: ArrayLike) -> np.ndarray:
-    pixels = np.asarray(pixels)
+    """Round an image in 0..1 to uint8. One that is uint8 already is returned as it is."""
+    pixels = np.asarray(adopted(pixels))
     return pixels if pixels.dtype == np.uint8 else np.rint(255 * pixels.clip(0, 1)).astype(np.uint8)
 
 
@@ -181,7 +228,7 @@ def resized(frame: np.ndarray, scale: float) -> np.ndarray:
 
 
 def _is_content(path: Path) -> bool:
-    """Systems leave files of their own in a folder that its user calls empty."""
+    """Tell a user's file from those that systems leave in a folder that looks empty."""
     return not path.name.startswith(".") and path.name not in _CLUTTER
 
 
@@ -198,7 +245,7 @@ def _of_one_shape(frames: Iterator[np.ndarray], path: PathLike) -> Iterator[np.n
 
 @contextmanager
 def _open_folder(folder: Path) -> Iterator[tuple[Iterator[np.ndarray], Fraction]]:
-    """The frames as they are asked for, and the rate. Numbers in names count by their value."""
+    """Yield the frames, read on demand, and the rate. Numbers in names sort by their value."""
 
     def order(path: Path) -> str:
         return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), path.name)
@@ -219,7 +266,7 @@ def _open_file(path: PathLike) -> Iterator[tuple[Iterator[np.ndarray], Fraction]
             if packet.is_corrupt:
                 raise InputError(f"{path} is damaged or cut short. Copy it again.")
             for frame in packet.decode():
-                yield as_shown(frame, stream)
+                yield _as_shown(frame, stream)
 
     av = video_library("av")
     try:
@@ -242,7 +289,10 @@ def _open_file(path: PathLike) -> Iterator[tuple[Iterator[np.ndarray], Fraction]
 
 
 def _to_folder(folder: Path, frames: Iterator[np.ndarray]) -> None:
-    """A folder that exists is filled and never replaced: it may be a mount point, or be open."""
+    """Write numbered PNGs, which appear only once all are written.
+
+    A folder that exists is filled and never replaced, as it may be a mount point, or be open.
+    """
     scratch = scratch_in(folder if folder.exists() else folder.parent)
     try:
         scratch.mkdir()
@@ -286,7 +336,7 @@ def _to_file(
 
 
 def _one_palette() -> Callable[[np.ndarray], "VideoFrame"]:
-    """A converter that keeps the first frame's colours, as a palette for each would flicker."""
+    """Make a converter that keeps the first frame's palette, as one for each would flicker."""
     palettes: list[Image.Image] = []
 
     def convert(pixels: np.ndarray) -> "VideoFrame":
@@ -300,3 +350,44 @@ def _one_palette() -> Callable[[np.ndarray], "VideoFrame"]:
         return video_library("av").VideoFrame.from_ndarray((np.asarray(numbers), colours), "pal8")
 
     return convert
+
+
+def _as_shown(frame: "VideoFrame", stream: "VideoStream") -> np.ndarray:
+    """Convert a frame to uint8 (h, w, 3): upright, with square pixels, in sRGB."""
+    codec = stream.codec_context
+    primaries, transfer = codec.color_primaries, codec.color_trc
+    aspect = stream.sample_aspect_ratio or codec.sample_aspect_ratio or 1
+    stretch = aspect if 1 / _WIDEST_PIXEL <= aspect <= _WIDEST_PIXEL else 1
+    width = max(round(frame.width * stretch), 1)
+
+    if frame.colorspace == _UNSPECIFIED and frame.format.name.startswith(("yuv", "nv")):
+        shorter, longer = sorted((frame.width, frame.height))
+        if primaries == _BT2020:
+            frame.colorspace = _BT2020
+        elif primaries == _BT709 or shorter > 576 or longer >= 1280:  # HD, as players assume
+            frame.colorspace = _BT709
+    matrix = _display_matrix(frame)
+    if is_srgb_curve(transfer) and primaries not in WIDE_GAMUTS:
+        pixels = _in_rgb(frame, width, "rgb24")
+    else:
+        pixels = signal_to_srgb(_in_rgb(frame, width, "rgb48le"), primaries, transfer)
+
+    (a, b), (c, d) = matrix  # which shows (x, y) at (ax + cy, bx + dy)
+    if abs(b) > abs(a):
+        pixels, a, d = pixels.swapaxes(0, 1), c, b
+    return pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
+
+
+def _in_rgb(frame: "VideoFrame", width: int, layout: str) -> np.ndarray:
+    """Convert to RGB. The ranges are named, or older PyAVs would convert everything by BT.601."""
+    size = width, frame.height
+    if not frame.format.name.startswith(("yuv", "nv")):
+        return frame.reformat(*size, layout).to_ndarray()
+    stored = _FULL if frame.color_range == _FULL or "yuvj" in frame.format.name else _LIMITED
+    return frame.reformat(*size, layout, src_color_range=stored, dst_color_range=_FULL).to_ndarray()
+
+
+def _display_matrix(frame: "VideoFrame") -> np.ndarray:
+    """Read how the frame is turned. Its angle alone would take a mirror for a half turn."""
+    stored = frame.side_data.get("DISPLAYMATRIX")
+    return np.eye(2) if stored is None else np.frombuffer(stored, np.int32).reshape(3, 3)[:2, :2]

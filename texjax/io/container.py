@@ -1,6 +1,6 @@
 """The `.texjax` file: its header, its checksum, and the codecs of its sections.
 
-docs/compression.md describes the format. A size is checked before it is allocated.
+docs/formats.md describes the format. A size is checked before it is allocated.
 """
 
 import io
@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, WebPImagePlugin
+from PIL import WebPImagePlugin
 
-from texjax.errors import InputError, MissingFileError
-from texjax.io.clips import MOST_PIXELS, video_frame, video_library
-from texjax.io.files import PathLike
+from texjax.errors import InputError
+from texjax.io.clips import MOST_PIXELS, as_pillow, video_frame, video_library
+from texjax.io.files import PathLike, open_input
 
 VERSION = 1
 BLOCK = 16  # pixels a side; WebP and H.264 have blocks of this size too
@@ -44,6 +44,7 @@ class Packed(NamedTuple):
 
 
 def check_size(shape: tuple[int, ...], name: str) -> None:
+    """Refuse a shape, (frames, h, w, channels), that is too large for the format."""
     frames, height, width, _ = shape
     if (
         max(height, width) > _LONGEST_SIDE
@@ -59,6 +60,7 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
 
 
 def pack(packed: Packed) -> bytes:
+    """Write the header, the sections and the checksum."""
     frames, height, width, channels = packed.shape
     sections = zlib.compress(packed.kinds.astype("<u2").tobytes(), 9, -15), *packed[4:]
     numbers = channels, width, height, frames, *packed.rate.as_integer_ratio(), packed.seed
@@ -67,6 +69,7 @@ def pack(packed: Packed) -> bytes:
 
 
 def unpack(data: bytes, name: str) -> Packed:
+    """Check a file's bytes and split them into sections. Messages call the file by `name`."""
     _check_start(data, name)
     if len(data) < _HEADER.size:
         raise InputError(f"{name} is cut short. Copy it again.")
@@ -91,16 +94,11 @@ def unpack(data: bytes, name: str) -> Packed:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """All of a file, once its start shows that it is one of ours."""
-    if not Path(path).is_file():
-        raise MissingFileError(f"there is no file {path}.")
-    try:
-        with Path(path).open("rb") as file:
-            _check_start(start := file.read(_HEADER.size), str(path))
-            claimed = sum(_HEADER.unpack(start)[-4:]) if len(start) == _HEADER.size else 0
-            return start + file.read(min(claimed + 5, Path(path).stat().st_size, _LARGEST_FILE))
-    except OSError as error:
-        raise InputError(f"can't read {path}: {error.strerror}.") from error
+    """Read all of a file, once its start shows that it is one of ours."""
+    with open_input(path, "a .texjax file") as file:
+        _check_start(start := file.read(_HEADER.size), str(path))
+        claimed = sum(_HEADER.unpack(start)[-4:]) if len(start) == _HEADER.size else 0
+        return start + file.read(min(claimed + 5, Path(path).stat().st_size, _LARGEST_FILE))
 
 
 @contextmanager
@@ -115,10 +113,9 @@ def decoding(name: str) -> Iterator[None]:
 
 
 def encode_picture(pixels: np.ndarray, quality: int) -> bytes:
-    picture = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
     lossless, file = quality == LOSSLESS, io.BytesIO()
     effort = 6 if pixels.size < 1 << 21 and not lossless else 3
-    picture.save(
+    as_pillow(pixels).save(
         file, "WebP", quality=50 if lossless else quality, lossless=lossless, method=effort
     )
     return file.getvalue()
@@ -131,7 +128,7 @@ def decode_picture(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def encode_clip(frames: Iterator[np.ndarray], shape: tuple[int, ...], quality: int) -> bytes:
-    """A bare H.264 stream. An odd side gets one more pixel."""
+    """Encode frames as a bare H.264 stream. An odd side gets one more pixel."""
     codec = video_library("av").CodecContext.create("libx264", "w")
     padding = (0, shape[1] % 2), (0, shape[2] % 2), (0, 0)
     codec.height, codec.width = shape[1] + shape[1] % 2, shape[2] + shape[2] % 2
@@ -173,7 +170,7 @@ def _check_start(data: bytes, name: str) -> None:
 
 
 def _webp_shape(data: bytes) -> tuple[int, int] | None:
-    """From a simple WebP's header, as Pillow makes room for the picture when it opens one."""
+    """Read the size in a simple WebP's header, as Pillow would allocate it on opening the file."""
     if len(data) >= 30 and data[8:16] == b"WEBPVP8 ":
         width, height = struct.unpack_from("<HH", data, 26)
         return height, width

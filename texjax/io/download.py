@@ -19,10 +19,9 @@ from typing import NamedTuple
 
 from texjax.errors import InputError
 
-Progress = Callable[[int, int], object]
-Span = tuple[
-    int, int | None
-]  # the first byte, and the one after the last, or None for all the rest
+ByteProgress = Callable[[int, int], object]
+# The first byte, and the one after the last, or None for all the rest.
+Span = tuple[int, int | None]
 
 FILENAME = "model.safetensors"
 ATTEMPTS = 4  # in a row that bring nothing new
@@ -57,7 +56,7 @@ def find_in_hub_cache(repository: str) -> Path | None:
 
 
 def download(
-    repository: str, path: Path, progress: Progress | None = None, prefix: str | None = None
+    repository: str, path: Path, progress: ByteProgress | None = None, prefix: str | None = None
 ) -> None:
     """Write the repository's weights to `path`, telling `progress` or else showing a bar.
 

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and where caches live."""
+"""Opening a file that a user names, writing one whole or not at all, and finding the cache."""
 
 import os
 import stat
@@ -10,11 +10,28 @@ from typing import BinaryIO
 
 import platformdirs
 
-from texjax.errors import InputError
+from texjax.errors import InputError, MissingFileError
 
 PathLike = str | os.PathLike[str]
 
 _ACCESS_LIST = "system.posix_acl_access"
+
+
+def open_input(path: PathLike, content: str) -> BinaryIO:
+    """Open an ordinary file to read, or say why not. `content` is as in "a picture"."""
+    try:
+        mode = Path(path).stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise InputError(f"{path} is a folder. Name {content} in it.")
+        if not stat.S_ISREG(mode):
+            raise InputError(f"{path} is not an ordinary file. Save it to one first.")
+        return Path(path).open("rb")
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise MissingFileError(f"{path} does not exist. Check its name and folder.") from error
+    except OSError as error:
+        raise InputError(
+            f"can't read {path}: {error.strerror}. Check its name and permissions."
+        ) from error
 
 
 @contextmanager
@@ -43,7 +60,7 @@ def whole_file(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def whole_stream(path: PathLike) -> Iterator[BinaryIO]:
-    """As `whole_file`, but yield an open file.
+    """Yield an open file that, as with `whole_file`, is moved to `path` only when it is whole.
 
     On Linux it has no name until it is whole, so even a kill leaves nothing behind.
     """
@@ -62,7 +79,7 @@ def whole_stream(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """Its mode, access list, owner and group, as far as this user and file system allow."""
+    """Copy the mode, access list, owner and group, as far as this user and file system allow."""
     if not old.exists():
         return
     was = old.stat()
@@ -81,6 +98,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 
 def _open_nameless(folder: Path, mode: int) -> int | None:
+    """Open a file that has no name yet, or return None if the system can't."""
     if not hasattr(os, "O_TMPFILE") or not Path("/proc/self/fd").is_dir():
         return None
     try:
@@ -107,11 +125,12 @@ def check_writable(path: PathLike) -> None:
 
 
 def cache_folder() -> Path:
-    """texjax's folder under `XDG_CACHE_HOME`, or under the platform's own place for caches."""
+    """Return texjax's folder under `XDG_CACHE_HOME`, or in the platform's place for caches."""
     if root := os.environ.get("XDG_CACHE_HOME"):
         return Path(root, "texjax")
     return platformdirs.user_cache_path("texjax", appauthor=False)
 
 
 def scratch_in(folder: Path) -> Path:
+    """Make up a hidden name in `folder` for an unfinished file."""
     return folder / f".texjax-{uuid.uuid4().hex}.part"

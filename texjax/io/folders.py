@@ -43,7 +43,7 @@ class MaterialFiles(NamedTuple):
 
 
 def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[MaterialFiles]:
-    """Those among `sources`, and in and below any that is a folder, but for the `output` folder."""
+    """List the materials among `sources`, searching any folders but for the `output` folder."""
     groups: defaultdict[tuple[Path, Path], list[Path]] = defaultdict(list)
     for source in (sources := [Path(each) for each in sources]):
         if not source.is_dir():
@@ -68,7 +68,7 @@ def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[Materi
 
 
 def _walk(top: Path, output: Path) -> Iterator[tuple[Path, list[Path]]]:
-    """Hidden files are passed over, as are the copies that macOS adds to an archive."""
+    """Yield each folder's pictures, less hidden files and the copies that macOS adds to a zip."""
 
     def note(error: OSError) -> None:
         logging.getLogger("texjax").warning("can't read %s: %s", error.filename, error.strerror)
@@ -85,7 +85,10 @@ def _walk(top: Path, output: Path) -> Iterator[tuple[Path, list[Path]]]:
 
 
 def _without_previews(files: list[Path]) -> list[Path]:
-    """A download has a picture of its material on a ball, which ambientCG gives the bare name."""
+    """Leave out a download's picture of its material on a ball.
+
+    Such a picture is called a preview or a thumbnail, or by ambientCG has the bare name.
+    """
     materials = [match["before"].lower() for f in files if (match := _NAME.fullmatch(f.stem))]
     bare = {_DOWNLOAD.sub("", name) for name in materials if _DOWNLOAD.search(name)}
     previews = [
@@ -97,7 +100,7 @@ def _without_previews(files: list[Path]) -> list[Path]:
 
 
 def _grouped(files: list[Path]) -> Iterator[list[Path]]:
-    """Each material's files, with the one that decides what is copied where first.
+    """Yield each material's files, with the one that decides what is copied where first.
 
     That is its colour, or a picture of its bare name, or else any map but the normals. Files that
     differ only in a number are of one material, unless its maps are numbered too.
@@ -125,4 +128,5 @@ def _grouped(files: list[Path]) -> Iterator[list[Path]]:
 
 
 def _rank(match: re.Match[str] | None) -> int:
+    """Order a material's files: its colour, its bare name, any data, and then the normals."""
     return 1 if match is None else 0 if match["colour"] else 3 if match["normal"] else 2

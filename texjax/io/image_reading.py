@@ -1,23 +1,31 @@
-"""From a picture file to upright floats, or to a message that says why not."""
+"""Reading a picture file as upright floats, or saying what is wrong with it.
+
+JAX is never imported here, so that the command can refuse a mistake at once.
+"""
 
 import logging
-import stat
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageFile
 
-from texjax.errors import InputError, MissingFileError
+from texjax.errors import InputError
 from texjax.inputs.memory import check_memory
-from texjax.io.files import PathLike
-from texjax.io.image_metadata import MAX_PIXELS, Decoded, Metadata
-from texjax.io.image_pillow import decode_with_pillow
-from texjax.io.image_profiles import describes, to_srgb
+from texjax.io.colour_spaces import describes, to_srgb
+from texjax.io.files import PathLike, open_input
+from texjax.io.image_formats import (
+    MAX_PIXELS,
+    Decoded,
+    Metadata,
+    decode_exr,
+    decode_heic,
+    decode_psd,
+    decode_with_pillow,
+)
 
 _FORMATS = "PNG, JPEG, TIFF, WebP, BMP, TGA, OpenEXR, HEIC, AVIF, GIF, DDS or PSD"
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -104,7 +112,7 @@ def read_metadata(path: PathLike) -> Metadata:
 
 
 def read_file(path: PathLike) -> PictureFile:
-    with _open(path) as file:
+    with open_input(path, "a picture") as file:
         head = file.read(_HEAD_BYTES)
         file.seek(0)
         try:
@@ -132,40 +140,17 @@ def read_file(path: PathLike) -> PictureFile:
 
 
 def _decode(file: BinaryIO, head: bytes, path: PathLike) -> Decoded:
-    """Each library is imported only for the files that need it."""
     if head.startswith(_TIFF_SIGNATURES):
         from texjax.io.image_tiff import decode_tiff
 
         return decode_tiff(file, path)
     if head.startswith(b"v/1\1"):
-        from texjax.io.image_exr import decode_exr
-
         return decode_exr(path)
     if head.startswith(b"8BPS"):
-        from texjax.io.image_psd import decode_psd
-
         return decode_psd(file, head, path)
     if head[4:].startswith(_HEIC_BRANDS) and b"avif" not in head[: int.from_bytes(head[:4])]:
-        from texjax.io.image_heic import decode_heic
-
         return decode_heic(file)
     return decode_with_pillow(file, head)
-
-
-def _open(path: PathLike) -> BinaryIO:
-    try:
-        mode = Path(path).stat().st_mode
-        if stat.S_ISDIR(mode):
-            raise InputError(f"{path} is a folder. Name a picture in it.")
-        if not stat.S_ISREG(mode):
-            raise InputError(f"{path} is not an ordinary file. Save the picture to one first.")
-        return Path(path).open("rb")
-    except (FileNotFoundError, NotADirectoryError) as error:
-        raise MissingFileError(f"{path} does not exist. Check its name and folder.") from error
-    except OSError as error:
-        raise InputError(
-            f"can't read {path}: {error.strerror}. Check its name and permissions."
-        ) from error
 
 
 @contextmanager

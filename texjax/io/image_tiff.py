@@ -10,9 +10,9 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from texjax.errors import InputError
+from texjax.io.colour_spaces import cmyk_to_rgb
 from texjax.io.files import PathLike
-from texjax.io.image_metadata import Decoded, Metadata, check_area, parse_exif, read_exif
-from texjax.io.image_profiles import cmyk_to_rgb
+from texjax.io.image_formats import Decoded, Metadata, check_area, parse_exif, read_exif
 
 _COLOURS: dict[int, int] = {
     PHOTOMETRIC.MINISWHITE: 1,

@@ -1,4 +1,4 @@
-"""From floats to a picture file, refusing whatever its format would lose."""
+"""Writing floats to a picture file, and refusing whatever its format would lose."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from texjax.arrays import adopted
 from texjax.errors import InputError
 from texjax.inputs.ranges import fits_integers
-from texjax.io import image_png
+from texjax.io.colour_spaces import describes, to_srgb
 from texjax.io.files import PathLike, check_writable, whole_file, whole_stream
-from texjax.io.image_metadata import Metadata
-from texjax.io.image_profiles import describes, to_srgb
+from texjax.io.image_formats import PNG_LEVEL, Metadata, encode_deep_png, encode_exr
 
 
 class _Format(NamedTuple):
@@ -28,7 +28,7 @@ class _Format(NamedTuple):
     floats: bool = False
 
 
-_PNG = _Format("PNG", {"compress_level": image_png.LEVEL}, 10**6, bits=16)  # libpng's limit
+_PNG = _Format("PNG", {"compress_level": PNG_LEVEL}, 10**6, bits=16)  # libpng's limit
 _EXR = _Format("OpenEXR", {}, 2**30, bits=32, profile=False, floats=True)
 _JPEG = _Format("JPEG", {"quality": 95, "subsampling": 0}, 65500, alpha=False)
 _TIFF = _Format("TIFF", {}, 2**32 - 1, bits=16, floats=True)
@@ -73,7 +73,7 @@ def write_image(
         raise InputError(f"write_image takes a path first, not {type(path).__name__}.")
     if hasattr(image, "maps"):
         raise InputError(f"can't write {path} from a material. Write its colour and maps singly.")
-    pixels = np.asarray(image)
+    pixels = np.asarray(adopted(image))
     if pixels.ndim == 2:
         pixels = pixels[..., None]
     check_output(path, pixels.shape, bits=bits)
@@ -102,7 +102,7 @@ def write_image(
 
             encode_tiff(file, _as_array(bands, pixels.shape, bits), profile, metadata)
         elif bits == 16:
-            image_png.encode_deep(file, _as_array(bands, pixels.shape, bits), profile, metadata)
+            encode_deep_png(file, _as_array(bands, pixels.shape, bits), profile, metadata)
         else:
             _save(file, _as_pillow(bands, pixels.shape), format_, profile, metadata)
 
@@ -246,8 +246,6 @@ def _write_floats(
         largest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
         samples = numbers.clip(limits.min, largest).astype(metadata.integers)
     if _format_of(path) is _EXR:
-        from texjax.io.image_exr import encode_exr
-
         with whole_file(path) as scratch:
             encode_exr(scratch, samples.astype(np.float32, copy=False))
     else:

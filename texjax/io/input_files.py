@@ -14,9 +14,8 @@ from texjax.inputs.guides import GuideOptions, check_guides
 from texjax.inputs.materials import ALPHAS, Material
 from texjax.inputs.ranges import colour_range, fits_integers, is_8_bit_colour, to_unit
 from texjax.io.files import PathLike
-from texjax.io.image_metadata import parse_exif
-from texjax.io.image_reading import PictureFile, read_file
-from texjax.io.images import Metadata, Picture, in_one_space, in_srgb
+from texjax.io.image_formats import Metadata, parse_exif
+from texjax.io.image_reading import Picture, PictureFile, in_one_space, in_srgb, read_file
 
 _log = logging.getLogger("texjax")
 
@@ -34,14 +33,14 @@ class Exemplars(NamedTuple):
 
     @property
     def subject(self) -> np.ndarray | list[np.ndarray] | Material:
-        """What the library is given: an image, several, or a material."""
+        """Return what the library is given: an image, several, or a material."""
         if self.maps:
             return Material(self.images[0], {n: each.picture.pixels for n, each in self.maps})
         return self.images if len(self.images) > 1 else self.images[0]
 
     @property
     def focal_length(self) -> int | None:
-        """The lens's 35 mm equivalent, if the camera noted a likely one."""
+        """Return the lens's 35 mm equivalent, if the camera noted a likely one."""
         camera = parse_exif(self.metadata.exif).get_ifd(ExifTags.IFD.Exif)
         lens = camera.get(ExifTags.Base.FocalLengthIn35mmFilm)
         return lens if isinstance(lens, int) and 1 <= lens <= 5000 else None
@@ -74,11 +73,11 @@ class InputFiles:
         self.paths = [Path(path) for path in others if path]
 
     def locate(self, name: str) -> str:
-        """The file that a name stands for."""
+        """Return the file that a name stands for."""
         return name
 
     def picture(self, name: str) -> Picture:
-        """For work that can't keep a range other than 0..1."""
+        """Read a picture for work that needs it to be in 0..1."""
         picture = self._read(name).picture
         if picture.bits == 32 and not fits_integers(pixels := picture.pixels):
             raise InputError(
@@ -88,22 +87,22 @@ class InputFiles:
         return picture
 
     def image(self, name: str) -> np.ndarray:
-        """Data, as it is stored. It never has two channels, which would be taken for vectors."""
+        """Read data as it is stored. Grey with alpha becomes RGBA, or it would pass for vectors."""
         return _without_two_channels(self.picture(name).pixels)
 
     def colours(self, name: str) -> np.ndarray:
-        """As `image`, in sRGB."""
+        """Read a picture as `image` does, but convert it to sRGB."""
         return _without_two_channels(in_srgb(self.picture(name)).pixels)
 
     def mask(self, name: str) -> np.ndarray:
-        """As `image`, from any range."""
+        """Read a picture as `image` does, but scale any range to 0..1."""
         pixels = self._read(name).picture.pixels
         return _without_two_channels(to_unit(pixels, colour_range([pixels])))
 
     def exemplars(
         self, names: Sequence[str], maps: Sequence[str] | None = None, alpha: str = "transparency"
     ) -> Exemplars:
-        """Unless `alpha` is "data", one that is opaque everywhere is left out."""
+        """Read exemplars and maps. An alpha that is opaque everywhere goes, unless it is data."""
         check_choice("use of alpha", alpha, ALPHAS)
         if maps and len(names) > 1:
             raise InputError("--maps belong to one exemplar. Leave out the maps, or the others.")
@@ -131,7 +130,7 @@ class InputFiles:
         rotations: int | None = None,
         cut: Callable[[np.ndarray], np.ndarray] = lambda source: source,
     ) -> GuideOptions:
-        """As `check_guides`, from the names of files. The exemplar's maps go through `cut`."""
+        """Read and check the guide maps. Those that lie over the exemplar go through `cut`."""
         field = None if orientation is None else self.image(orientation)
         regions = labels and (cut(self.image(labels[0])), self.image(labels[1]))
         ramps = progression and (
@@ -146,6 +145,7 @@ class InputFiles:
         return check_guides(regions, ramps, field, flips, rotations, names=names)
 
     def check_spared(self, output: str) -> None:
+        """Refuse an output that would replace one of the inputs."""
         path = Path(output)
         if path.exists() and any(each.exists() and path.samefile(each) for each in self.paths):
             raise InputError(f"{output} is an input, and would be lost. Choose another -o.")
@@ -173,7 +173,7 @@ class InputFiles:
         return file
 
     def _map(self, name: str) -> PictureFile:
-        """Its values are data, so a PNG's gamma says nothing about them."""
+        """Read a material's map. Its values are data, so a PNG's gamma is ignored."""
         file = _with_extra(self._read(name))
         if file.metadata.colour_chunks:
             return file._replace(picture=file.picture._replace(profile=None))
@@ -181,6 +181,7 @@ class InputFiles:
 
 
 def _with_extra(file: PictureFile) -> PictureFile:
+    """Append the channel that the file says is not alpha, if it has one."""
     if file.extra is None:
         return file
     pixels = np.dstack([file.picture.pixels, file.extra])

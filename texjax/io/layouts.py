@@ -1,11 +1,19 @@
-"""Turning other frameworks' names, axis orders and input conventions into a backbone's."""
+"""The layouts of a backbone's weights in a file: Keras's, Gatys's, torchvision's and our own.
+
+The others' names, axis orders and input conventions are turned into a backbone's. Our own is a
+backbone's parameters as they are, in safetensors, and docs/formats.md describes it.
+"""
 
 import re
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
-from texjax.io.tensors import Shape, TensorFile, WrongTensorsError
+from texjax.errors import InputError
+from texjax.io.files import whole_file
+from texjax.io.tensors import TensorFile, TensorShape, WrongTensorsError
+from texjax.io.trees import check_version, checksum, flatten
 
 Layer = dict[str, np.ndarray]
 Params = dict[str, Layer]
@@ -24,8 +32,11 @@ BATCH_NORM_EPSILON = 1e-5
 # Keras 1 and 2 name a group for its layer, block1_conv1. Keras 3 numbers them, conv2d_1.
 KERAS_GROUP = re.compile(r"(?:^|/)(block\d+_conv\d+|conv2d(?:_\d+)?)/")
 
+FORMAT = "texjax-weights"
+VERSION = 1
 
-def convert_vgg(file: TensorFile, shapes: dict[str, Shape]) -> Params:
+
+def convert_vgg(file: TensorFile, shapes: dict[str, TensorShape]) -> Params:
     """Read VGG-19 from Keras's, Gatys's or torchvision's layout, whichever the file has."""
     if "layer1.0.conv1.weight" in file.shapes:
         raise WrongTensorsError("it holds a ResNet")
@@ -43,7 +54,7 @@ def convert_vgg(file: TensorFile, shapes: dict[str, Shape]) -> Params:
     return {"input": IMAGENET_INPUT, **layers}
 
 
-def convert_resnet(file: TensorFile, shapes: dict[str, Shape]) -> Params:
+def convert_resnet(file: TensorFile, shapes: dict[str, TensorShape]) -> Params:
     """Read a ResNet from the layout that torchvision and timm share."""
     convolutions = {name: shape for name, shape in shapes.items() if name != "logits"}
     # A deeper ResNet has every tensor of a shallower one, so only the count tells them apart.
@@ -54,13 +65,13 @@ def convert_resnet(file: TensorFile, shapes: dict[str, Shape]) -> Params:
 
 
 def _from_caffe(layers: Params) -> Params:
-    """Oxford's original takes BGR in 0..255, less a mean. Make it take RGB in 0..1."""
+    """Make Oxford's original, which takes BGR in 0..255 less a mean, take RGB in 0..1."""
     first = layers["conv1_1"] | {"kernel": layers["conv1_1"]["kernel"][:, :, ::-1]}
     return layers | {"input": CAFFE_INPUT, "conv1_1": first}
 
 
 def _keras_groups(file: TensorFile) -> list[dict[int, str]]:
-    """For each convolution in order, the names of its tensors by rank."""
+    """List the names of each convolution's tensors, by rank, in the order of the layers."""
     groups: dict[tuple[int, ...], dict[int, str]] = defaultdict(dict)
     for name, shape in file.shapes.items():
         if (group := KERAS_GROUP.search(name)) and not name.startswith("optimizer"):
@@ -69,25 +80,25 @@ def _keras_groups(file: TensorFile) -> list[dict[int, str]]:
     return [groups[position] for position in sorted(groups)]
 
 
-def _keras_layer(file: TensorFile, names: dict[int, str], shape: Shape) -> Layer:
+def _keras_layer(file: TensorFile, names: dict[int, str], shape: TensorShape) -> Layer:
     if not names.keys() >= {1, 4}:
         raise WrongTensorsError(f"the group of {min(names.values())} lacks a kernel or a bias")
     return {"kernel": file.read(names[4], shape), "bias": file.read(names[1], shape[-1:])}
 
 
-def _torch_kernel(file: TensorFile, module: str, shape: Shape) -> np.ndarray:
+def _torch_kernel(file: TensorFile, module: str, shape: TensorShape) -> np.ndarray:
     *window, inputs, outputs = shape
     kernel = file.read(f"{module}.weight", (outputs, inputs, *window))
     return np.moveaxis(kernel, (0, 1), (-1, -2))
 
 
-def _torch_layer(file: TensorFile, module: str, shape: Shape) -> Layer:
+def _torch_layer(file: TensorFile, module: str, shape: TensorShape) -> Layer:
     kernel = _torch_kernel(file, module, shape)
     return {"kernel": kernel, "bias": file.read(f"{module}.bias", shape[-1:])}
 
 
-def _folded_layer(file: TensorFile, name: str, shape: Shape) -> Layer:
-    """γ·(k∗x − μ)/σ + β as one convolution, with kernel k·γ/σ and bias β − μ·γ/σ."""
+def _folded_layer(file: TensorFile, name: str, shape: TensorShape) -> Layer:
+    """Fold γ·(k∗x − μ)/σ + β into one convolution, with kernel k·γ/σ and bias β − μ·γ/σ."""
     convolution, norm = _resnet_modules(name)
     kernel = _torch_kernel(file, convolution, shape)
     gamma, beta, mean, variance = (
@@ -101,7 +112,7 @@ def _folded_layer(file: TensorFile, name: str, shape: Shape) -> Layer:
 
 
 def _resnet_modules(name: str) -> tuple[str, str]:
-    """PyTorch's names for one of our convolutions and for its batch norm."""
+    """Return PyTorch's names for one of our convolutions and for its batch norm."""
     if name == "stem":
         return "conv1", "bn1"
     stage, number, part = name.split("_")
@@ -109,3 +120,34 @@ def _resnet_modules(name: str) -> tuple[str, str]:
     if part == "shortcut":
         return f"{block}.downsample.0", f"{block}.downsample.1"
     return f"{block}.{part}", f"{block}.{part.replace('conv', 'bn')}"
+
+
+def is_converted(file: TensorFile) -> bool:
+    return file.metadata.get("format") == FORMAT
+
+
+def write_converted(path: Path, name: str, params: Params) -> None:
+    """Write a backbone's parameters in our own layout, with a checksum."""
+    from safetensors.numpy import save
+
+    tensors = flatten(params)
+    metadata = {"format": FORMAT, "version": str(VERSION), "architecture": name}
+    with whole_file(path) as scratch:
+        scratch.write_bytes(save(tensors, metadata | {"crc32": checksum(tensors)}))
+
+
+def read_converted(file: TensorFile, name: str, shapes: dict[str, TensorShape]) -> Params:
+    """Read our own layout, and check its version, architecture and checksum."""
+    check_version(file.path, file.metadata.get("version"), VERSION)
+    if (architecture := file.metadata.get("architecture")) != name:
+        raise WrongTensorsError(f"it holds {architecture}")
+
+    parts: dict[str, dict[str, TensorShape]] = {"input": {"mean": (3,), "deviation": (3,)}}
+    parts |= {layer: {"kernel": shape, "bias": shape[-1:]} for layer, shape in shapes.items()}
+    params = {
+        layer: {part: file.read(f"{layer}.{part}", shape) for part, shape in parts[layer].items()}
+        for layer in parts
+    }
+    if checksum(flatten(params)) != file.metadata.get("crc32"):
+        raise InputError(f"{file.path} is damaged: its checksum does not match.")
+    return params

@@ -9,13 +9,19 @@ from typing import NamedTuple
 from texjax.arrays import Pixels, Shape, has_alpha
 from texjax.errors import InputError
 from texjax.inputs.materials import Material, unpack
-from texjax.io import cicp
+from texjax.io.colour_spaces import SRGB, make_profile
 from texjax.io.files import PathLike, check_writable
 from texjax.io.folders import MaterialFiles
-from texjax.io.image_profiles import make_profile
-from texjax.io.image_reading import PictureFile
-from texjax.io.image_writing import can_write, check_range
-from texjax.io.images import Metadata, Picture, check_output, deepest_bits, holds, write_image
+from texjax.io.image_formats import Metadata
+from texjax.io.image_reading import Picture, PictureFile
+from texjax.io.image_writing import (
+    can_write,
+    check_output,
+    check_range,
+    deepest_bits,
+    holds,
+    write_image,
+)
 from texjax.io.input_files import Exemplars, InputFiles
 
 
@@ -108,7 +114,7 @@ class OutputFolder:
         opaque: bool = False,
         retouched: bool = False,
     ) -> OutputFiles:
-        """A format that can't be written, or can't hold the result, becomes one that can."""
+        """Name a material's results. A format that can't hold one becomes a format that can."""
         name, picture = Path(material.colour), Picture(like.images[0], like.bits, like.profile)
         suffix = _own_suffix(material.colour, PictureFile(picture, like.metadata, None))
         path = str(_made(self.path / material.subfolder) / (name.stem + suffix))
@@ -126,7 +132,7 @@ class OutputFolder:
 
 
 def _identity(path: str) -> str:
-    """The same for two names of one file, on a file system that ignores case too."""
+    """Return one key for all names of a file, even on a file system that ignores case."""
     return str(Path(path).resolve()).casefold()
 
 
@@ -139,6 +145,7 @@ def _made(folder: Path) -> Path:
 
 
 def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
+    """Choose the channels, depth and profile of the colour's file, from the exemplars'."""
     suffix, profile = Path(path).suffix, like.profile
     colours = 3 if any(image.shape[-1] > 2 for image in like.images) else 1
     channels = colours + (not opaque and any(map(has_alpha, like.images)))
@@ -149,7 +156,7 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
         for image, name in zip(like.images, like.names, strict=False):
             check_range(path, image, name)
         if like.metadata.linear and colours == 3:
-            profile = make_profile(cicp.SRGB, 1.0, channels)
+            profile = make_profile(SRGB, 1.0, channels)
     elif suffix.lower() == ".exr" and colours == 3:
         logging.getLogger("texjax").warning(
             "%s gets the colours' values as they are, and a viewer will take them for linear.", path
@@ -158,14 +165,14 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
 
 
 def _own_suffix(name: str, source: PictureFile) -> str:
-    """A JPEG stays one, so that whatever refers to it still finds it."""
+    """Keep a file's suffix if that loses nothing. A JPEG stays one, so that links to it hold."""
     suffix, (pixels, bits, _) = Path(name).suffix, source.picture
     stays = suffix.lower() in (".jpg", ".jpeg") and bits == 8 and not has_alpha(pixels)
     return suffix if stays else _lossless(suffix, source)
 
 
 def _lossless(suffix: str, source: PictureFile) -> str:
-    """This suffix, if its format holds the picture, and otherwise one that does."""
+    """Return this suffix if its format holds the picture, and otherwise one that does."""
     pixels, bits, profile = source.picture
     if can_write(suffix) and holds(suffix, pixels.shape[-1], bits, profile):
         return suffix

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from texjax.errors import InputError, MissingFileError
+from texjax.errors import InputError
+from texjax.io.files import open_input
 
-Shape = tuple[int, ...]
+TensorShape = tuple[int, ...]
 _DAMAGED = "is cut short or damaged"
 
 
@@ -18,12 +19,12 @@ class TensorFile(NamedTuple):
     """An open file. `fetch` reads one tensor, so the rest of a large file costs nothing."""
 
     path: Path
-    shapes: dict[str, Shape]
+    shapes: dict[str, TensorShape]
     fetch: Callable[[str], np.ndarray]
     metadata: dict[str, str]
 
-    def read(self, name: str, shape: Shape) -> np.ndarray:
-        """The tensor called `name`, which must be there, have this shape, and be finite."""
+    def read(self, name: str, shape: TensorShape) -> np.ndarray:
+        """Read the tensor called `name`, which must be there, have this shape, and be finite."""
         if name not in self.shapes:
             raise WrongTensorsError(f"it has no tensor {name}")
         if self.shapes[name] != shape:
@@ -45,7 +46,8 @@ class WrongTensorsError(InputError):
 
 def open_tensors(path: Path) -> AbstractContextManager[TensorFile]:
     """Open `path` by what its first bytes say that it is."""
-    head = _head(path)
+    with open_input(path, "a file of weights") as file:
+        head = file.read(64)
     if head.startswith(b"\x89HDF"):
         return _open_hdf5(path)
     if head[8:9] == b"{" and head[4:8] == bytes(4):
@@ -61,21 +63,9 @@ def open_tensors(path: Path) -> AbstractContextManager[TensorFile]:
     raise InputError(f"{path} is not a .safetensors, .h5 or .pth file of weights.")
 
 
-def _head(path: Path) -> bytes:
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder, not a file of weights.")
-        with path.open("rb") as file:
-            return file.read(64)
-    except FileNotFoundError as error:
-        raise MissingFileError(f"{path} does not exist.") from error
-    except OSError as error:
-        raise InputError(f"can't read {path}: {error.strerror}.") from error
-
-
 @contextmanager
 def blaming(path: Path, fault: str = _DAMAGED) -> Iterator[None]:
-    """Each parser fails and warns in many ways of its own on a bad file. All mean the same."""
+    """Turn any of the ways in which a parser fails on a bad file into one message."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

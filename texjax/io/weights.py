@@ -8,31 +8,37 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from texjax.errors import InputError, check_choice
-from texjax.io.converted import is_converted, read_converted, write_converted
-from texjax.io.download import Progress, download, find_in_hub_cache
+from texjax.io.download import ByteProgress, download, find_in_hub_cache
 from texjax.io.files import PathLike, cache_folder, check_writable
-from texjax.io.layouts import Params, convert_resnet, convert_vgg
-from texjax.io.tensors import Shape, TensorFile, WrongTensorsError, open_tensors
+from texjax.io.layouts import (
+    Params,
+    convert_resnet,
+    convert_vgg,
+    is_converted,
+    read_converted,
+    write_converted,
+)
+from texjax.io.tensors import TensorFile, TensorShape, WrongTensorsError, open_tensors
 from texjax.io.trees import NewerFormatError
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
 
 
-class Source(NamedTuple):
+class Origin(NamedTuple):
     """Where a backbone's weights come from, and how to read them."""
 
     title: str
     repository: str
     download_bytes: int
-    convert: Callable[[TensorFile, dict[str, Shape]], Params]
+    convert: Callable[[TensorFile, dict[str, TensorShape]], Params]
     variable: str | None = None
     alternative: str | None = None
     prefix: str | None = None  # of the names of the tensors that are needed, if not all are
 
 
 SOURCES = {
-    "vgg19": Source(
+    "vgg19": Origin(
         "VGG-19",
         "timm/vgg19.tv_in1k",
         80_100_000,
@@ -41,12 +47,12 @@ SOURCES = {
         alternative="resnet18",
         prefix="features.",
     ),
-    "resnet18": Source("ResNet-18", "timm/resnet18.a1_in1k", 46_807_446, convert_resnet),
-    "resnet50": Source("ResNet-50", "timm/resnet50.a1_in1k", 102_469_840, convert_resnet),
+    "resnet18": Origin("ResNet-18", "timm/resnet18.a1_in1k", 46_807_446, convert_resnet),
+    "resnet50": Origin("ResNet-50", "timm/resnet50.a1_in1k", 102_469_840, convert_resnet),
 }
 
 
-class Status(NamedTuple):
+class CacheEntry(NamedTuple):
     """One backbone: what it would download, and its file in the cache if there is one."""
 
     name: str
@@ -56,7 +62,7 @@ class Status(NamedTuple):
 
 
 def load_backbone(
-    name: str = "vgg19", path: PathLike | None = None, *, progress: Progress | None = None
+    name: str = "vgg19", path: PathLike | None = None, *, progress: ByteProgress | None = None
 ) -> "Backbone":
     """Load "vgg19", "resnet18" or "resnet50".
 
@@ -73,7 +79,7 @@ def load_backbone(
         if path is not None:
             params = _read(Path(path), name)
         elif variable and os.environ.get(variable):
-            with _adding(f"{variable} names it."):
+            with _adding(f"{variable} names that file."):
                 params = _read(Path(os.environ[variable]), name)
         else:
             params = _read_or_fill_cache(name, progress)
@@ -83,12 +89,12 @@ def load_backbone(
 
 
 def load_vgg19(path: PathLike | None = None) -> "Backbone":
-    """VGG-19, the network that the papers use. See `load_backbone`."""
+    """Load VGG-19, the network that the papers use. See `load_backbone`."""
     return load_backbone("vgg19", path)
 
 
 def checked_backbone(backbone: object, default: str = "vgg19") -> "Backbone":
-    """The one that was given, or else the default, loaded."""
+    """Return the backbone that was given, or else load the default."""
     from texjax.networks.backbone import Backbone
 
     if backbone is None:
@@ -98,16 +104,16 @@ def checked_backbone(backbone: object, default: str = "vgg19") -> "Backbone":
     return backbone
 
 
-def list_weights() -> list[Status]:
-    """Every backbone, and whether it is cached. Opens no file and no connection."""
+def list_weights() -> list[CacheEntry]:
+    """List every backbone, and whether it is cached. This opens no file and no connection."""
     cached = {name: path for name in SOURCES if os.path.lexists(path := _cache_path(name))}
     return [
-        Status(name, source.repository, source.download_bytes, cached.get(name))
+        CacheEntry(name, source.repository, source.download_bytes, cached.get(name))
         for name, source in SOURCES.items()
     ]
 
 
-def fetch(name: str, progress: Progress | None = None) -> Path:
+def fetch(name: str, progress: ByteProgress | None = None) -> Path:
     """Make sure that the cache holds a sound copy of a backbone, and return its path."""
     with _offering_a_way_out(name):
         _read_or_fill_cache(name, progress)
@@ -125,7 +131,7 @@ def convert(source: PathLike, name: str = "vgg19", output: PathLike | None = Non
     return target
 
 
-def _source(name: str) -> Source:
+def _source(name: str) -> Origin:
     check_choice("backbone", name, SOURCES)
     return SOURCES[name]
 
@@ -143,7 +149,7 @@ def _read(path: Path, name: str) -> Params:
         raise InputError(f"{path} is not {source.title}: {error}.") from error
 
 
-def _read_or_fill_cache(name: str, progress: Progress | None) -> Params:
+def _read_or_fill_cache(name: str, progress: ByteProgress | None) -> Params:
     path, damage = _cache_path(name), ""
     if os.path.lexists(path):
         try:
@@ -159,7 +165,7 @@ def _read_or_fill_cache(name: str, progress: Progress | None) -> Params:
     return params
 
 
-def _read_from_hub(name: str, progress: Progress | None) -> Params:
+def _read_from_hub(name: str, progress: ByteProgress | None) -> Params:
     source = SOURCES[name]
     if found := find_in_hub_cache(source.repository):
         with suppress(InputError):
@@ -198,6 +204,7 @@ def _writable_cache_path(name: str) -> Path:
 
 @contextmanager
 def _offering_a_way_out(name: str) -> Iterator[None]:
+    """Add to any refusal how else the user can get a backbone."""
     source = _source(name)
     alternative = f", or use --backbone {source.alternative}" if source.alternative else ""
     with _adding(f"Give a {source.title} file with --weights{alternative}."):

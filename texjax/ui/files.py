@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from texjax import examples
 from texjax.inputs.ranges import colour_range, fits_integers, to_unit
 from texjax.io.clips import as_pillow, eight_bits
-from texjax.io.images import read_image
+from texjax.io.image_reading import read_image
 from texjax.io.input_files import Exemplars
 
 ROUTE = "/results"

@@ -16,7 +16,7 @@ from texjax.arrays import Shape, scaled
 from texjax.images.normals import points_down
 from texjax.inputs.normal_maps import find_normals
 from texjax.inputs.ranges import colour_range, map_range, to_unit
-from texjax.io.images import read_image, read_picture
+from texjax.io.image_reading import read_image, read_picture
 from texjax.ui.files import ServedFiles
 
 _LONGEST = 512  # a script shades this many pixels a side in a few milliseconds

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import gradio as gr
 
 from texjax.errors import InputError
-from texjax.io.images import read_picture
+from texjax.io.image_reading import read_picture
 from texjax.ui.components import Updates, clickable, dropzone, message_box, on_each
 from texjax.ui.files import EXAMPLES, ServedFiles
 from texjax.ui.messages import error_lines

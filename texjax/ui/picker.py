@@ -8,7 +8,7 @@ import gradio as gr
 
 from texjax import examples
 from texjax.errors import InputError
-from texjax.io.images import read_image
+from texjax.io.image_reading import read_image
 from texjax.ui.components import Updates, clickable, dropzone, message_box, on_each
 from texjax.ui.files import ServedFiles
 from texjax.ui.messages import error_lines, lines
