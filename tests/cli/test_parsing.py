@@ -10,8 +10,7 @@ import pytest
 import texjax
 from tests.cli.in_process import run
 from tests.pictures import swaying
-from texjax.cli.options import spread_maps
-from texjax.cli.parsing import expand_wildcards
+from texjax.cli.options import expand_wildcards, spread_maps
 from texjax.inputs.numbers import parse_factor
 from texjax.inputs.sizes import parse_size
 

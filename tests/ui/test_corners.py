@@ -4,7 +4,7 @@ from PIL import ExifTags, Image
 
 import texjax
 from texjax.io.input_files import InputFiles
-from texjax.ui.corners import straightened
+from texjax.ui.components import straightened
 
 
 def test_the_cameras_lens_settles_the_proportions_of_a_floor(tmp_path):

@@ -7,8 +7,7 @@ import pytest
 
 import texjax
 from tests.pictures import smooth_map
-from texjax.ui.files import ROUTE, ServedFiles
-from texjax.ui.lighting import lit_figure
+from texjax.ui.results import ROUTE, ServedFiles, lit_figure
 
 HEIGHT = smooth_map((64, 64), sigma=4)
 DOWN, ACROSS = np.gradient(8 * HEIGHT[..., 0])

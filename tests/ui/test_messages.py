@@ -6,7 +6,7 @@ from tests.ui.actions import assert_in_the_pages_terms
 from texjax.inputs import notes
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.requests import Options, check_request
-from texjax.ui.messages import reworded
+from texjax.ui.components import reworded
 
 
 def test_no_note_names_a_flag(caplog):

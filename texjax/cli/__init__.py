@@ -20,6 +20,7 @@ class _Stopped(BaseException):
 
 
 def main() -> None:
+    """Run the command. A signal unwinds it, which removes unfinished files, and then ends it."""
     received: list[int] = []
 
     def stop(number: int, _: FrameType | None) -> None:

@@ -23,7 +23,7 @@ _MOST_RESULTS = 10_000
 
 
 class Inputs(InputFiles):
-    """A command also takes a shipped example's name for a picture."""
+    """Reads a command's pictures, any of which may be named as a shipped example."""
 
     def locate(self, name: str) -> str:
         if (path := located(name)) != name:
@@ -36,19 +36,19 @@ class Inputs(InputFiles):
 
 
 def located(name: str) -> str:
-    """A file of an example's name comes before the example."""
+    """Return the file of a shipped example's name, unless a file has that very name."""
     shipped = name in examples.NAMES and not os.path.isfile(name)  # noqa: PTH113
     return str(examples.path(name)) if shipped else name
 
 
 def load_backbone(name: str | None, weights: str | None = None) -> "Backbone":
-    """This imports JAX."""
+    """Load a backbone, and show any download's progress. This imports JAX."""
     with terminal.progress("weights") as report:
         return texjax.load_backbone(name or "vgg19", weights, progress=report)
 
 
 def check_result_flags(output: str, seed: int, count: int) -> None:
-    """Refuse what can be before any file is read."""
+    """Refuse a seed, a count or an output's suffix, which can be done before any file is read."""
     check_seed_and_count(seed, count)
     deepest_bits(output)
 

@@ -1,16 +1,30 @@
-"""The arguments and flags that several commands share."""
+"""The arguments and flags that several commands share, how they are parsed, and what they do."""
 
+import glob
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 from typer import Argument, Option
+from typer.core import TyperCommand
+from typer.models import OptionInfo
 
+import texjax
 from texjax import examples
-from texjax.cli.parsing import factor
 from texjax.errors import InputError
-from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.corners import check_corners, corners_of_crop, parse_numbers
+from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.numbers import parse_factor
 from texjax.inputs.requests import Tile
+from texjax.io.input_files import Exemplars
+
+
+def factor_option(flag: str, help: str) -> OptionInfo:
+    """Declare a flag that takes a number as 0.5, 0,5, 50% or 1/2."""
+    return Option(metavar="F", parser=lambda text: parse_factor(str(text), flag), help=help)
+
 
 EXEMPLAR_HELP = f"A picture of the texture, or an example: {', '.join(examples.NAMES)}."
 Exemplar = Annotated[str, Argument(metavar="EXEMPLAR", help=EXEMPLAR_HELP)]
@@ -37,11 +51,7 @@ Count = Annotated[
 ]
 Scale = Annotated[
     float | None,
-    Option(
-        metavar="F",
-        parser=factor("--scale"),
-        help="Resize the exemplar first: 0.5 or 50% halves its features.",
-    ),
+    factor_option("--scale", "Resize the exemplar first: 0.5 or 50% halves its features."),
 ]
 Steps = Annotated[int | None, Option(metavar="N", help="A neural method's steps at full size.")]
 Network = Annotated[
@@ -86,18 +96,13 @@ EvenLight = Annotated[
 ]
 LightStrength = Annotated[
     float | None,
-    Option(
-        metavar="F",
-        parser=factor("--light-strength"),
-        help="Even the light this far, from 0 to 1. Default: 1.",
-    ),
+    factor_option("--light-strength", "Even the light this far, from 0 to 1. Default: 1."),
 ]
 LightRadius = Annotated[
     float | None,
-    Option(
-        metavar="F",
-        parser=factor("--light-radius"),
-        help="Even the light over this share of the shorter side. Default: as the photo needs.",
+    factor_option(
+        "--light-radius",
+        "Even the light over this share of the shorter side. Default: as the photo needs.",
     ),
 ]
 Crop = Annotated[
@@ -129,7 +134,7 @@ Rotations = Annotated[
 
 
 def tiling(both: bool, x: bool, y: bool) -> Tile:
-    """From --tile, --tile-x and --tile-y.
+    """Combine --tile, --tile-x and --tile-y.
 
     >>> tiling(False, True, False), tiling(False, True, True)
     ('x', True)
@@ -140,7 +145,7 @@ def tiling(both: bool, x: bool, y: bool) -> Tile:
 def material(
     alpha: str, maps: Sequence[str], map_kinds: list[str] | None, keep_colours: bool = False
 ) -> MaterialOptions:
-    """A map may be called by its file's name alone.
+    """Gather the flags that say what channels hold. A map may go by its file's name alone.
 
     >>> material("data", ["stone/n.png"], ["n.png=xy"]).map_kinds
     {'stone/n.png': 'xy'}
@@ -167,3 +172,103 @@ def spread_maps(words: list[str]) -> list[str]:
             spread.append("--maps")
         spread.append(word)
     return spread
+
+
+class Command(TyperCommand):
+    """A subcommand that explains when `--maps` has taken the picture for one more map."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:  # typer's context is private
+        maps = [args[at + 1] for at, word in enumerate(args[:-1]) if word == "--maps"]
+        if maps and not self._has_picture(ctx, args):
+            raise InputError(
+                f"--maps takes every file that follows it, here {', '.join(maps)}, and that leaves "
+                f"no picture. Put the picture first: texjax {self.name} PICTURE --maps FILE..."
+            )
+        return super().parse_args(ctx, args)
+
+    def _has_picture(self, ctx: Any, args: list[str]) -> bool:
+        values, _, _ = self.make_parser(ctx).parse_args(list(args))
+        (name, *_) = (each.name for each in self.params if each.param_type_name == "argument")
+        picture = values.get(str(name))
+        return "help" in values or (isinstance(picture, str | tuple) and bool(picture))
+
+
+def expand_wildcards(words: list[str]) -> list[str]:
+    """Expand * and ?, which a Unix shell does, and those of Windows leave to the program.
+
+    Brackets stand for themselves, and the name of a result is left alone.
+    """
+    expanded: list[str] = []
+    for before, word in zip(["", *words], words, strict=False):
+        wild = {"*", "?"} & set(word) and before not in ("-o", "--output")
+        found = glob.glob(word.replace("[", "[[]")) if wild else []  # noqa: PTH207
+        expanded += sorted(found) or [word]
+    return expanded
+
+
+class Preparation(NamedTuple):
+    """The flags that cut a photo, straighten it and even its light, before a method sees it."""
+
+    crop: str | None = None
+    corners: tuple[str, str, str, str] | None = None
+    even_light: bool = False
+    strength: float | None = None
+    radius: float | None = None
+
+    @property
+    def evens_light(self) -> bool:
+        return self.even_light or (self.strength, self.radius) != (None, None)
+
+    def check(self) -> None:
+        """Refuse what is wrong whatever the photo."""
+        if self.crop is not None and self.corners:
+            raise InputError("--crop and --corners each choose a part. Leave one out.")
+        if self.crop is not None:
+            parse_numbers(self.crop, "--crop", "X,Y,W,H")
+        for corner in self.corners or ():
+            parse_numbers(corner, "--corners", "X,Y")
+        if self.evens_light:
+            from texjax.retouching.lighting import check_light_options
+
+            check_light_options(self.strength or 0, self.radius)
+
+    def cut(self, photo: Exemplars, material: MaterialOptions) -> Exemplars:
+        """Crop or straighten the photo and its maps, if the flags ask for that."""
+        if (corners := self._corners_in(photo)) is None:
+            return photo
+
+        def straightened(given: Material) -> Material:
+            return texjax.rectify(
+                given, corners, focal_length=photo.focal_length, **material._asdict()
+            )
+
+        return photo.cut(straightened)
+
+    def cut_guide(self, photo: Exemplars, guide: np.ndarray) -> np.ndarray:
+        """Cut a guide map, which is stretched over the whole photo, as the photo is cut."""
+        if (corners := self._corners_in(photo)) is None:
+            return guide
+        from texjax.images.resizing import nearest_at_size
+
+        whole = nearest_at_size(guide, photo.images[0].shape[:2])
+        return texjax.rectify(np.asarray(whole), corners, alpha="data", keep_colours=True)
+
+    def lit(self, photo: Exemplars, material: MaterialOptions) -> Exemplars:
+        """Even the photo's light, if the flags ask for that."""
+        if not self.evens_light:
+            return photo
+        if material.keep_colours:
+            raise InputError("evening the light changes colours. Leave out it or --keep-colours.")
+        strength = 1.0 if self.strength is None else self.strength
+        return photo.apply(partial(texjax.even_light, strength=strength, radius=self.radius))
+
+    def _corners_in(self, photo: Exemplars) -> np.ndarray | None:
+        if self.crop is None and not self.corners:
+            return None
+        if len(photo.images) > 1:
+            raise InputError("--crop and --corners are for one exemplar. Leave out the others.")
+        shape, name = photo.images[0].shape, photo.names[0]
+        if self.crop is not None:
+            return corners_of_crop(self.crop, shape, name)
+        given = [parse_numbers(corner, "--corners", "X,Y") for corner in self.corners or ()]
+        return check_corners(given, shape, name)

@@ -9,8 +9,7 @@ from typer import Argument, Option
 import texjax
 from texjax.arrays import colour_of
 from texjax.cli import files, jobs, options, terminal
-from texjax.cli.parsing import factor
-from texjax.cli.preparing import Preparation
+from texjax.cli.options import Preparation
 from texjax.inputs.corners import parse_numbers
 from texjax.inputs.masks import check_extend, check_inpaint, check_seamless
 from texjax.inputs.notes import note_large_hole, note_normal_maps
@@ -84,9 +83,7 @@ def inpaint(
                 method=method,
                 preset=preset,
                 steps=steps,
-                alpha=alpha,
-                map_kinds=material.map_kinds,
-                keep_colours=keep_colours,
+                **material._asdict(),
             )
 
         return jobs.Job(bind, photo, hole.shape, opaque=mask is None, retouched=True)
@@ -101,10 +98,8 @@ def seamless(
     more: More = None,
     border: Annotated[
         float,
-        Option(
-            metavar="F",
-            parser=factor("--border"),
-            help="The width that may change, as a share of the shorter side.",
+        options.factor_option(
+            "--border", "The width that may change, as a share of the shorter side."
         ),
     ] = 0.125,
     preset: Preset = "fast",
@@ -144,13 +139,7 @@ def seamless(
 
         def bind() -> jobs.Make:
             return partial(
-                texjax.seamless,
-                border=border,
-                preset=preset,
-                tile=tile,
-                alpha=alpha,
-                map_kinds=material.map_kinds,
-                keep_colours=keep_colours,
+                texjax.seamless, border=border, preset=preset, tile=tile, **material._asdict()
             )
 
         photo = preparation.lit(photo, material)
@@ -196,13 +185,7 @@ def extend(
 
         def bind() -> jobs.Make:
             return partial(
-                texjax.extend,
-                shape=shape,
-                at=place,
-                preset=preset,
-                alpha=alpha,
-                map_kinds=material.map_kinds,
-                keep_colours=keep_colours,
+                texjax.extend, shape=shape, at=place, preset=preset, **material._asdict()
             )
 
         return jobs.Job(bind, photo, shape, retouched=True)

@@ -34,7 +34,7 @@ class Notes(logging.Handler):
 
 @contextmanager
 def working(label: str) -> Iterator["Progress"]:
-    """As `progress`, once the device is named and the caches are on. This imports JAX."""
+    """Name the device, turn the caches on, and yield a `progress`. This imports JAX."""
     from texjax.io.programs import cached_programs
     from texjax.runtime.devices import announce_device
 
@@ -67,6 +67,7 @@ def progress(label: str) -> Iterator["Progress"]:
 
 
 def _line_reporter(label: str) -> "Progress":
+    """Make a `progress` that prints a line every few seconds, for a log."""
     time_left, last = TimeLeft(label), time.monotonic()
 
     def report(done: float, total: float) -> None:

@@ -12,15 +12,10 @@ from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_tran
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import Exemplars, InputFiles
-from texjax.io.output_files import OutputFiles
-from texjax.ui import settings
-from texjax.ui.corners import Corners, corner_pad, straightened
-from texjax.ui.files import result_suffix
-from texjax.ui.maps import Maps, map_list
-from texjax.ui.panel import Panel
-from texjax.ui.picker import Picker
-from texjax.ui.results import Repeats, Result, pictures
-from texjax.ui.tasks import Task, TaskQueue
+from texjax.ui import components
+from texjax.ui.picker import Maps, Picker, map_list
+from texjax.ui.results import Repeats, TaskResult, pictures
+from texjax.ui.tasks import Panel, Task, TaskQueue
 
 _METHODS = [
     ("patch: sharp, in seconds", "patch"),
@@ -37,7 +32,7 @@ _EVEN_LIGHT, _ALPHA_IS_DATA = "Even light", "Alpha is data"
 def build(tasks: TaskQueue) -> None:
     with gr.Row():
         with gr.Column(scale=2):
-            photo = Picker(tasks.files, "make", "leaves", corner_pad)
+            photo = Picker(tasks.files, "make", "leaves", components.corner_pad)
             maps = map_list(tasks.files, photo.source)
         with gr.Column(scale=3):
             with gr.Row():
@@ -46,8 +41,9 @@ def build(tasks: TaskQueue) -> None:
                     [_EVEN_LIGHT, _ALPHA_IS_DATA], value=[], label="Photo", scale=3, min_width=280
                 )
             with gr.Row():
-                method = settings.method_box(_METHODS)
-                size, scale, seed = settings.size_box(), settings.scale_box(), settings.seed_box()
+                method = components.method_box(_METHODS)
+                size, scale = components.size_box(), components.scale_box()
+                seed = components.seed_box()
             panel = Panel(tasks, "make", "Make")
 
     panel.runs(_make, [photo.source, photo.pad, maps, method, tiling, ticked, size, scale, seed])
@@ -56,7 +52,7 @@ def build(tasks: TaskQueue) -> None:
 def _make(
     task: Task,
     source: str,
-    corners: Corners,
+    corners: components.Corners,
     maps: Maps,
     method: str,
     tiling: str,
@@ -64,18 +60,19 @@ def _make(
     size: str | None,
     scale: str | None,
     seed: float | None,
-) -> Result:
+) -> TaskResult:
     method, preset = ("patch", "best") if method == "best" else (method, "fast")
     alpha = "data" if _ALPHA_IS_DATA in ticked else "transparency"
     options = Options(
         method,
         preset,
-        settings.parse_scale(scale),
+        components.parse_scale(scale),
         tile=_TILINGS[tiling],
         material=MaterialOptions(alpha),
     )
-    shape, seed = parse_size(settings.typed(size)), settings.parse_seed(seed)
-    photo, name = straightened(InputFiles().exemplars([source], maps.used, alpha), corners)
+    shape, seed = parse_size(components.typed(size)), components.parse_seed(seed)
+    whole = InputFiles().exemplars([source], maps.used, alpha)
+    photo, name = components.straightened(whole, corners)
     if _EVEN_LIGHT in ticked:
         photo = photo.apply(texjax.even_light)
     return synthesize(task, photo, name, shape, options, seed)
@@ -83,11 +80,11 @@ def _make(
 
 def synthesize(
     task: Task, photo: Exemplars, name: str, shape: Shape | None, options: Options, seed: int
-) -> Result:
+) -> TaskResult:
     """Write texture.png and its maps. Messages call the photo by `name`."""
     request = check_request(photo.subject, shape, options, names=[name])
-    path, neural = task.folder / f"texture{result_suffix(photo)}", request.limits.neural
-    outputs = OutputFiles(str(path), 1, photo, opaque=neural and photo.alpha != "data")
+    neural = request.limits.neural
+    outputs = task.outputs("texture", photo, opaque=neural and photo.alpha != "data")
     outputs.check(request.shape, InputFiles())
     note_large_exemplar(request)
     note_transparency(photo.subject, request)

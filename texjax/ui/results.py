@@ -1,26 +1,115 @@
-"""Results as the page shows them: their pictures, and links that save them."""
+"""Results as the page shows them: the files that it serves, their pictures, and links to save them.
 
+A material is also shown under a moving light, which reveals faults in its maps that a flat view
+hides. Its maps are reduced here to one picture of the surface, which `scripts/lighting.js` shades.
+"""
+
+import math
+import os
+import re
+import uuid
 import zipfile
+from collections import deque
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
-from texjax.ui.files import ServedFiles
-from texjax.ui.lighting import lit_figure
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from texjax import examples
+from texjax.arrays import Shape, scaled
+from texjax.images.normals import points_down
+from texjax.inputs.normal_maps import find_normals
+from texjax.inputs.ranges import colour_range, fits_integers, map_range, to_unit
+from texjax.io.clips import as_pillow, eight_bits
+from texjax.io.image_reading import read_image, read_picture
+
+ROUTE = "/results"
+LARGEST_UPLOAD = "200MB"
+EXAMPLES = Path(examples.__file__).parent
+
+_LONGEST_SHOWN = 1024
+_TRANSIENT_KEPT = 50
 
 Repeats = tuple[int, int]  # how often a tile is laid down, and across
 
+_LONGEST_LIT = 512  # a script shades this many pixels a side in a few milliseconds
+_ROUGHNESS = 0.6  # where no map gives it
+_SLOPE = 0.3  # the typical one that a height map is given, as it has no unit
+_ROLES = {
+    "roughness": r"rough|rgh",
+    "gloss": r"gloss|smooth",
+    "packed roughness": r"(arm|orm)$",
+    "height": r"height|disp|bump",
+    "other": r"ao$|ambient|occlusion|metal|opacity|emiss|spec",
+}
 
-class Result(NamedTuple):
+
+class ServedFiles:
+    """The results and previews in a temporary `folder`, and their addresses.
+
+    Only the files in `served` can be fetched, and no upload is among them.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.served = folder, folder / "results"
+        self.served.mkdir()
+        self.transient: deque[Path] = deque()
+
+    def new_folder(self) -> Path:
+        """Make a folder for a task's results, whose name can't be guessed."""
+        folder = self.served / uuid.uuid4().hex
+        folder.mkdir()
+        return folder
+
+    def address(self, path: Path) -> str:
+        return f"{ROUTE}/{quote(path.relative_to(self.served).as_posix())}"
+
+    def show(self, image: ArrayLike, *, transient: bool = False) -> str:
+        """Serve an 8-bit copy that suits a screen. A transient one is soon deleted."""
+        path = self.served / f"{uuid.uuid4().hex}.png"
+        step = max(max(np.shape(image)[:2]) // (2 * _LONGEST_SHOWN), 1)
+        pixels = np.asarray(image)[::step, ::step]
+        if pixels.dtype != np.uint8 and not fits_integers(pixels):
+            pixels = to_unit(pixels, colour_range([pixels]))
+        picture = as_pillow(eight_bits(pixels))
+        picture = picture.reduce(math.ceil(max(picture.size) / _LONGEST_SHOWN))
+        picture.save(path, compress_level=1)
+        if transient:
+            self.transient.append(path)
+            if len(self.transient) > _TRANSIENT_KEPT:
+                self.transient.popleft().unlink()
+        return self.address(path)
+
+    def viewable(self, path: Path) -> str:
+        """Return the address of a result, or of a copy if browsers can't show its format."""
+        return self.address(path) if path.suffix == ".png" else self.show(read_image(path))
+
+    def without_folders(self, message: str) -> str:
+        """Call each of the page's files in a message by its name alone, as its user knows it."""
+        root = re.escape(self.folder.name)
+        before = "|".join(re.escape(str(p.parent)) for p in (self.folder, self.folder.resolve()))
+        message = re.sub(rf"(?:{before})[\\/]{root}[\\/]\w+[\\/]\w+[\\/]", "", message)
+        return message.replace(f"{EXAMPLES}{os.sep}", "")
+
+
+class TaskResult(NamedTuple):
     path: Path  # the main file
     html: str
 
 
+Result = TaskResult  # HANDOVER
+
+
 def pictures(
     files: ServedFiles, paths: Sequence[Path], caption: str, repeats: Repeats = (1, 1)
-) -> Result:
-    """From the files of a picture and of any maps."""
+) -> TaskResult:
+    """Show the files of a picture and of any maps, with links to save them."""
     (colour, *maps), (rows, columns) = paths, repeats
     shown = files.viewable(colour)
     html = save_links(files, *([_zipped(paths)] if maps else []), colour)
@@ -36,7 +125,7 @@ def pictures(
         f"<div>{figure(files.viewable(path), '', 'map')}{save_links(files, path)}</div>"
         for path in maps
     )
-    return Result(colour, f'{html}<div class="maps">{"".join(each)}</div>')
+    return TaskResult(colour, f'{html}<div class="maps">{"".join(each)}</div>')
 
 
 def figure(address: str, caption: str, kind: str) -> str:
@@ -59,3 +148,84 @@ def _zipped(paths: Sequence[Path]) -> Path:
         for file in paths:
             archive.write(file, file.name)
     return path
+
+
+def lit_figure(files: ServedFiles, paths: Sequence[Path], tiles: tuple[bool, bool]) -> str:
+    """Show a colour and its maps under a light, or nothing if no map affects the light.
+
+    Along an axis that `tiles`, the seam is moved to the middle.
+    """
+    if not (found := _by_role(paths[1:])):
+        return ""
+    colour = read_image(paths[0])
+    shape = scaled(colour.shape, min(_LONGEST_LIT / max(colour.shape), 1))
+    shifts = [side // 2 * wraps for side, wraps in zip(shape, tiles, strict=True)]
+
+    def prepared(picture: np.ndarray) -> np.ndarray:
+        return np.roll(_resized(picture, shape), shifts, axis=(0, 1))
+
+    surface = _surface({role: prepared(pixels) for role, (_, pixels) in found.items()}, shape)
+    colour = prepared(to_unit(colour, colour_range([colour])))
+    used = ", ".join(f"{path.name} as {role}" for role, (path, _) in found.items())
+    return (
+        f'<figure class="lit"><canvas width="{shape[1]}" height="{shape[0]}" '
+        f'data-colour="{files.show(colour)}" data-surface="{files.show(surface)}" role="img" '
+        f'aria-label="The material, lit"></canvas><figcaption>Lit, with {escape(used)}. '
+        "Point at it to move the light.</figcaption></figure>"
+    )
+
+
+def _by_role(paths: Sequence[Path]) -> dict[str, tuple[Path, np.ndarray]]:
+    """Read the first map of each role into 0..1. Normals are known by content, others by name."""
+    found: dict[str, tuple[Path, np.ndarray]] = {}
+    for path in paths:
+        pixels = read_picture(path).pixels
+        pixels = to_unit(pixels, map_range(pixels))
+        normals = find_normals(path.name, pixels)
+        if normals.in_red or normals.in_alpha:
+            found.setdefault("normals", (path, _right_and_down(pixels, bool(normals.in_alpha))))
+        elif role := _named_role(path.stem):
+            found.setdefault(role, (path, pixels))
+    return found
+
+
+def _named_role(name: str) -> str | None:
+    """Tell a map's role by the last word that gives one, as the first words name the material.
+
+    >>> _named_role("rough_wood_disp_2k"), _named_role("rough_wood_ao")
+    ('height', None)
+    """
+    words = re.findall("[a-z]{2,}", name.lower())
+    roles = (role for word in words[::-1] for role in _ROLES if re.match(_ROLES[role], word))
+    role = next(roles, "other")
+    return None if role == "other" else role
+
+
+def _right_and_down(normals: np.ndarray, x_in_alpha: bool) -> np.ndarray:
+    vectors = normals[..., [3 if x_in_alpha else 0, 1]]
+    if not points_down(jnp.asarray(vectors[:_LONGEST_LIT, :_LONGEST_LIT])):
+        vectors[..., 1] = 1 - vectors[..., 1]
+    return vectors
+
+
+def _surface(maps: dict[str, np.ndarray], shape: Shape) -> np.ndarray:
+    """Stack the normal's x and y, rightward and downward, and the roughness, each in 0..1."""
+    tilt = 2 * maps["normals"] - 1 if "normals" in maps else np.zeros((*shape, 2), np.float32)
+    if "height" in maps and min(shape) > 1:
+        slopes = np.dstack(np.gradient(maps["height"][..., 0])[::-1])
+        # Normals hold the same relief already, so beside them it need only show its faults.
+        tilt -= slopes * _SLOPE / (slopes.std() + 1e-6) / (3 if "normals" in maps else 1)
+    roughness = np.full(shape, _ROUGHNESS, np.float32)
+    if "roughness" in maps:
+        roughness = maps["roughness"][..., 0]
+    elif "packed roughness" in maps:
+        roughness = maps["packed roughness"][..., :2][..., -1]
+    elif "gloss" in maps:
+        roughness = 1 - maps["gloss"][..., 0]
+    return np.dstack([tilt / 2 + 0.5, roughness]).clip(0, 1)
+
+
+def _resized(picture: np.ndarray, shape: Shape) -> np.ndarray:
+    planes = (Image.fromarray(np.float32(plane)) for plane in np.moveaxis(picture, -1, 0))
+    sized = (plane.resize(shape[::-1], Image.Resampling.BILINEAR) for plane in planes)
+    return np.dstack([np.asarray(plane) for plane in sized])

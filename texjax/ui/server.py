@@ -19,8 +19,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from texjax.io.programs import cached_programs
 from texjax.io.weights import load_backbone
 from texjax.runtime import devices
-from texjax.ui import choices, explore, layout, make, remove
-from texjax.ui.files import LARGEST_UPLOAD, ROUTE, ServedFiles
+from texjax.ui import choices, explore, make, paint
+from texjax.ui.results import LARGEST_UPLOAD, ROUTE, ServedFiles
 from texjax.ui.tasks import TaskQueue
 
 _GREETING = "Open that in a browser. Ctrl-C stops it, and deletes what you haven't saved."
@@ -33,7 +33,7 @@ _FOLDERS = "/assets/", "/static/", "/svelte/", f"{ROUTE}/", *(f"/gradio_api/{c}"
 
 
 def serve(listener: socket.socket, run: str, backbone: str, weights: str | None) -> None:
-    """Until the process is stopped. `backbone` and `weights` are for the neural methods."""
+    """Serve until the process is stopped. `backbone` and `weights` are for the neural methods."""
     choices.load(run)
     devices.announce_device()
     with (
@@ -63,9 +63,9 @@ def _application(tasks: TaskQueue, run: str) -> ASGIApp:
             make.build(tasks)
         with gr.Tab("Paint"):
             with gr.Tab("Remove something"):
-                remove.build(tasks)
+                paint.build_remove(tasks)
             with gr.Tab("Lay out a texture"):
-                layout.build(tasks)
+                paint.build_layout(tasks)
         with gr.Tab("Explore") as tab:
             explore.build(tasks, run, tab)
         page.unload(tasks.abandon)

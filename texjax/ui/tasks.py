@@ -1,14 +1,15 @@
-"""Calling the library in the background, where the call can be watched and cancelled."""
+"""Calling the library in the background, and the panel that shows the call and can cancel it."""
 
 import contextvars
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import gradio as gr
+from gradio.components import Component
 from jaxtyping import ArrayLike
 
 import texjax
@@ -16,21 +17,27 @@ from texjax.arrays import Pixels
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
 from texjax.inputs.requests import Request
+from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles
 from texjax.runtime.devices import describe_device
 from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress, viewer
 from texjax.runtime.time_left import TimeLeft
 from texjax.synthesis.results import make_files
-from texjax.ui.files import ServedFiles
-from texjax.ui.results import Result
+from texjax.ui.components import Updates, lines, message_box, on_each, on_latest, scripted
+from texjax.ui.results import ServedFiles, TaskResult, figure
 
 Owner = tuple[str | None, str]  # a browser tab's session, and a panel's name
 BackboneLoader = Callable[[Progress], texjax.Backbone]
-Action = Callable[["Task"], Result]
+Action = Callable[["Task"], TaskResult]
 
 _log = logging.getLogger(__name__)
 _log.propagate = False  # or the command's handler would print it as a note
+
+_SECONDS_PER_POLL = 0.5
+_POLLS_PER_PREVIEW = 2
+_EMPTY = '<p class="empty">The result will be here.</p>'
+_OUTDATED = '<p class="outdated">This is the last result. The settings have changed since.</p>'
 
 
 class _CancelledError(Exception):
@@ -44,7 +51,7 @@ class Task:
         self.files, self.folder, self.loader = files, files.new_folder(), loader
         self.status, self.share = "Waiting for other work to end…", 0.0
         self.messages: list[str] = []
-        self.result: Result | None = None
+        self.result: TaskResult | None = None
         self.preview: Callable[[], ArrayLike] | None = None
         self.cancelled = False
         self.ended = threading.Event()
@@ -56,6 +63,11 @@ class Task:
         """Name the device, and give the hook by which the work reports, and is stopped."""
         self._say(describe_device())
         return self._progress(label)
+
+    def outputs(self, stem: str, like: Exemplars, **kind: bool) -> OutputFiles:
+        """Name a result's files, in a format that loses nothing. `kind` goes to `OutputFiles`."""
+        suffix = ".png" if like.bits < 32 else ".exr" if like.metadata.linear else ".tif"
+        return OutputFiles(str(self.folder / f"{stem}{suffix}"), 1, like, **kind)
 
     def write_result(
         self,
@@ -70,7 +82,7 @@ class Task:
         return list(map(Path, make_files(make, seed, subject, outputs, request, self.begin(label))))
 
     def cancel(self) -> None:
-        """The work stops when it next reports, but nobody need wait for that."""
+        """End the task at once for those who watch it. The work stops when it next reports."""
         if not self.ended.is_set():
             self.cancelled = True
             self.ended.set()
@@ -79,7 +91,7 @@ class Task:
         thread, library_log = threading.get_ident(), logging.getLogger("texjax")
 
         def divert(record: logging.LogRecord) -> bool:
-            """What this thread logs goes to the page, and not to the terminal."""
+            """Send what this thread logs to the page, and not to the terminal."""
             if record.thread == thread:
                 self._say(f"note: {record.getMessage()}")
             return record.thread != thread
@@ -129,7 +141,7 @@ class TaskQueue:
     latest: dict[Owner, Task] = field(default_factory=dict)
 
     def start(self, owner: Owner, action: Action) -> Task:
-        """It takes the place of any other task of the owner's."""
+        """Queue an action, which takes the place of any other task of the owner's."""
         task, earlier = Task(self.files, self.loader), self.latest.get(owner)
         self.latest[owner] = task  # first, so that whoever watches the earlier one can tell
         if earlier:
@@ -147,6 +159,84 @@ class TaskQueue:
             task.cancel()
 
     def abandon(self, request: gr.Request) -> None:
-        """The browser's tab has closed."""
+        """Cancel the tasks of a browser's tab that has closed."""
         for owner in [owner for owner in list(self.latest) if owner[0] == request.session_hash]:
             self.latest.pop(owner).cancel()
+
+
+class Panel:
+    """The button that starts a task, with its progress, its messages and its result.
+
+    The last result stays in view, and in `result`, until another has been made. `then` is the label
+    of a button, `go_on`, that appears with the first result.
+    """
+
+    def __init__(self, tasks: TaskQueue, name: str, verb: str, then: str = "") -> None:
+        self.tasks, self.name = tasks, name
+        self.result, self.made_from = gr.State(), gr.State()
+        with gr.Column(elem_classes="task"):
+            with gr.Row():
+                self.start = gr.Button(
+                    verb, variant="primary", scale=2, min_width=120, elem_id=f"{name}-start"
+                )
+                cancel = gr.Button("Cancel", min_width=90, elem_id=f"{name}-cancel")
+            self.status = message_box(f"{name}-status")
+            self.preview = scripted("reveal.js", f"{name}-preview")
+            self.notice = message_box(f"{name}-notice")
+            self.go_on = gr.Button(then, visible=False, elem_id=f"{name}-go-on")
+            self.view = scripted("lighting.js", f"{name}-view", _EMPTY)
+
+        def stop(request: gr.Request) -> None:
+            tasks.cancel((request.session_hash, name))
+
+        on_each(cancel.click, stop)
+
+    def runs(self, action: Callable[..., TaskResult], inputs: Sequence[Component]) -> None:
+        """Have the button call `action(task, *values)`, in place of any call under way."""
+
+        def run(request: gr.Request, *values: object) -> Iterator[Updates]:
+            owner, began = (request.session_hash, self.name), time.monotonic()
+            task = self.tasks.start(owner, lambda task: action(task, *values))
+            yield from self._progress(task)
+            if self.tasks.latest.get(owner) is task:
+                yield self._outcome(task, time.monotonic() - began, values)
+            else:
+                yield {self.status: gr.skip()}  # or Gradio would send its last progress again
+
+        def notice(made_from: tuple[object, ...] | None, *values: object) -> str:
+            return "" if made_from in (None, values) else _OUTDATED
+
+        outputs = [self.status, self.preview, self.view, self.go_on, self.result, self.made_from]
+        on_each(self.start.click, run, inputs, outputs, concurrency_limit=None)
+        watched = [self.made_from, *inputs]
+        changes = [each.change for each in watched]  # type: ignore[attr-defined]
+        on_latest(changes, notice, watched, self.notice)
+
+    def _progress(self, task: Task) -> Iterator[Updates]:
+        files, polls, shown = self.tasks.files, 0, None
+        while not task.ended.wait(_SECONDS_PER_POLL if polls else 0.05):
+            share = f' value="{task.share}"' if task.share else ""
+            said = lines(files, [task.status, *task.messages])
+            updates: Updates = {self.status: f"<progress{share}></progress>{said}"}
+            if not polls:
+                updates[self.preview] = ""
+            polls += 1
+            if (draw := task.preview) and draw is not shown and polls % _POLLS_PER_PREVIEW == 0:
+                picture, shown = files.show(draw(), transient=True), draw
+                updates[self.preview] = figure(picture, "So far", "preview")
+            if not task.ended.is_set():
+                yield updates
+
+    def _outcome(self, task: Task, seconds: float, values: tuple[object, ...]) -> Updates:
+        files = self.tasks.files
+        if task.cancelled or task.result is None:
+            said = ["Cancelled."] if task.cancelled else task.messages
+            return {self.status: lines(files, said), self.preview: ""}
+        return {
+            self.status: lines(files, [f"Done in {seconds:.1f} s.", *task.messages]),
+            self.preview: "",
+            self.view: task.result.html,
+            self.go_on: gr.update(visible=bool(self.go_on.value)),
+            self.result: task.result,
+            self.made_from: values,
+        }
