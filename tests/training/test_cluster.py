@@ -135,7 +135,8 @@ with leaving():
     refused("run", 6 + number)
     refused("foreign")
 """
-    shutil.unpack_archive(Path(__file__).parent / "run-v1.tar.xz", tmp_path / "run", filter="data")
+    stored = Path(__file__).parents[1] / "release" / "stored" / "run-v1.tar.xz"
+    shutil.unpack_archive(stored, tmp_path / "run", filter="data")
     (tmp_path / "foreign" / "notes").mkdir(parents=True)
     codes, messages = in_two_processes(code, tmp_path)
     assert codes == [0, 0], messages

@@ -5,7 +5,6 @@ import signal
 import socket
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,7 @@ import texjax
 from tests.marks import first_in_ci
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, contents, flat, train
 from texjax.io import runs
-from texjax.training import loop, records
-from texjax.training.models import settings_of
+from texjax.training import loop
 
 HERE = Path(__file__).parent
 
@@ -126,42 +124,6 @@ def test_what_would_be_another_run_is_refused_and_nothing_changes(
 def test_a_second_trainer_is_refused(run):
     with runs.holding(run), pytest.raises(texjax.InputError, match="being trained already"):
         train(run, 8)
-
-
-def test_a_run_of_format_1_samples_and_resumes(tmp_path):
-    with tarfile.open(HERE / "run-v1.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    old = texjax.load_generator(tmp_path)
-    preview = texjax.read_image(tmp_path / "previews" / "0000002.png")
-    np.testing.assert_allclose(old.sample(KEY, (384, 384))[:32, :32], preview, atol=2 / 255)
-    assert 0 < abs(flat(train(tmp_path, 3).weights.params) - flat(old.weights.params)).max() < 1e-3
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_expand_run_keeps_its_network_when_it_is_saved_again(version, tmp_path):
-    shutil.unpack_archive(HERE / f"expand-v{version}.tar.xz", tmp_path, filter="data")
-    stored = runs.read_latest(tmp_path).settings
-    model = records.resumed(texjax.make_model("expand", preset="paper", width=1, crop=64), stored)
-    assert model.padding == {1: "edge", 2: None}[version]
-    wanted = stored | {"model": settings_of(model), "objective": records.objective_of(model, 3)}
-    records.check_same_run(tmp_path, stored, wanted)
-    texjax.load_generator(tmp_path).save(tmp_path / "again")
-    assert texjax.load_generator(tmp_path / "again").model == model
-
-
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_expand_run_draws_what_it_drew_and_resumes(version, tmp_path):
-    shutil.unpack_archive(HERE / f"expand-v{version}.tar.xz", tmp_path, filter="data")
-    model, old = (
-        texjax.make_model("expand", preset="paper", width=1, crop=64),
-        texjax.load_generator(tmp_path),
-    )
-    drawn = texjax.read_image(tmp_path / "drawn.png")
-    np.testing.assert_allclose(old.sample(KEY, (32, 32)), drawn, atol=5e-5)
-    new = texjax.train(KEY, model, EXEMPLAR, folder=tmp_path, steps=61)
-    assert new.model == old.model == texjax.load_generator(tmp_path).model
-    assert 0 < abs(flat(new.weights.params) - flat(old.weights.params)).max() < 1e-3
 
 
 @pytest.mark.parametrize(

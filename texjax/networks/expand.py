@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from texjax.errors import check_choice
 from texjax.networks.layers import (
     FAINT,
     HE,
@@ -27,6 +28,10 @@ from texjax.networks.layers import (
 )
 
 BLOCKS = 6  # residual ones, as published
+
+# How the layers that change the number of channels pad, and how the transposed ones do.
+# (1, 2) is PyTorch's padding=1, output_padding=1.
+_PADDINGS = {"zeros": ("constant", (1, 2)), "edge": ("edge", (2, 1))}
 
 
 class ExpansionGenerator(nn.Module):
@@ -49,6 +54,8 @@ class ExpansionGenerator(nn.Module):
         norm: Whether it has batch norm. Without it, ReLU leaks, and kernels start by He's rule.
         padded: Whether it pads. If not, the result lacks a border, and it upsamples by repeating
             pixels, since a transposed convolution would leave a faded one.
+        padding: "zeros" as released, or "edge" for every layer to pad by the edge. The result then
+            lies 7 pixels further down and to the right.
     """
 
     width: int = 64
@@ -61,9 +68,7 @@ class ExpansionGenerator(nn.Module):
     skip: bool = False
     norm: bool = True
     padded: bool = True
-
-    _padding = "constant"  # of the layers that change the number of channels
-    _transposed_padding = 1, 2  # PyTorch's padding=1, output_padding=1
+    padding: str = "zeros"
 
     @nn.compact
     def __call__(
@@ -78,6 +83,8 @@ class ExpansionGenerator(nn.Module):
             pixel_noise: (b, 2h, 2w, 1), to add at every scale. The paper has none.
         """
         check_settings(self.dtype, width=self.width, channels=self.channels, kernel=self.kernel)
+        check_choice("padding", self.padding, _PADDINGS)
+        between, transposed = _PADDINGS[self.padding]
         x = given = as_images(images)
         noise, start = as_noise(pixel_noise, x, 2), NORMAL if self.norm else HE
         activate = nn.relu if self.norm else leaky
@@ -94,12 +101,11 @@ class ExpansionGenerator(nn.Module):
         def enlarge(x: Array, features: int) -> Array:
             if not self.padded:
                 return EnlargingConv(features, 3, False, start)(x)
-            padding = (self._transposed_padding,) * 2
             return nn.ConvTranspose(
                 features,
                 (3, 3),
                 (2, 2),
-                padding,
+                (transposed, transposed),
                 use_bias=False,
                 kernel_init=start,
                 dtype=self.dtype,
@@ -108,12 +114,12 @@ class ExpansionGenerator(nn.Module):
         finest = int(self.half_size)
         x = activate(layer(x, self.width << finest, "edge", self.kernel, stride=1 << finest))
         for level in range(finest + 1, 3):
-            x = activate(layer(x, self.width << level, self._padding, stride=2))
+            x = activate(layer(x, self.width << level, between, stride=2))
         for _ in range(self.blocks):
             hidden = activate(AddNoise(8)(layer(x, 4 * self.width, "edge"), noise))
             change = layer(self._dropout(hidden) if drops else hidden, 4 * self.width, "edge")
             x = (middle(x, change) + change) * (1 if self.norm else 0.5**0.5)
-        x = activate(layer(x, 8 * self.width, self._padding))
+        x = activate(layer(x, 8 * self.width, between))
         for level in range(2, finest - 1, -1):
             x = norm(enlarge(x, self.width << level))
             if self.skip and level == 1:
@@ -137,14 +143,6 @@ class ExpansionGenerator(nn.Module):
             return jax.random.bernoulli(jax.random.fold_in(key, number), 0.5, x.shape[1:])
 
         return jnp.where(jax.vmap(kept)(numbers), 2 * x, 0)
-
-
-class EdgePaddedGenerator(ExpansionGenerator):
-    """The network of files in format 1. Every layer pads by the edge, and the result lies 7 pixels
-    further down and to the right."""
-
-    _padding = "edge"
-    _transposed_padding = 2, 1
 
 
 class ExpansionDiscriminator(nn.Module):

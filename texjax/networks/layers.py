@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from texjax.arrays import adopted
 from texjax.errors import InputError, check_counts
 from texjax.ops.blocks import space_to_depth
 from texjax.ops.pooling import pool
@@ -122,7 +123,7 @@ def check_settings(dtype: object, **counts: object) -> None:
 
 def as_batch(given: ArrayLike, name: str, places: tuple[int, ...] | None = None) -> Array:
     """A batch of floats with its channels last. `places` is the rest of its shape, if known."""
-    batch = jnp.asarray(given)
+    batch = jnp.asarray(adopted(given))
     if batch.ndim != 4 or 0 in batch.shape or places not in (None, batch.shape[:3]):
         sides = "batch, height, width" if places is None else ", ".join(map(str, places))
         raise InputError(f"{name} must have shape ({sides}, channels), not {batch.shape}.")

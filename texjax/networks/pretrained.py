@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from texjax.arrays import adopted
 from texjax.errors import InputError, check_choice
 from texjax.networks.layers import check_settings
 from texjax.ops.convolution import convolve
@@ -141,7 +142,7 @@ def each_image(function: Callable[[Array], Array], images: Array) -> Array:
 
 
 def _as_rgb(images: ArrayLike) -> Float[Array, "*batch h w 3"]:
-    images = jnp.asarray(images)
+    images = jnp.asarray(adopted(images))
     if images.ndim < 3 or images.shape[-1] not in (1, 3):
         raise InputError(
             f"images must have shape (batch, height, width, 3 or 1), not {images.shape}. "

@@ -26,7 +26,6 @@ from texjax.networks.layers import (
     leaky,
     middle,
 )
-from texjax.ops.precision import at_least_float32
 
 STRIDE = 32
 NOISE = 256
@@ -209,4 +208,4 @@ def _bounded(layer: nn.Module, x: Array, train: bool) -> Array:
 
 
 def _instance_norm(x: Array) -> Array:
-    return nn.standardize(at_least_float32(x), axis=(1, 2)).astype(x.dtype)
+    return nn.standardize(x.astype(jnp.float32), axis=(1, 2)).astype(x.dtype)

@@ -15,7 +15,7 @@ from texjax.errors import InputError
 from texjax.guides.orientation import edges
 from texjax.inputs.pictures import in_channels_of
 from texjax.losses.gram import gram_loss
-from texjax.networks.expand import EdgePaddedGenerator, ExpansionDiscriminator, ExpansionGenerator
+from texjax.networks.expand import ExpansionDiscriminator, ExpansionGenerator
 from texjax.networks.layers import DiscriminatorOutput, bordered
 from texjax.neural.objective import features_at
 from texjax.ops.blocks import depth_to_space, space_to_depth
@@ -64,7 +64,7 @@ def paper(steps: int, width: int, crop: int, padding: str | None = None) -> Part
     """
     if crop < 64:
         raise InputError(f"expand's discriminator needs a crop of 64 or more, not {crop}.")
-    network = EdgePaddedGenerator if padding else ExpansionGenerator
+    network = partial(ExpansionGenerator, padding=padding or "zeros")
     geometry = Geometry(noise=0, stride=2 * _FOLD, radius=18, margin=18 if padding else 0)
 
     def read_guide(_: Constants, guide: Tree, shape: Shape) -> Array:
