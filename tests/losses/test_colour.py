@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from texjax import sliced_wasserstein_loss
-from texjax.losses.colour import colour_loss, colour_quantiles
+from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 
 tuned = jax.jit(
     jax.value_and_grad(lambda image, other: colour_loss(image, colour_quantiles(other)))

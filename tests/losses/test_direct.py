@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 
 import texjax
 from texjax.losses import guided_correspondence
-from texjax.ops.filter_bank import leung_malik
+from texjax.ops.fourier import leung_malik
 
 KEY = jax.random.key(0)
 

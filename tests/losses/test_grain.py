@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import texjax
-from texjax.losses.grain import grain_loss, measure_grain
+from texjax.losses.gram import grain_loss, measure_grain
 
 
 def test_a_faint_coloured_checkerboard_costs_far_more_than_another_part_of_the_texture():

@@ -6,6 +6,7 @@ import torch
 from safetensors.torch import load_file
 
 from tests import torch_networks
+from tests.ops.precision import in_float64
 from tests.torch_networks import assert_close, imagenet_input
 from texjax.errors import InputError
 from texjax.io.weights import load_backbone
@@ -66,6 +67,20 @@ def test_in_bfloat16_every_layer_is(pair):
     backbone = pair[0].replace(dtype=jnp.bfloat16)
     features = jax.eval_shape(lambda net: net(IMAGE, net.layers), backbone)
     assert {x.dtype.name for x in features.values()} == {"bfloat16"}
+
+
+@pytest.mark.parametrize("pooling", ["max", "average"])
+def test_in_64_bit_mode_features_and_gradients_are_computed_in_float32(vgg, resnet18, pooling, x64):
+    def energy(image):
+        features = vgg(image, ["pool1"], pooling=pooling) | resnet18(image, ["layer1_1"])
+        return sum(x.mean() for x in features.values())
+
+    assert in_float64(jax.value_and_grad(energy), IMAGE) == []
+    assert jax.eval_shape(energy, np.float64(IMAGE)).dtype == jnp.float32
+
+
+def test_a_pytorch_tensor_that_requires_grad_is_taken_as_its_values(vgg):
+    assert_close(vgg(torch.tensor(IMAGE, requires_grad=True), "relu1_1"), vgg(IMAGE, "relu1_1"))
 
 
 def test_reflect_padding_equals_pytorchs(vgg, vgg19_file):

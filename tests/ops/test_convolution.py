@@ -8,7 +8,7 @@ import pytest
 from tests.accelerator import accelerator_paths
 from texjax.ops.convolution import convolve
 from texjax.ops.padding import pad
-from texjax.ops.pooling import pool
+from texjax.ops.pyramid import pool
 
 
 def obvious(image, kernel, bias, *, padding, relu, pooling):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import texjax
-from texjax.ops.filter_bank import leung_malik, respond, sample_responses
-from texjax.ops.tree_search import nearest_by_tree
+from texjax.ops.fourier import leung_malik, respond
 from texjax.representation import comparison
+from texjax.representation.tree_search import nearest_by_tree, sample_responses
 
 LEAVES = np.asarray(texjax.read_image(texjax.examples.path("leaves")))
 
@@ -22,7 +22,7 @@ def test_sampled_responses_are_among_the_filters_own():
 
 
 def test_the_tree_finds_a_copy_off_its_grid_beside_a_flat_region(monkeypatch):
-    monkeypatch.setattr("texjax.ops.tree_search._MOST_KEYS", 10_000)
+    monkeypatch.setattr("texjax.representation.tree_search._MOST_KEYS", 10_000)
     other = np.hstack([LEAVES, 0 * LEAVES])
     corners = np.random.default_rng(0).integers(3, 50, (40, 2))
     found = nearest_by_tree(LEAVES[101:165, 51:115], corners, other, 8)
@@ -38,7 +38,7 @@ def test_a_large_pictures_figures_are_near_the_exact_ones_and_progress_rises(mon
     )
     monkeypatch.setattr(comparison, "_LARGE", 100**2)
     monkeypatch.setattr(comparison, "_MOST_SEARCHED", 50**2)
-    monkeypatch.setattr("texjax.ops.tree_search._MOST_KEYS", 2000)
+    monkeypatch.setattr("texjax.representation.tree_search._MOST_KEYS", 2000)
     rough = texjax.compare(exemplar, result, progress=lambda a, b: shares.append(a / b))
     assert rough.structural > exact.structural
     assert rough == pytest.approx(exact, rel=0.1)

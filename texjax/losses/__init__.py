@@ -1,1 +1,1 @@
-"""Texture statistics and their losses, as pure functions: one file each."""
+"""Texture statistics and their losses, as pure functions."""

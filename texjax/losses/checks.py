@@ -1,21 +1,27 @@
 """What every statistic asks of its arguments."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from texjax.arrays import adopted
 from texjax.errors import InputError
-from texjax.ops.precision import at_least_float32
+
+
+def as_jax(array: object) -> Array:
+    """Convert any array or PyTorch tensor, and narrow float64, which JAX's 64-bit mode keeps."""
+    converted = jnp.asarray(adopted(array))
+    return converted.astype(jnp.float32) if converted.dtype == jnp.float64 else converted
 
 
 def as_map(
-    array: ArrayLike,
+    array: object,
     name: str,
     *,
     side: int = 1,
     remedy: str = "a larger image or an earlier layer",
 ) -> Float[Array, "h w c"]:
-    """`array` as floats, if it is one image or feature map of at least `side` pixels each way."""
-    array = jnp.asarray(array)
+    """Return `array` in float32, if it is one image or feature map of at least `side` pixels."""
+    array = as_jax(array)
     if array.ndim != 3 or not array.size:
         raise InputError(
             f"{name} must be (height, width, channels), not {array.shape}. "
@@ -25,12 +31,12 @@ def as_map(
         raise InputError(
             f"{name} has shape {array.shape}, and needs {side} pixels a side. Use {remedy}."
         )
-    return at_least_float32(array)
+    return array.astype(jnp.float32)
 
 
-def as_image(array: ArrayLike, name: str, *, side: int = 1) -> Float[Array, "h w c"]:
-    """The same, for a statistic that depends on the range being 0..1."""
-    if jnp.issubdtype(dtype := jnp.asarray(array).dtype, jnp.integer):
+def as_image(array: object, name: str, *, side: int = 1) -> Float[Array, "h w c"]:
+    """Do as `as_map` does, for a statistic that depends on the range being 0..1."""
+    if jnp.issubdtype(dtype := as_jax(array).dtype, jnp.integer):
         raise InputError(f"{name} must hold floats in 0..1, not {dtype}. Divide 8 bits by 255.")
     return as_map(array, name, side=side, remedy="a larger image")
 
@@ -44,5 +50,5 @@ def check_channels(first: Array, second: Array) -> None:
 
 
 def relative_to(error: Float[Array, ""], energy: Float[Array, ""]) -> Float[Array, ""]:
-    """`error` as a share of the target's energy, or as it is if the target has none."""
+    """Divide `error` by the target's energy, unless the target has none."""
     return error / jnp.where(energy > 1e-18, energy, 1)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError, check_counts
-from texjax.losses.checks import as_image
+from texjax.losses.checks import as_image, as_jax
 from texjax.ops.filters import separable
 from texjax.ops.nearest import squared_length
-from texjax.ops.pooling import pool
+from texjax.ops.pyramid import pool
 
 _WINDOW = 51  # its Gaussian has this variance too
 _PATCH = 65
@@ -30,7 +30,7 @@ class Palette(NamedTuple):
 
 
 def fit_palette(key: PRNGKeyArray, image: ArrayLike, k: int) -> Palette:
-    """The `k` main colours of an image, from dark to light, by k-means++ on a sample of it.
+    """Find the `k` main colours of an image, from dark to light, by k-means++ on a sample of it.
 
     >>> halves = jnp.array([[[0.0], [1.0]]])
     >>> fit_palette(jax.random.key(0), halves, 2).centres.tolist()
@@ -42,7 +42,7 @@ def fit_palette(key: PRNGKeyArray, image: ArrayLike, k: int) -> Palette:
 
 
 def cooccurrence_matrix(image: ArrayLike, palette: Palette) -> Float[Array, "k k"]:
-    """How often each pair of the palette's colours is found close together. It sums to 1.
+    """Measure how often each pair of the palette's colours is found close together. It sums to 1.
 
     M[a, b] ∝ Σ exp(−‖p − q‖² / 2σ²)·K(p, a)·K(q, b), over pairs of pixels in a 51x51 window, with
     σ² = 51 and K(p, a) = exp(−Σ (colour − centre)² / deviation²).
@@ -58,7 +58,7 @@ def cooccurrence_matrix(image: ArrayLike, palette: Palette) -> Float[Array, "k k
 def cooccurrence_tensor(
     image: ArrayLike, palette: Palette, *, stride: int = 32
 ) -> Float[Array, "n m _"]:
-    """Local matrices: (height // stride, width // stride, k²), each summing to 1.
+    """Measure local matrices, (height // stride, width // stride, k²), each summing to 1.
 
     Every pixel has the matrix of the pairs that start in the 65x65 patch around it, and these are
     averaged over squares of `stride` pixels. Both sums are separable, so no patch is ever cut out.
@@ -67,19 +67,19 @@ def cooccurrence_tensor(
     here, nearby = _memberships(as_image(image, "the image", side=stride), palette)
     height, width, k = here.shape
     pairs = (here[..., :, None] * nearby[..., None, :]).reshape(height, width, -1)
-    local = _normalised(separable(pairs, jnp.ones(_PATCH)).reshape(height, width, k, k))
+    local = _normalised(separable(pairs, jnp.ones(_PATCH, here.dtype)).reshape(height, width, k, k))
     return pool(local.reshape(height, width, -1), "average", size=stride, stride=stride)
 
 
 def cooccurrence_loss(
     image: ArrayLike, target: ArrayLike, palette: Palette, *, stride: int = 32
 ) -> Float[Array, ""]:
-    """The L1 distance, 0 to 2, from the image's co-occurrences to the target's.
+    """Return the L1 distance, 0 to 2, from the image's co-occurrences to the target's.
 
     `target` is a matrix or an image of any size, to compare as wholes, or a tensor, to compare
     place by place.
     """
-    image, wanted, k = as_image(image, "the image"), jnp.asarray(target), len(palette[0])
+    image, wanted, k = as_image(image, "the image"), as_jax(target), len(palette[0])
     tensor = (image.shape[0] // stride, image.shape[1] // stride, k * k)
     if wanted.shape == tensor:
         found = cooccurrence_tensor(image, palette, stride=stride)
@@ -97,8 +97,8 @@ def cooccurrence_loss(
 def _memberships(
     image: Float[Array, "h w c"], palette: Palette
 ) -> tuple[Float[Array, "h w k"], Float[Array, "h w k"]]:
-    """K at each pixel, and its sum over the window."""
-    centres, deviations = map(jnp.asarray, palette)
+    """Return K at each pixel, and its sum over the window."""
+    centres, deviations = (as_jax(part).astype(jnp.float32) for part in palette)
     if centres.shape[1:] != image.shape[2:] or deviations.shape != centres.shape:
         raise InputError(
             f"an image of shape {image.shape} needs a palette of two (k, {image.shape[2]}) arrays, "
@@ -108,7 +108,7 @@ def _memberships(
     distances = squared_length((image[:, :, None] - centres[None, None]) / scales)
     # A common factor cancels, and without this one an image far from every centre would vanish.
     here = jnp.exp(jax.lax.stop_gradient(distances).min() - distances) + _LEAST_MEMBERSHIP
-    lags = jnp.arange(_WINDOW) - _WINDOW // 2
+    lags = jnp.arange(_WINDOW, dtype=here.dtype) - _WINDOW // 2
     return here, separable(here, jnp.exp(-(lags**2) / (2 * _WINDOW)))
 
 
@@ -121,7 +121,7 @@ def _normalised(matrices: Float[Array, "*places k k"]) -> Float[Array, "*places 
 def _fit(key: PRNGKeyArray, colours: Float[Array, "n c"], k: int) -> Palette:
     key_sample, key_seeds = jax.random.split(key)
     if len(colours) > _SAMPLES:
-        colours = jax.random.choice(key_sample, colours, (_SAMPLES,))
+        colours = colours[jax.random.randint(key_sample, (_SAMPLES,), 0, len(colours), jnp.int32)]
 
     def seed(distances: Array, key: Array) -> tuple[Array, Array]:
         centre = colours[jax.random.categorical(key, jnp.log(distances + 1e-12))]
@@ -129,7 +129,8 @@ def _fit(key: PRNGKeyArray, colours: Float[Array, "n c"], k: int) -> Palette:
 
     def improve(_: Array, palette: Palette) -> Palette:
         offsets = colours[:, None] - palette.centres[None]
-        members = jax.nn.one_hot(jnp.argmin(squared_length(offsets), axis=1), k)[..., None]
+        nearest = jnp.argmin(squared_length(offsets), axis=1)
+        members = jax.nn.one_hot(nearest, k, dtype=colours.dtype)[..., None]
         shares = members / jnp.maximum(jnp.sum(members, axis=0, keepdims=True), 1)
         move = jnp.sum(shares * offsets, axis=0)
         variances = jnp.sum(shares * (offsets - move[None]) ** 2, axis=0)

@@ -6,13 +6,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError, check_counts
 from texjax.losses.checks import as_map, check_channels, relative_to
-from texjax.ops.correlation import autocorrelation
+from texjax.ops.fourier import autocorrelation
 
 
 def deep_correlation_matrix(
     features: ArrayLike, shape: tuple[int, ...] | None = None
 ) -> Float[Array, "h w c"]:
-    """Each channel's mean product with itself at every offset, which is zero at [h // 2, w // 2].
+    """Measure each channel's mean product with itself at every offset, from 0 at [h//2, w//2].
 
     R[i, j] = Σ f[q, m]·f[q − i, m − j] / ((Q − |i|)(M − |j|)), by a zero-padded FFT. `shape` is
     (h, w), and the features' own (Q, M) by default. Offsets that are too long for any overlap read
@@ -41,7 +41,7 @@ def deep_correlation_loss(
     shape: tuple[int, ...] | None = None,
     relative: bool = True,
 ) -> Float[Array, ""]:
-    """‖R − R̃‖² over the variance of R̃ across offsets, for a `target` feature map of any size.
+    """Return ‖R − R̃‖² over the variance of R̃ across offsets, for a `target` map of any size.
 
     Both matrices have `shape`, by default that of `features`. Scaling both sides alike changes
     nothing. With `relative=False` it is the published Σ(R − R̃)².
@@ -55,7 +55,7 @@ def deep_correlation_loss(
 def correlation_error(
     features: Float[Array, "_ _ c"], wanted: Float[Array, "h w c"], *, relative: bool
 ) -> Float[Array, ""]:
-    """The same against a ready matrix."""
+    """Return `deep_correlation_loss` against a matrix that is already measured."""
     squares = (deep_correlation_matrix(features, wanted.shape[:2]) - wanted) ** 2
     if not relative:
         return jnp.sum(squares)
@@ -65,7 +65,7 @@ def correlation_error(
 
 
 def _means(sums: Float[Array, "_ w c"], count: int, side: int) -> Float[Array, "{count} w c"]:
-    """From sums at offsets about the middle row to means at `count` offsets."""
+    """Turn sums at offsets about the middle row into means at `count` offsets."""
     offsets = np.arange(count) - count // 2
     near = abs(offsets) < side
     overlaps = np.where(near, side - abs(offsets), side).astype(np.float32)[:, None, None]

@@ -1,18 +1,24 @@
-"""The Gram matrix of Gatys et al. (2015), and the loss between two of them."""
+"""The Gram matrix of Gatys et al. (2015), the loss between two of them, and the grain loss.
+
+The grain loss is ours. It holds an image's mean colour and finest patterns, which a network's
+features pin down poorly.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_map, relative_to
+from texjax.losses.checks import as_jax, as_map, relative_to
+from texjax.ops.blocks import im2col
+from texjax.ops.padding import divides, to_strips
 from texjax.ops.platforms import Platform, tuned
-from texjax.ops.precision import at_least_float32
-from texjax.ops.strips import divides, to_strips
 
 
 def gram_matrix(features: ArrayLike) -> Float[Array, "c c"]:
-    """How strongly each pair of channels of (h, w, c) features fires together, wherever that is.
+    """Measure how strongly each pair of channels of (h, w, c) features fires together, anywhere.
 
     G = FᵀF / (h·w). Dividing by the area lets images of different sizes be compared.
 
@@ -23,7 +29,7 @@ def gram_matrix(features: ArrayLike) -> Float[Array, "c c"]:
 
 
 def gram_loss(features: ArrayLike, target: ArrayLike, *, relative: bool = True) -> Float[Array, ""]:
-    """‖G − G̃‖² / ‖G̃‖², where `target` is a feature map of any size or its Gram matrix G̃.
+    """Return ‖G − G̃‖² / ‖G̃‖², where `target` is a feature map of any size or its Gram matrix G̃.
 
     Scaling both sides alike leaves this unchanged, so one set of weights suits every layer and
     every backbone. With `relative=False` it is the published mean((G − G̃)²) / 4.
@@ -31,8 +37,8 @@ def gram_loss(features: ArrayLike, target: ArrayLike, *, relative: bool = True) 
     >>> gram_loss(jnp.zeros((4, 4, 2)), jnp.ones((9, 9, 2))).item()
     1.0
     """
-    found, target = gram_matrix(features), jnp.asarray(target)
-    wanted = at_least_float32(target) if target.ndim == 2 else gram_matrix(target)
+    found, target = gram_matrix(features), as_jax(target)
+    wanted = target.astype(jnp.float32) if target.ndim == 2 else gram_matrix(target)
     if wanted.shape != found.shape:
         raise InputError(
             f"a target of shape {target.shape} doesn't go with features of {len(found)} channels. "
@@ -55,7 +61,7 @@ def _mean_products(features: Float[Array, "h w c"]) -> Float[Array, "c c"]:
 
 @jax.custom_jvp
 def _products(rows: Float[Array, "*places c"]) -> Float[Array, "c c"]:
-    """FᵀF. Its derivative is a matrix plus its transpose, which halves the gradient's work."""
+    """Return FᵀF. Its derivative is a matrix plus its transpose, which halves a gradient's work."""
     return _over_places(rows, rows)
 
 
@@ -67,3 +73,38 @@ def _products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 def _over_places(a: Float[Array, "*places c"], b: Float[Array, "*places c"]) -> Float[Array, "c c"]:
     return a.T @ b if a.ndim == 2 else jnp.einsum("nhwa,nhwb->ab", a, b)
+
+
+class Grain(NamedTuple):
+    """An exemplar's colour and 3x3 patterns, as `grain_loss` needs them."""
+
+    mean: Float[Array, "1 1 c"]
+    variance: Float[Array, ""]
+    whitening: Float[Array, "n n"]
+    covariance: Float[Array, "n n"]  # of the whitened 3x3 patches
+
+
+def measure_grain(exemplar: Float[Array, "h w c"]) -> Grain:
+    mean = jnp.mean(exemplar, axis=(0, 1), keepdims=True)
+    patches = im2col(exemplar - mean, 3)
+    variances, directions = jnp.linalg.eigh(gram_matrix(patches))
+    floor = 0.003 * jnp.mean(variances) + 1e-5
+    whitening = directions / jnp.sqrt(variances + floor)[None]
+    covariance = jnp.diag((variances + floor / 10) / (variances + floor))
+    return Grain(mean, jnp.mean(variances) + floor, whitening, covariance)
+
+
+def grain_loss(image: Float[Array, "h w c"], grain: Grain) -> Float[Array, ""]:
+    """Add the Gram loss on whitened 3x3 patches to the error in the mean colour.
+
+    Whitening makes a pattern count the more, the less of it the exemplar has. That is what stops
+    the coloured speckle and checkerboard that a strided network can't see.
+    """
+    centred = image - grain.mean
+    shift = jnp.mean(jnp.mean(centred, axis=(0, 1)) ** 2) / grain.variance
+    return shift + 0.1 * gram_loss(im2col(centred, 3) @ grain.whitening, grain.covariance)
+
+
+def grain_spectrum(image: Float[Array, "h w c"], grain: Grain) -> Float[Array, " n"]:
+    """Return the logarithm of how strongly each of the whitened 3x3 patterns shows."""
+    return jnp.log(jnp.mean((im2col(image, 3) @ grain.whitening) ** 2, axis=(0, 1)) + 0.05) / 2

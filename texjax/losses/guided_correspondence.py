@@ -1,4 +1,4 @@
-"""The guided correspondence loss of Zhou et al. (2023)."""
+"""The guided correspondence loss of Zhou et al. (2023), with its distances between guide maps."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from texjax.errors import InputError, check_counts
-from texjax.losses.checks import as_map, check_channels
-from texjax.losses.guide_distances import GuideMaps, guide_distances, published_weight
-from texjax.ops.blocks import count_patches
+from texjax.losses.checks import as_jax, as_map, check_channels
+from texjax.ops.blocks import count_patches, unfold_by_slices
 from texjax.ops.grids import grid
+from texjax.ops.nearest import squared_length
 from texjax.ops.patch_products import number_patches, patch_products
 from texjax.ops.platforms import ACCELERATOR, CPU, Platform, tuned
-from texjax.ops.pooling import pool
+from texjax.ops.pyramid import pool
 from texjax.ops.sharding import varying_like
 
 _EPSILON = 1e-5
@@ -28,7 +28,15 @@ _DISTANCES_IN_CACHE = CPU.cosines
 _Target = tuple[Array, dict[str, Array]]  # features, and guide maps by kind
 
 
-class _Source(NamedTuple):
+class GuideMaps(NamedTuple):
+    """A map of the source, and one of what is wanted. Without a weight, the paper's is used."""
+
+    source: Array | np.ndarray
+    target: Array | np.ndarray
+    weight: float | Array | None = None
+
+
+class _SourcePatches(NamedTuple):
     """The source's copies, one below the other, and what is known of each patch."""
 
     features: Float[Array, "h w c"]
@@ -52,7 +60,7 @@ def guided_correspondence_loss(
     stride: int = 3,
     bandwidth: float | Array = 0.5,
 ) -> Float[Array, ""]:
-    """How little each patch of `target` singles out one patch of `source`, on average.
+    """Measure how little each patch of `target` singles out one patch of `source`, on average.
 
     d = (1 − cos) / 2 + guide distances + occurrence · how overused the source patch is
     loss = mean over target patches of log Σ exp((min d − d) / (bandwidth · (min d + ε)))
@@ -78,7 +86,7 @@ def guided_correspondence_loss(
     0.0
     """
     check_counts(size=size, stride=stride)
-    target, source = as_map(target, "the target", side=size), jnp.asarray(source)
+    target, source = as_map(target, "the target", side=size), as_jax(source)
     stacked = source.ndim == 4 and len(source) > 0
     first = as_map(source[0] if stacked else source, "the source", side=size)
     check_channels(target, first)
@@ -88,10 +96,10 @@ def guided_correspondence_loss(
             "Use a larger image or an earlier layer."
         )
 
-    def strip(name: str, array: ArrayLike, channels: tuple[int, ...]) -> Array:
-        """One copy below the other, with rows of zeros between them."""
-        _check_shape(name, array, (*source.shape[:-1], *channels))
-        copies = jnp.asarray(array) if stacked else jnp.asarray(array)[None]
+    def strip(name: str, array: object, channels: tuple[int, ...]) -> Array:
+        """Put one copy below the other, with rows of zeros between them."""
+        _check_shape(name, values := as_jax(array), (*source.shape[:-1], *channels))
+        copies = values if stacked else values[None]
         gap = stride - len(first) % stride
         padded = jnp.pad(copies, [(0, 0), (0, gap)] + [(0, 0)] * (copies.ndim - 2))
         return padded.reshape(-1, *copies.shape[2:])[:-gap]
@@ -101,19 +109,18 @@ def guided_correspondence_loss(
     for kind, pair in given.items():
         if pair is not None:
             theirs, ours, weight = GuideMaps(*pair)
-            maps[kind] = as_map(ours, f"the target's {kind}").astype(target.dtype)
+            maps[kind] = as_map(ours, f"the target's {kind}")
             channels = 2 if kind == "orientation" else maps[kind].shape[-1]
-            _check_shape(f"the target's {kind}", ours, (*target.shape[:2], channels))
+            _check_shape(f"the target's {kind}", maps[kind], (*target.shape[:2], channels))
             weight = published_weight(kind, progression is not None) if weight is None else weight
             theirs = strip(f"the source's {kind}", theirs, (channels,)).astype(target.dtype)
-            guides[kind] = theirs, weight
+            guides[kind] = theirs, as_jax(weight)
 
     features = strip("the source", source, source.shape[-1:]).astype(target.dtype)
     usable = strip("usable", jnp.ones(source.shape[:-1], bool) if usable is None else usable, ())
     places = grid(*usable.shape) if origins is None else strip("origins", origins, (2,))
-    return _loss(
-        target, maps, features, usable > 0, places, guides, occurrence, bandwidth, size, stride
-    )[0]
+    numbers = as_jax(occurrence), as_jax(bandwidth)
+    return _loss(target, maps, features, usable > 0, places, guides, *numbers, size, stride)[0]
 
 
 def loss_under_counts(
@@ -125,7 +132,7 @@ def loss_under_counts(
     size: int,
     stride: int,
 ) -> tuple[Float[Array, ""], Float[Array, " m"]]:
-    """The loss with no guides and with given occurrence counts, and the counts that then result.
+    """Return the loss with no guides and with given occurrence counts, and the resulting counts.
 
     Counts have a mean of 1, and are in the order of `number_patches`.
     """
@@ -169,7 +176,7 @@ def _loss(
         target = (target - centre) * scale
         products = patch_products(target, source.features, size, stride)
         offsets = [
-            weight * guide_distances(kind, maps[kind], theirs, size, stride)
+            weight * _guide_distances(kind, maps[kind], theirs, size, stride)
             for kind, (theirs, weight) in guides.items()
         ]
         return products, _squares(target, size, stride), offsets
@@ -215,7 +222,7 @@ def _loss(
 
 
 def _each_row(function: Callable[[tuple], Array], platform: Platform, compared: tuple) -> Array:
-    """On a CPU, a few rows at a time stay in the cache through all that is done to them."""
+    """Map over rows. On a CPU a few at a time stay in the cache through all their steps."""
     rows, sources = compared[0].shape
     at_once = max(_DISTANCES_IN_CACHE // sources, 1)
     if platform.dense or rows <= at_once:
@@ -223,7 +230,9 @@ def _each_row(function: Callable[[tuple], Array], platform: Platform, compared: 
     return jax.lax.map(function, compared, batch_size=at_once)
 
 
-def _describe(features: Array, usable: Array, places: Array, size: int, stride: int) -> _Source:
+def _describe(
+    features: Array, usable: Array, places: Array, size: int, stride: int
+) -> _SourcePatches:
     rows, columns = count_patches(features.shape, size, stride)
     hidden = pool((~usable)[..., None].astype(features.dtype), "max", size=size, stride=stride)
     whole = number_patches(hidden[..., 0] == 0, size, stride)
@@ -241,11 +250,13 @@ def _describe(features: Array, usable: Array, places: Array, size: int, stride: 
     )
     (mean,) = jax.vjp(against, patch)[1](shares)
     group, squares = number_patches(group, size, stride), _squares(features, size, stride)
-    return _Source(features, whole, group, against(mean), squares)
+    return _SourcePatches(features, whole, group, against(mean), squares)
 
 
-def _cosines(products: Array, square: Array, source: _Source, size: int) -> Float[Array, " m"]:
-    """About the mean patch μ, from (t − μ)·(s − μ) = t·s − t·μ − s·μ + μ·μ."""
+def _cosines(
+    products: Array, square: Array, source: _SourcePatches, size: int
+) -> Float[Array, " m"]:
+    """Take cosines about the mean patch μ, by (t − μ)·(s − μ) = t·s − t·μ − s·μ + μ·μ."""
     shares = _shares(source.usable, products)
     along_mean, mean_square = jnp.sum(products * shares), jnp.sum(source.along_mean * shares)
 
@@ -268,19 +279,19 @@ def _shares(usable: Array, like: Array) -> Array:
 
 
 def _least(values: Float[Array, " m"]) -> Bool[Array, " m"]:
-    """Which are the least, up to rounding: XLA may compute a value twice, in two ways."""
+    """Mark the least values, up to rounding: XLA may compute a value twice, in two ways."""
     least = jnp.min(values)
     return values <= least + 2 * jnp.finfo(values.dtype).eps * (abs(least) + 0.1)
 
 
 def _first_least(values: Float[Array, " m"]) -> Int[Array, ""]:
-    """`argmin`, as two plain reductions, which a CPU runs in vectors."""
+    """Find `argmin` by two plain reductions, which a CPU runs in vectors."""
     numbers = jnp.arange(len(values), dtype=jnp.float32)
     return jnp.min(jnp.where(_least(values), numbers, len(values) - 1)).astype(jnp.int32)
 
 
 def _ambiguity(distances: Float[Array, " m"], bandwidth: float | int | Array) -> Float[Array, ""]:
-    """−log of the contextual similarity to the nearest patch: equations 4 to 6."""
+    """Return −log of the contextual similarity to the nearest patch: equations 4 to 6."""
     nearest, fixed = _least(distances), jax.lax.stop_gradient(distances)
     # As `min`, whose own derivative is 0/0 if rounding leaves no value equal to it.
     ties = jnp.maximum(jnp.sum(nearest, dtype=distances.dtype), 1)
@@ -292,12 +303,55 @@ def _ambiguity(distances: Float[Array, " m"], bandwidth: float | int | Array) ->
 def _split(
     maps: _Target, sources: int, size: int, stride: int
 ) -> tuple[_Target, Float[Array, "blocks n"]]:
-    """Equal blocks of rows, and each patch's share of the mean. The last block may overlap."""
+    """Cut equal blocks of rows, and give each patch's share of the mean. The last may overlap."""
     rows, columns = count_patches(maps[0].shape, size, stride)
     height = math.ceil(rows / math.ceil(rows * columns * sources / _DISTANCES_AT_ONCE))
     tops = np.arange(0, rows, height)
     starts = np.minimum(tops, rows - height)
     pixels = stride * starts[:, None] + np.arange(stride * (height - 1) + size)[None]
     fresh = starts[None] + np.arange(height)[:, None] >= tops[None]
-    weights = jnp.broadcast_to(fresh[:, None] / (rows * columns), (height, columns, len(tops)))
+    shares = (fresh[:, None] / (rows * columns)).astype(np.float32)
+    weights = jnp.broadcast_to(shares, (height, columns, len(tops)))
     return jax.tree.map(lambda x: x[pixels], maps), number_patches(weights, size, stride).T
+
+
+def _labels(a: Array, b: Array) -> Array:
+    return (squared_length(a - b) > 0).astype(a.dtype)
+
+
+def _orientation(a: Array, b: Array) -> Array:
+    return 1 - abs(a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1])
+
+
+DISTANCES: dict[str, Callable[[Array, Array], Array]] = {
+    "labels": _labels,
+    "progression": lambda a, b: squared_length(a - b),
+    "orientation": _orientation,
+}
+
+
+def published_weight(kind: str, beside_progression: bool) -> float:
+    return 10.0 if kind != "orientation" else 1.0 if beside_progression else 5.0
+
+
+def _guide_distances(
+    kind: str, target: Float[Array, "H W g"], source: Float[Array, "h w g"], size: int, stride: int
+) -> Float[Array, "n m"]:
+    """Average the guide maps' distance over a patch, for every pair of them: equations 7 to 9."""
+    if kind == "orientation":
+        target, source = (
+            field * jax.lax.rsqrt(squared_length(field) + 1e-12)[..., None]
+            for field in (target, source)
+        )
+    ours, theirs = (
+        jnp.moveaxis(number_patches(unfold_by_slices(image, size, stride), size, stride), 0, 2)
+        for image in (target, source)
+    )
+
+    def add_row(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        pairs = zip(*map(jnp.unstack, rows), strict=True)
+        return sum((DISTANCES[kind](a[:, None], b[None]) for a, b in pairs), total), None
+
+    # Like one term, so that on a mesh the first total has the type of the last.
+    empty = jnp.zeros_like(DISTANCES[kind](ours[0, 0, :, None], theirs[0, 0, None]))
+    return jax.lax.scan(add_row, empty, (ours, theirs))[0] / size**2

@@ -20,7 +20,7 @@ def nearest_patch_loss(
     source_stride: int = 1,
     relative: bool = True,
 ) -> Float[Array, ""]:
-    """The mean squared difference between each patch of `target` and its nearest in `source`.
+    """Return the mean squared difference from each patch of `target` to its nearest in `source`.
 
     On a network's features this is CNNMRF (Li and Wand, 2016), with matches found by L2 distance.
     It is divided by the source's mean square unless `relative` is false.

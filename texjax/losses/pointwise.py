@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError
-from texjax.losses.checks import as_map, relative_to
+from texjax.losses.checks import as_jax, as_map, relative_to
 
 
 def content_loss(
     features: ArrayLike, target: ArrayLike, *, relative: bool = True
 ) -> Float[Array, ""]:
-    """‖f − f̃‖² / ‖f̃‖², between maps of one size. With `relative=False`, Gatys's ½‖f − f̃‖².
+    """Return ‖f − f̃‖² / ‖f̃‖² for maps of one size, or with `relative=False`, Gatys's ½‖f − f̃‖².
 
     >>> content_loss(jnp.ones((2, 2, 1)), 2 * jnp.ones((2, 2, 1))).item()
     0.25
@@ -31,7 +31,7 @@ def content_loss(
 def diversity_loss(
     features: ArrayLike, target: ArrayLike, *, relative: bool = True
 ) -> Float[Array, ""]:
-    """The content loss, negated: it falls as the features move away from the target's.
+    """Negate the content loss, so that it falls as the features move away from the target's.
 
     Sendik and Cohen-Or (2017) use it against copies. It has no least value, so use it beside a
     loss that holds the features' size, such as the Gram loss.
@@ -40,7 +40,7 @@ def diversity_loss(
 
 
 def smoothness_loss(features: ArrayLike, *, sigma: ArrayLike = 1.0) -> Float[Array, ""]:
-    """Half the soft minimum of the squared steps to a value's four neighbours, on average.
+    """Return half the soft minimum of the squared steps to a value's four neighbours, on average.
 
     −mean(log mean₄ exp(−σ·(f − neighbour)²)) / 2σ, with neighbours that wrap around. An edge
     costs little, since one neighbour lies along it, and a checkerboard much. Sendik and Cohen-Or
@@ -52,10 +52,11 @@ def smoothness_loss(features: ArrayLike, *, sigma: ArrayLike = 1.0) -> Float[Arr
     features = as_map(features, "features")
     if isinstance(sigma, int | float) and not 0 < sigma < math.inf:
         raise InputError(f"sigma must be a number above 0, not {sigma}.")
+    sharpness = as_jax(sigma)
     steps = [
         (features - jnp.roll(features, move, axis)) ** 2 for axis in (0, 1) for move in (-1, 1)
     ]
     # This is logsumexp, in a form that keeps its precision when σ is as small as the paper's.
     least = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(*steps[:2]), jnp.minimum(*steps[2:])))
-    excess = sum(jnp.expm1(sigma * (least - step)) for step in steps) / 4
-    return jnp.mean(least - jnp.log1p(excess) / sigma) / 2
+    excess = sum(jnp.expm1(sharpness * (least - step)) for step in steps) / 4
+    return jnp.mean(least - jnp.log1p(excess) / sharpness) / 2

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError, check_counts
-from texjax.losses.checks import as_image, check_channels
+from texjax.losses.checks import as_image, as_jax, check_channels
 from texjax.ops.blocks import count_patches, unfold
-from texjax.ops.filter_bank import leung_malik, respond
+from texjax.ops.fourier import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
 from texjax.ops.pyramid import halve
@@ -64,11 +64,11 @@ def _tqc(a: Float[Array, "h w c"], b: Float[Array, "H W c"], stride: int | None)
 
 
 def tqc_matrix(images: ArrayLike, *, stride: int | None = None) -> TQC:
-    """`tqc` of every pair of (n, height, width, channels) images, as three (n, n) matrices.
+    """Return `tqc` of every pair of (n, height, width, channels) images, as three (n, n) matrices.
 
     Each image's histograms are computed once, and it is searched once for all the others' patches.
     """
-    images = jnp.asarray(images)
+    images = as_jax(images)
     if images.ndim != 4 or not len(images):
         raise InputError(f"the images must be (n, height, width, channels), not {images.shape}.")
     images = jax.vmap(partial(as_image, name="each image", side=_PATCH))(images)
@@ -87,13 +87,13 @@ def _matrix(images: Float[Array, "n h w c"], stride: int | None) -> TQC:
 
 
 def tqc_loss(image: ArrayLike, target: ArrayLike, *, stride: int | None = None) -> Float[Array, ""]:
-    """`tqc(image, target).total`. The histograms are soft, so both of its parts have gradients."""
+    """Return `tqc(image, target).total`. The histograms are soft, so both parts have gradients."""
     return tqc(image, target, stride=stride).total
 
 
 @jax.jit
 def response_histograms(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
-    """A histogram for each filter."""
+    """Make a histogram of the image's responses to each filter."""
     grey = jnp.mean(image, axis=-1)
     grey -= jnp.mean(grey)
 
@@ -102,7 +102,7 @@ def response_histograms(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
 
 
 def soft_histogram(responses: Float[Array, "..."]) -> Float[Array, " bins"]:
-    """A response is shared between the two bins nearest to it."""
+    """Make a histogram in which each response is shared between the two bins nearest to it."""
     squeezed = jnp.arcsinh(responses / _FINE_RESPONSE)
     places = (squeezed / math.asinh(0.5 / _FINE_RESPONSE) + 1) * (_BINS - 1) / 2
     places = jnp.clip(places, 0, _BINS - 1).reshape(1, -1)
@@ -110,7 +110,7 @@ def soft_histogram(responses: Float[Array, "..."]) -> Float[Array, " bins"]:
 
 
 def probes(images: Float[Array, "n h w c"], stride: int | None) -> tuple[Array, Array]:
-    """The patches of each image that are looked up, and their corners."""
+    """Return the patches of each image that are looked up, and their corners."""
     if stride is None:
         patches = math.prod(count_patches(images.shape[1:], _PATCH, 1))
         stride = math.ceil(math.sqrt(patches / _MOST_QUERIES))

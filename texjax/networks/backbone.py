@@ -1,13 +1,14 @@
 """A pretrained network and its weights, as one callable pytree."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from texjax.arrays import adopted
 from texjax.errors import InputError
 from texjax.networks.pretrained import Features, PretrainedNetwork
 from texjax.networks.resnet import ResNet
@@ -50,13 +51,13 @@ class Backbone(struct.PyTreeNode):
         pooling: str = "max",
         padding: str = "zeros",
     ) -> Features:
-        """The raw features of `image` at each of `layers`, running no deeper than they need.
+        """Return the raw features of `image` at each of `layers`, running no deeper than they need.
 
         `image` is (height, width, 3 or 1), in 0..1. Features are (height, width, channels), and
         a ResNet's "logits" are (1000,). The defaults give the published network. `pooling` may
         also be "average", and `padding` "reflect" or "wrap".
         """
-        image = jnp.asarray(image)
+        image = jnp.asarray(adopted(image))
         if image.ndim != 3 or image.shape[-1] not in (1, 3):
             raise InputError(
                 f"a backbone takes one image of shape (height, width, 3 or 1), not {image.shape}. "
@@ -66,5 +67,4 @@ class Backbone(struct.PyTreeNode):
         network = NETWORKS[self.name].clone(
             layers=layers, pooling=pooling, padding=padding, dtype=self.dtype
         )
-        features: Any = network.apply({"params": self.params}, image)
-        return features
+        return cast(Features, network.apply({"params": self.params}, image))

@@ -6,14 +6,14 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.networks.pretrained import PretrainedNetwork, Shape, Walk, each_image
+from texjax.networks.pretrained import PretrainedNetwork, Walk, each_image
 from texjax.ops.padding import pad
-from texjax.ops.pooling import pool
+from texjax.ops.pyramid import pool
 
 CLASSES = 1000
 
 
-class Block(NamedTuple):
+class ResidualBlock(NamedTuple):
     """A residual block: its name, its channels in, inside and out, and its stride."""
 
     name: str
@@ -38,14 +38,16 @@ class ResNet(PretrainedNetwork):
     bottleneck: bool = False
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[ResidualBlock]:
         blocks, channels = [], 64
         for stage, depth in enumerate(self.depths, 1):
             width = 32 * 2**stage
             outputs = 4 * width if self.bottleneck else width
             for number in range(1, depth + 1):
                 stride = 2 if stage > 1 and number == 1 else 1
-                blocks.append(Block(f"layer{stage}_{number}", channels, width, outputs, stride))
+                blocks.append(
+                    ResidualBlock(f"layer{stage}_{number}", channels, width, outputs, stride)
+                )
                 channels = outputs
         return blocks
 
@@ -62,8 +64,8 @@ class ResNet(PretrainedNetwork):
         return ("stem", *(f"layer{stage}_1" for stage in range(1, len(self.depths) + 1)))
 
     @property
-    def kernel_shapes(self) -> dict[str, Shape]:
-        shapes: dict[str, Shape] = {"stem": (7, 7, 3, 64)}
+    def kernel_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes: dict[str, tuple[int, ...]] = {"stem": (7, 7, 3, 64)}
         for block in self.blocks:
             name, inputs, width, outputs, _ = block
             if self.bottleneck:
@@ -86,7 +88,9 @@ class ResNet(PretrainedNetwork):
         bias = jnp.expand_dims(weights["bias"], range(means.ndim - 1))
         yield "logits", (means @ weights["kernel"] + bias).astype(x.dtype)
 
-    def residual(self, block: Block, x: Float[Array, "*b h w c"]) -> Float[Array, "*b H W d"]:
+    def residual(
+        self, block: ResidualBlock, x: Float[Array, "*b h w c"]
+    ) -> Float[Array, "*b H W d"]:
         name, stride = block.name, block.stride
         if self.bottleneck:
             y = self.convolve(f"{name}_conv1", x, relu=True)

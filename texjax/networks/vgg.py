@@ -3,8 +3,8 @@
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from texjax.networks.pretrained import PretrainedNetwork, Shape, Walk
-from texjax.ops.pooling import pool
+from texjax.networks.pretrained import PretrainedNetwork, Walk
+from texjax.ops.pyramid import pool
 
 DEPTHS = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4}
 WIDTHS = {1: 64, 2: 128, 3: 256, 4: 512, 5: 512}
@@ -46,8 +46,8 @@ class VGG19(PretrainedNetwork):
         return tuple(f"relu{block}_1" for block in DEPTHS)
 
     @property
-    def kernel_shapes(self) -> dict[str, Shape]:
-        shapes: dict[str, Shape] = {}
+    def kernel_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes: dict[str, tuple[int, ...]] = {}
         channels = 3
         for block, depth in DEPTHS.items():
             for number in range(1, depth + 1):
@@ -61,7 +61,7 @@ class VGG19(PretrainedNetwork):
         return 2 ** sum(name.startswith("pool") for name in path)
 
     def walk(self, x: Float[Array, "*batch h w 3"], wanted: tuple[str, ...]) -> Walk:
-        """What is not wanted is fused into the convolution, and never takes up memory."""
+        """Yield each layer's features. An unwanted one is fused away, and takes no memory."""
         for block, depth in DEPTHS.items():
             for number in range(1, depth + 1):
                 conv, relu = f"conv{block}_{number}", f"relu{block}_{number}"

@@ -17,41 +17,59 @@ from texjax.ops.platforms import Platform, tuned
 
 @partial(jax.jit, static_argnames=("size", "stride"), inline=True)
 def unfold(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Shaped[Array, "n m ..."]:
-    """The square patches that start every `stride` pixels, and fit.
+    """Cut out the square patches that start every `stride` pixels, and fit.
 
     >>> unfold(jnp.zeros((9, 7, 3)), 3, 2).shape
     (4, 3, 3, 3, 3)
     """
-    counts = count_patches(image.shape, size, stride)
 
     def kernel(platform: Platform, image: Array) -> Array:
-        if not platform.dense:
-            return read_patches(image, stride * grid(*counts), size)
-        for axis, count in enumerate(counts):
-            span = (count - 1) * stride + 1
-            taps = [jax.lax.slice_in_dim(image, i, i + span, stride, axis) for i in range(size)]
-            image = jnp.stack(taps, axis=2 + axis)
-        return image
+        if platform.dense:
+            return unfold_by_slices(image, size, stride)
+        return read_patches(image, stride * grid(*count_patches(image.shape, size, stride)), size)
 
     return tuned(kernel, image)
 
 
+def unfold_by_slices(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Array:
+    """Do as `unfold` does, one axis at a time. A TPU would gather its patches one by one."""
+    for axis, count in enumerate(count_patches(image.shape, size, stride)):
+        span = (count - 1) * stride + 1
+        shifts = [jax.lax.slice_in_dim(image, i, i + span, stride, axis) for i in range(size)]
+        image = jnp.stack(shifts, axis=2 + axis)
+    return image
+
+
 def count_patches(shape: tuple[int, ...], size: int, stride: int) -> tuple[int, int]:
-    """How many rows and columns of patches `unfold` gives for an image of this shape."""
+    """Count the rows and columns of patches that `unfold` gives for an image of this shape."""
     return (shape[0] - size) // stride + 1, (shape[1] - size) // stride + 1
 
 
-def im2col(images: Float[Array, "*batch h w c"], size: int) -> Float[Array, "*batch H W d"]:
-    """Each patch that fits, as the channels of its top-left pixel."""
-    height, width = (side - size + 1 for side in images.shape[-3:-1])
-    taps = product(range(size), repeat=2)
-    return jnp.concatenate([images[..., y : y + height, x : x + width, :] for y, x in taps], -1)
+def im2col(
+    images: Float[Array, "*batch h w c"], size: int, stride: int = 1
+) -> Float[Array, "*batch H W d"]:
+    """Make each patch that fits into the channels of one pixel."""
+    return jnp.concatenate(taps(images, size, stride), axis=-1)
+
+
+def taps(images: Float[Array, "*batch h w c"], size: int, stride: int) -> list[Array]:
+    """Return what each tap of a square kernel sees, row by row, wherever the kernel fits."""
+    *batch, height, width, channels = images.shape
+    return [
+        jax.lax.slice(
+            images,
+            (*(0 for _ in batch), y, x, 0),
+            (*batch, height - size + 1 + y, width - size + 1 + x, channels),
+            (*(1 for _ in batch), stride, stride, 1),
+        )
+        for y, x in product(range(size), repeat=2)
+    ]
 
 
 def to_blocks(
     images: Shaped[Array, "*batch h w c"], shape: tuple[int, int]
 ) -> Shaped[Array, "*batch n m y x c"]:
-    """Rows and columns of blocks that don't overlap. What is left over is dropped."""
+    """Cut images into rows and columns of blocks that don't overlap, and drop what is left over."""
     *batch, height, width, channels = images.shape
     rows, columns = height // shape[0], width // shape[1]
     whole = images[..., : rows * shape[0], : columns * shape[1], :]
@@ -59,7 +77,7 @@ def to_blocks(
 
 
 def from_blocks(blocks: Shaped[Array, "*batch n m y x c"]) -> Shaped[Array, "*batch h w c"]:
-    """The inverse of `to_blocks`.
+    """Join rows and columns of blocks into images, which undoes `to_blocks`.
 
     >>> from_blocks(jnp.arange(4).reshape(1, 2, 2, 1, 1))[..., 0].tolist()
     [[0, 2], [1, 3]]
@@ -79,5 +97,5 @@ def space_to_depth(images: Float[Array, "*batch h w c"], size: int) -> Float[Arr
 
 
 def depth_to_space(images: Float[Array, "*batch n m d"], size: int) -> Float[Array, "*batch h w c"]:
-    """The inverse of `space_to_depth`."""
+    """Spread each pixel's channels over a square, which undoes `space_to_depth`."""
     return from_blocks(images.reshape(*images.shape[:-1], size, size, images.shape[-1] // size**2))

@@ -19,7 +19,7 @@ Shifts = tuple[tuple[tuple[int, int], ...], ...]
 def patch_products(
     target: Float[Array, "H W c"], source: Float[Array, "h w c"], size: int, stride: int
 ) -> Float[Array, "n m"]:
-    """Every dot product between patches, each map's being numbered as `number_patches` does.
+    """Take every dot product between patches, each map's being numbered as `number_patches` does.
 
     It equals unfolding both maps and taking one matrix product. But patches overlap, so the maps
     are cut into cells of stride x stride pixels, the products are taken between cells, and each
@@ -76,7 +76,7 @@ def _part(cells: Cells, rows: slice, columns: slice) -> Float[Array, "cells pixe
 
 
 def _unfolded(cells: Cells, rows: slice, size: int) -> Float[Array, "cells pixels"]:
-    """These rows of each cell, continued through the next cells to the width of a patch."""
+    """Continue these rows of each cell through the next cells, to the width of a patch."""
     _, stride, _, _, channels = cells.shape
     lines = reshape(cells.swapaxes(0, 1), stride, -1, stride * channels)
     count = lines.shape[1] - (size - 1) // stride

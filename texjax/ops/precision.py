@@ -1,8 +1,1 @@
-"""Values may be stored in bfloat16, but sums are taken in float32."""
-
-import jax.numpy as jnp
-from jaxtyping import Array
-
-
-def at_least_float32(x: Array) -> Array:
-    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+from jax.numpy import float32 as at_least_float32  # noqa: F401  # HANDOVER

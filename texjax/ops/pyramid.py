@@ -1,4 +1,4 @@
-"""Blurring and changing scale."""
+"""Blurring an image and changing its scale, by resampling or by pooling."""
 
 import math
 from functools import partial
@@ -10,26 +10,30 @@ from jaxtyping import Array, Float
 
 from texjax.ops.filters import separable
 from texjax.ops.padding import wrap
+from texjax.ops.sharding import reshape
+
+POOLINGS = ("max", "average")
 
 
 def blur(
     image: Float[Array, "h w c"], sigma: float | Float[Array, ""], *, radius: int
 ) -> Float[Array, "h w c"]:
-    """A Gaussian blur, cut off at `radius` pixels, with zeros outside. `sigma` may be traced."""
-    taps = jnp.exp(-0.5 * (jnp.arange(-radius, radius + 1) / sigma) ** 2)
+    """Blur by a Gaussian, cut off at `radius` pixels, with zeros outside. `sigma` may be traced."""
+    lags = jnp.arange(-radius, radius + 1, dtype=jnp.float32)
+    taps = jnp.exp(-0.5 * (lags / jnp.float32(sigma)) ** 2)
     return separable(image, taps / jnp.sum(taps))
 
 
 @partial(jax.jit, static_argnames="sigma")
 def local_mean(image: Float[Array, "h w c"], sigma: float) -> Float[Array, "h w c"]:
-    """A Gaussian blur that averages only what is inside the image, so its edges don't darken."""
+    """Blur by a Gaussian that averages only what is inside the image, so edges don't darken."""
     weighted = jnp.concatenate([image, jnp.ones_like(image[..., :1])], axis=-1)
     sums = blur(weighted, sigma, radius=math.ceil(3 * sigma))
     return sums[..., :-1] / sums[..., -1:]
 
 
 def halve(image: Float[Array, "h w c"]) -> Float[Array, "h//2 w//2 c"]:
-    """The mean of each 2x2 square. An odd last row or column is dropped."""
+    """Take the mean of each 2x2 square. An odd last row or column is dropped."""
     height, width, _ = image.shape
     rows = image[0 : height - 1 : 2] + image[1:height:2]
     return (rows[:, 0 : width - 1 : 2] + rows[:, 1:width:2]) / 4
@@ -49,3 +53,30 @@ def resize(
     rim = math.ceil(2 / min(*scales, 1)) + 1
     padded, shifts = wrap(image, (rim, rim)), jnp.asarray(-rim * scales)
     return jax.image.scale_and_translate(padded, size, (0, 1), jnp.asarray(scales), shifts, "cubic")
+
+
+def pool(
+    image: Float[Array, "*batch h w c"], pooling: str, *, size: int = 2, stride: int = 2
+) -> Float[Array, "*batch H W c"]:
+    """Take the maximum or the average of each window. One that overhangs the edge is dropped.
+
+    >>> pool(jnp.arange(9.0).reshape(3, 3, 1), "average").tolist()
+    [[[2.0]]]
+    """
+    batch = (1,) * (image.ndim - 3)
+    window, strides = (*batch, size, size, 1), (*batch, stride, stride, 1)
+    if pooling == "max":
+        return jax.lax.reduce_window(image, -jnp.inf, jax.lax.max, window, strides, "VALID")
+    values = image.astype(jnp.float32)
+    if size == stride > 2:  # the gradient of `reduce_window` would do size² times the work
+        return _block_means(values, size).astype(image.dtype)
+    sums = jax.lax.reduce_window(values, 0.0, jax.lax.add, window, strides, "VALID")
+    return (sums / size**2).astype(image.dtype)
+
+
+def _block_means(image: Float[Array, "*batch h w c"], size: int) -> Float[Array, "*batch H W c"]:
+    *batch, height, width, channels = image.shape
+    rows, columns = height // size, width // size
+    whole = image[..., : rows * size, : columns * size, :]
+    lines = reshape(whole, *batch, rows, size, columns * size, channels).mean(-3)
+    return reshape(lines, *batch, rows, columns, size, channels).mean(-2)

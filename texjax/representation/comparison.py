@@ -14,10 +14,9 @@ from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.losses.tqc import chi_squared, probes, pyramid, response_histograms, soft_histogram
-from texjax.ops.filter_bank import sample_responses
 from texjax.ops.grids import read_patches
 from texjax.ops.nearest import nearest_in
-from texjax.ops.tree_search import nearest_by_tree
+from texjax.representation.tree_search import nearest_by_tree, sample_responses
 from texjax.runtime.progress import Meter, Progress
 
 SMALLEST = 8  # pixels a side

@@ -11,6 +11,8 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
+from texjax.ops.fourier import leung_malik
+
 _MOST_KEYS = 400_000
 _COMPONENTS = 16
 _CANDIDATES = 32_000  # over all queries and shifts
@@ -57,3 +59,17 @@ def nearest_by_tree(
 
 def _within(windows: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return corners.clip(0, np.subtract(windows.shape[:2], 1))
+
+
+def sample_responses(grey: Float[np.ndarray, "h w"], count: int) -> Float[np.ndarray, "48 count"]:
+    """What `respond` gives for each filter, at `count` places all over the image.
+
+    They follow the R2 sequence (Roberts, 2018), which unlike a grid keeps step with no pattern.
+    """
+    places = np.arange(count)[:, None] * [0.7548776662466927, 0.5698402909980532] % 1 * grey.shape
+    places = places[places[:, 0].argsort()].astype(int)
+    side = leung_malik().shape[-1]
+    windows = sliding_window_view(np.pad(grey, side // 2, "symmetric"), (side, side))
+    kernels = leung_malik()[:, ::-1, ::-1].reshape(-1, side**2)
+    parts = np.array_split(places, -(-count // 256))
+    return np.hstack([kernels @ windows[*part.T].reshape(len(part), -1).T for part in parts])

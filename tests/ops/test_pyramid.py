@@ -5,7 +5,8 @@ import pytest
 import torch
 from torch.nn.functional import avg_pool2d, max_pool2d
 
-from texjax.ops.pooling import pool
+from texjax.ops import fourier, pyramid
+from texjax.ops.pyramid import pool
 
 
 @pytest.mark.parametrize(("size", "stride"), [(2, 2), (3, 2), (3, 3)])
@@ -21,3 +22,19 @@ def test_values_and_gradients_equal_pytorchs_at_odd_sizes(pooling, reference, si
     )
     np.testing.assert_allclose(pooled, expected.detach(), atol=1e-6)
     np.testing.assert_allclose(pull_back(jnp.ones_like(pooled))[0], tensor.grad, atol=1e-6)
+
+
+def test_in_64_bit_mode_filters_and_resizing_give_float32(x64):
+    def kernels(image):
+        return (
+            pyramid.blur(image, np.float64(2), radius=3),
+            pyramid.local_mean(image, 2.0),
+            pyramid.halve(image),
+            pool(image, "average", size=3, stride=3),
+            pyramid.resize(image, (5, 20)),
+            pyramid.resize(image, (5, 20), wraps=True),
+            fourier.autocorrelation(image),
+            fourier.spot_noise(jax.random.key(0), image, (20, 20)),
+        )
+
+    assert {x.dtype.name for x in jax.eval_shape(kernels, jnp.zeros((9, 9, 3), "f"))} == {"float32"}
