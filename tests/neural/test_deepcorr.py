@@ -4,7 +4,7 @@ import pytest
 
 import texjax
 from texjax.neural import deepcorr
-from texjax.neural.objective import Objective, activation_scales
+from texjax.neural.objective import Objective
 
 KEY = jax.random.key(0)
 Y, X = np.indices((96, 96, 1))[:2]
@@ -47,8 +47,8 @@ def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vg
     )
 
     def values(backbone):
-        found = terms(backbone, exemplar, (32, 32), 1.0)
-        return [Objective(backbone, [term], "zeros")(image).item() for term in found]
+        found = terms(backbone, exemplar, (32, 32), 1.0, None)
+        return [Objective(backbone, [term])(image).item() for term in found]
 
     wanted = values(vgg)
     assert all(wanted)
@@ -56,7 +56,7 @@ def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vg
 
 
 def test_the_published_weights_apply_unchanged_to_oxfords_network(vgg):
-    for layer, strength in activation_scales(vgg, deepcorr._OXFORD).items():
+    for layer, strength in deepcorr.activation_scales(vgg).items():
         assert strength.item() == pytest.approx(deepcorr._OXFORD[layer], rel=0.02)
 
 

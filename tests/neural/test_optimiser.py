@@ -7,12 +7,12 @@ from jax.tree_util import Partial
 
 import texjax
 from texjax import LBFGS, Adam, Level, optimise
-from texjax.neural import loop
 from texjax.ops.platforms import ACCELERATOR
+from texjax.runtime import stepwise
 
 KEY = jax.random.key(0)
 TARGET = jnp.asarray(np.random.default_rng(0).uniform(0.1, 0.9, (8, 8, 3)), jnp.float32)
-START = jnp.full((8, 8, 3), 0.5)
+START = jnp.full((8, 8, 3), 0.5, jnp.float32)
 STEEPNESS = jnp.logspace(0, 2, 192).reshape(8, 8, 3)
 
 
@@ -73,10 +73,49 @@ def test_one_loop_and_chunks_take_the_same_steps(optimiser, monkeypatch):
 
     singly, reports = run(), []
     np.testing.assert_allclose(jax.jit(run)(), singly, atol=1e-4)
-    monkeypatch.setattr(loop, "current", lambda: ACCELERATOR)
+    monkeypatch.setattr(stepwise, "current", lambda: ACCELERATOR)
     chunked = run(progress=lambda done, total: reports.append(round(24 * done / total)))
     np.testing.assert_allclose(chunked, singly, atol=1e-4)
-    assert reports == [0, 8, 16, 24]
+    assert reports == [8, 16, 24]
+
+
+@pytest.mark.parametrize(
+    ("steepness", "start"), [(STEEPNESS**0, START), (STEEPNESS**0, 0 * START), (STEEPNESS, START)]
+)
+def test_the_gradient_through_a_search_that_has_converged_is_that_of_its_end(steepness, start):
+    gradient = pulled_back(LBFGS(), steepness, start)
+    np.testing.assert_allclose(gradient, 1, atol=0.05)
+
+
+def test_the_gradient_is_finite_where_there_is_nothing_to_do():
+    assert np.isfinite(pulled_back(LBFGS(), STEEPNESS, TARGET)).all()
+    for optimiser in LBFGS(), Adam():
+        assert not pulled_back(optimiser, 0 * STEEPNESS, START).any()
+
+
+@jax.jit
+def pulled_back(optimiser, steepness, start):
+    """Differentiate the sum of the result by the valley's floor. At the floor, that gives ones."""
+
+    def total(target):
+        def loss(image):
+            return jnp.mean(steepness * (image - target) ** 2)
+
+        return optimise(KEY, start, loss, steps=200, optimiser=optimiser).sum()
+
+    return jax.grad(total)(TARGET)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [Adam(smooth=True, decay_steps=9), LBFGS(), optax.adam(np.float64(0.1)), optax.lbfgs()],
+)
+def test_with_64_bits_the_result_is_float32(optimiser, x64):
+    def run(image, target):
+        loss, mask = Partial(valley, target), np.ones((8, 8, 1))
+        return optimise(KEY, image, loss, steps=3, mask=mask, optimiser=optimiser)
+
+    assert jax.eval_shape(run, np.float64(START), np.float64(TARGET)).dtype == np.float32
 
 
 def test_a_fine_level_starts_from_the_coarse_result():

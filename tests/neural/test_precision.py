@@ -10,7 +10,7 @@ from tests.accelerator import low_precision
 from tests.marks import first_in_ci
 from tests.pictures import example
 from texjax.images.lattice import fit_lattice
-from texjax.neural.editing import _followed
+from texjax.neural.redrawing import _followed
 from texjax.ops.grids import grid
 
 KEY = jax.random.key(0)

@@ -1,1 +1,1 @@
-"""Optimising an image against a network's features: the optimiser, and one file a method."""
+"""Optimising an image against a network's features: the optimisers, the loss, and the methods."""

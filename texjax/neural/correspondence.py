@@ -21,7 +21,7 @@ from texjax.losses.guide_distances import DISTANCES, GuideMaps
 from texjax.losses.guided_correspondence import guided_correspondence_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural.objective import Term, features_at, layer_stride
-from texjax.neural.windows import Window
+from texjax.neural.problem import Window
 from texjax.ops.blocks import count_patches
 
 _FEWEST_PATCHES = 9  # a source with fewer offers nothing to choose from
@@ -40,11 +40,12 @@ class Patches:
     bandwidth: float | Array = 0.5
 
     def count(self, shape: tuple[int, ...]) -> int:
-        """How many an image of this shape has."""
+        """Count the patches of an image of this shape."""
         sides = tuple(side // layer_stride(self.layer) for side in shape[:2])
         return math.prod(max(count, 0) for count in count_patches(sides, self.size, self.stride))
 
     def suits(self, source: tuple[int, ...], target: tuple[int, ...]) -> bool:
+        """Say whether images of these shapes have enough patches to be compared."""
         return self.count(source) >= _FEWEST_PATCHES and self.count(target) > 0
 
 
@@ -54,6 +55,7 @@ PUBLISHED = tuple(map(Patches, ("relu2_1", "relu3_1", "relu4_1")))
 def source_features(
     backbone: Backbone, copies: Float[Array, "copies h w c"], kinds: Iterable[Patches]
 ) -> dict[str, Float[Array, "copies _ _ _"]]:
+    """Stack the features of an exemplar's copies. They are found one by one, to save memory."""
     layers = tuple(kind.layer for kind in kinds)
     each = [features_at(backbone, copy, layers, "reflect") for copy in copies]
     return {layer: jnp.stack([features[layer] for features in each]) for layer in layers}
@@ -67,7 +69,7 @@ def correspondence_loss(
     usable: Bool[Array, "copies h w"] | None = None,
     origins: Float[Array, "copies h w 2"] | None = None,
 ) -> Float[Array, ""]:
-    """`guides` are of any size, with a source map for each copy."""
+    """Compute the loss at one layer. `guides` are of any size, with a source map for each copy."""
 
     def at_size(kind: str) -> GuideMaps | None:
         if kind not in guides:
@@ -97,7 +99,7 @@ def correspondence_loss(
 def correspondence_terms(
     backbone: Backbone, exemplar: Exemplar, guides: Guides, window: Window, kinds: Iterable[Patches]
 ) -> list[Term]:
-    """A term for each of `kinds` that has patches enough, with `exemplar` already at the scale."""
+    """Make a term for each of `kinds` with enough patches. `exemplar` is already at the scale."""
     kinds = [kind for kind in kinds if kind.suits(exemplar.shape, window.shape)]
     transforms, augmented = exemplar.transforms, len(exemplar.transforms) > 1
     sources = source_features(backbone, augment(exemplar.pixels, transforms), kinds)

@@ -5,7 +5,7 @@ The `fast` preset goes from coarse to fine, and adds terms on the pixels that st
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
@@ -22,121 +22,134 @@ from texjax.losses.colour import colour_loss, colour_quantiles
 from texjax.losses.grain import grain_loss, measure_grain
 from texjax.losses.gram import gram_loss, gram_matrix
 from texjax.networks.backbone import Backbone
-from texjax.neural.history import History
-from texjax.neural.loop import cost
 from texjax.neural.objective import PIXELS, Term, features_at, layer_stride
 from texjax.neural.optimiser import LBFGS
-from texjax.neural.problem import Problem, Scale
-from texjax.neural.windows import RIM, Window
+from texjax.neural.problem import RIM, History, Problem, Scale, Window
+from texjax.ops.driver import Driver
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import halve, resize
 from texjax.ops.spot_noise import spot_noise
 from texjax.patch.field import Result
-from texjax.runtime.progress import Progress, share
 
+POOLS = ("pool1", "pool2", "pool3", "pool4")
 _SMALLEST_SIDE = 48  # of an image that has enough features at the deepest layer
 _WARM_UP_STEPS = 100
+_WARM_UP_SPEED = 8  # how many of those steps, which run no network, take as long as one that does
 
-
-# From a backbone, an exemplar and the result's shape at one scale, that scale, and any layers.
-Terms = Callable[[Backbone, Array, Shape, float, tuple[str, ...] | None], list[Term]]
+# Makes a preset's terms from a backbone, one exemplar and the result's shape at some scale, that
+# scale's factor, and any layers that the caller chose.
+Measure = Callable[[Backbone, Array, Shape, float, tuple[str, ...] | None], list[Term]]
 
 
 @dataclass(frozen=True)
-class Preset:
-    """How to optimise an image from noise. Several exemplars give their mean statistics."""
+class FromNoise:
+    """Optimises noise by L-BFGS until it has the exemplar's statistics, or several's mean."""
 
-    terms: Terms
+    measure: Measure
     history: int  # of L-BFGS
     padding: str
     steps: tuple[int, int, int] = (0, 0, 0)  # by default: at the first scale, any between, the last
     margin: float = 0.0  # the share of each side that is made and cropped away
     noise: float | None = None  # its deviation, if not a tenth of the exemplar's
     detail: float = 0.0  # how much of a finer scale's new frequencies is filled with noise
-    warm_up: Terms | None = None  # those of a start that is better than noise, at half size
+    warm_up: Measure | None = None  # the terms of a start that is better than noise, at half size
 
-    def run(self, problem: Problem, key: PRNGKeyArray, progress: Progress | None) -> Result:
-        (shape, tile, _), start = problem.canvas, problem.start
+    def solve(self, problem: Problem, key: PRNGKeyArray, driver: Driver) -> tuple[Result, History]:
+        """Fill the canvas. The warm-up lacks the caller's terms, and is not in the history."""
+        shape, start, optimiser = problem.canvas.shape, problem.start, LBFGS(history=self.history)
         height, width = (max(side, _SMALLEST_SIDE) for side in scaled(shape, 1 + self.margin))
-        size = shape if tile or start is not None else (height, width)
+        size = shape if problem.canvas.tile or start is not None else (height, width)
         problem = problem._replace(canvas=problem.canvas._replace(shape=size))
-        scales, first, optimiser = self.scales(problem), [], LBFGS(history=self.history)
+        scales = self.scales(problem)
         for number, (coarse, fine) in enumerate(pairwise(scales), 1) if self.detail else ():
             sizes = size, coarse.shape, fine.shape
             noise = _detail(jax.random.fold_in(key, number), _pictures(problem.exemplar), *sizes)
             scales[number] = fine._replace(noise=self.detail * noise)
         if start is None and self.warm_up is not None:
-            first = [self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)]
-        works = [sum(scale.steps * cost(scale.shape) for scale in part) for part in (first, scales)]
-        works[0] //= 8  # it runs no network
-        if start is None:
-            start = _noise(key, problem, [*first, *scales][0].shape, self.noise)
-            plain = replace(problem.settings, extra_terms={}, optimiser=None)
-            warming = problem._replace(settings=plain, history=History())
-            start = warming.optimise(key, start, first, optimiser, share(progress, works, 0))
-        image = problem.optimise(key, start, scales, optimiser, share(progress, works, 1))
+            first = self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)
+            works = first.work / _WARM_UP_SPEED, sum(scale.work for scale in scales)
+            (warming, driver), start = driver.split(works), self._start(key, problem, first.shape)
+            plain = problem._replace(extra_terms=(), optimiser=None)
+            start, _ = plain.optimise(key, start, [first], optimiser, warming)
+        elif start is None:
+            start = self._start(key, problem, scales[0].shape)
+        image, history = problem.optimise(key, start, scales, optimiser, driver)
         top, left = ((made - asked) // 2 for made, asked in zip(size, shape, strict=True))
-        return Result(image[top : top + shape[0], left : left + shape[1]])
+        return Result(image[top : top + shape[0], left : left + shape[1]]), history
 
     def scales(self, problem: Problem) -> list[Scale]:
-        """One that is too small is left out."""
+        """List the scales from coarse to fine, less any at which a picture would be too small."""
         sides = (side for one in _pictures(problem.exemplar) for side in one.shape[:2])
-        shortest, asked = min(*problem.canvas.shape, *sides), problem.settings.steps
-        factors = [f for f in problem.settings.scales if f == 1 or shortest * f >= _SMALLEST_SIDE]
+        shortest = min(*problem.canvas.shape, *sides)
+        factors = [f for f in problem.factors if f == 1 or shortest * f >= _SMALLEST_SIDE]
 
         def steps(factor: float) -> int:
-            """The first scale lays out the shapes, and the others only have to sharpen them."""
-            if asked is not None:
-                return round(asked * (1 - math.log2(factor)))
+            # The first scale lays out the shapes, and the others only have to sharpen them.
+            if problem.steps is not None:
+                return round(problem.steps * (1 - math.log2(factor)))
             first, between, last = self.steps
             return first if factor == factors[0] else last if factor == 1 else between
 
-        return [self._scale(problem, self.terms, factor, steps(factor)) for factor in factors]
+        return [self._scale(problem, self.measure, factor, steps(factor)) for factor in factors]
 
-    def _scale(self, problem: Problem, terms: Terms, factor: float, steps: int) -> Scale:
-        backbone, layers = problem.backbone, problem.settings.layers
-        small = [resize(one, scaled(one.shape, factor)) for one in _pictures(problem.exemplar)]
+    def _scale(self, problem: Problem, measure: Measure, factor: float, steps: int) -> Scale:
+        backbone, layers, pictures = problem.backbone, problem.layers, _pictures(problem.exemplar)
         shape = scaled(problem.canvas.shape, factor)
         # Where no pooling drops a row, the network's own padding closes the edges at no cost.
         stride = max([8, *map(layer_stride, layers or ())])
-        closes = self.padding == "wrap" and all(n % stride == 0 and n >= 48 for n in shape)
+        whole = all(side % stride == 0 and side >= _SMALLEST_SIDE for side in shape)
+        closes = self.padding == "wrap" and whole
         padding = "reflect" if problem.canvas.tile and not closes else self.padding
 
         def terms_in(window: Window) -> list[Term]:
-            each = (t for one in small for t in terms(backbone, one, window.shape, factor, layers))
-            return [term.replace(weight=term.weight / len(small)) for term in each]
+            options = measure, window.shape, factor, layers, len(pictures)
+            return [term for one in pictures for term in _terms_of(backbone, one, *options)]
 
         rim = 0 if closes and backbone.name == "vgg19" else RIM
         return Scale(shape, terms_in, steps, padding, rim=rim)
 
+    def _start(self, key: PRNGKeyArray, problem: Problem, shape: Shape) -> Float[Array, "h w c"]:
+        """Draw white noise about the exemplars' mean colour."""
+        pictures = _pictures(problem.exemplar)
+        first = pictures[0]
+        mean = sum(jnp.mean(one, axis=(0, 1), keepdims=True) for one in pictures) / len(pictures)
+        noise = jax.random.normal(key, (*shape, first.shape[-1]), jnp.float32)
+        noise = mean + (self.noise or 0.1 * jnp.std(first)) * noise
+        if problem.canvas.lattice is None:
+            return noise
+        # A faint copy of the lattice, which closes, decides how many periods there will be.
+        phases, sinusoids = problem.canvas.lattice
+        places = grid(*shape) * np.divide(problem.canvas.shape, shape, dtype=np.float32)[None, None]
+        parts = jnp.einsum("hwn,hwc->nc", phases, first - mean)
+        return noise + sinusoids.at(places) @ parts / first[..., 0].size
+
 
 def _pictures(exemplar: Exemplar) -> list[Array]:
-    pixels = jnp.asarray(exemplar.pixels)
+    """Cut the pictures out of an atlas."""
+    pixels = jnp.asarray(exemplar.pixels, jnp.float32)
     return [pixels[box.slices] for box in exemplar.boxes] or [pixels]
 
 
-def _noise(
-    key: PRNGKeyArray, problem: Problem, shape: Shape, deviation: float | None
-) -> Float[Array, "h w c"]:
-    pictures = _pictures(problem.exemplar)
-    first = pictures[0]
-    mean = sum(jnp.mean(one, axis=(0, 1), keepdims=True) for one in pictures) / len(pictures)
-    noise = jax.random.normal(key, (*shape, first.shape[-1]))
-    noise = mean + (deviation or 0.1 * jnp.std(first)) * noise
-    if problem.canvas.lattice is None:
-        return noise
-    # A faint copy of the lattice, which closes, decides how many periods there will be.
-    phases, sinusoids = problem.canvas.lattice
-    places = grid(*shape) * np.divide(problem.canvas.shape, shape)[None, None]
-    parts = jnp.einsum("hwn,hwc->nc", phases, first - mean)
-    return noise + sinusoids.at(places) @ parts / first[..., 0].size
+@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _terms_of(
+    backbone: Backbone,
+    picture: Float[Array, "h w c"],
+    measure: Measure,
+    shape: Shape,
+    factor: float,
+    layers: tuple[str, ...] | None,
+    count: int,
+) -> list[Term]:
+    """Measure one of `count` exemplars at a scale, and give its terms their share of the weight."""
+    terms = measure(backbone, resize(picture, scaled(picture.shape, factor)), shape, factor, layers)
+    return [term.replace(weight=jnp.float32(term.weight) / count) for term in terms]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _detail(
     key: PRNGKeyArray, pictures: list[Array], whole: Shape, coarse: Shape, fine: Shape
 ) -> Float[Array, "h w c"]:
-    """Noise with the spectrum of what the exemplars gain from one scale to the next.
+    """Draw noise with the spectrum of what the exemplars gain from one scale to the next.
 
     An enlarged image has nothing at those frequencies, and the loss only amplifies what is there.
     """
@@ -150,47 +163,32 @@ def _detail(
 
 
 def gram_terms(features: dict[str, Array]) -> list[Term]:
-    grams = _grams(features)
+    """Make a term for each layer, which compares Gram matrices relative to the target's."""
     return [
-        Term(layer, 1.0, Partial(gram_loss, target=gram), "gram") for layer, gram in grams.items()
+        Term(layer, 1.0, Partial(gram_loss, target=gram_matrix(each)), "gram")
+        for layer, each in features.items()
     ]
 
 
 def grain_term(exemplar: Float[Array, "h w c"]) -> Term:
+    """Make the term that holds the mean colour and the statistics of 3x3 patches."""
     return Term(PIXELS, 1.0, Partial(grain_loss, grain=jax.jit(measure_grain)(exemplar)), "grain")
 
 
 def colour_term(exemplar: Float[Array, "h w c"]) -> Term:
-    """The histogram of colours, which Gatys et al. match afterwards."""
-    weight, quantiles = _colours(exemplar)
-    return Term(PIXELS, weight, Partial(_halved_colour_loss, quantiles), "colour")
-
-
-@jax.jit
-def _colours(exemplar: Array) -> tuple[Array, Array]:
-    return 1 / (jnp.var(exemplar) + 1e-4), colour_quantiles(halve(exemplar))
+    """Make the term that holds the histogram of colours, which Gatys et al. match afterwards."""
+    loss = Partial(_halved_colour_loss, colour_quantiles(halve(exemplar)))
+    return Term(PIXELS, 1 / (jnp.var(exemplar) + 1e-4), loss, "colour")
 
 
 def _halved_colour_loss(quantiles: Array, image: Array) -> Float[Array, ""]:
     return colour_loss(halve(image), quantiles)
 
 
-@jax.jit
-def _grams(features: dict[str, Array]) -> dict[str, Array]:
-    return jax.tree.map(gram_matrix, features)
-
-
-POOLS = ("pool1", "pool2", "pool3", "pool4")
-
-
 def fast_terms(
-    backbone: Backbone,
-    exemplar: Float[Array, "h w c"],
-    shape: Shape,
-    factor: float,
-    layers: tuple[str, ...] | None = None,
+    backbone: Backbone, exemplar: Array, shape: Shape, factor: float, layers: tuple[str, ...] | None
 ) -> list[Term]:
-    """Gram matrices about the mean. On an even texture, the mean would drown all the rest."""
+    """Compare Gram matrices about the mean, which on an even texture would drown all the rest."""
     layers = layers or ("relu1_1", "relu2_1", "relu3_1", "relu4_1")[: 3 if factor < 0.5 else 4]
     features = features_at(backbone, exemplar, layers, "reflect")
     terms = [
@@ -201,16 +199,16 @@ def fast_terms(
 
 
 def interior(features: Float[Array, "h w c"]) -> Float[Array, "H W c"]:
-    """Without the border, where the padding shows."""
+    """Crop away the border, where the network's padding shows."""
     border = min(min(features.shape[:2]) // 10, 2)
     return features[border : len(features) - border, border : features.shape[1] - border]
 
 
-@jax.jit
 def _moments(features: Float[Array, "h w c"]) -> tuple[Array, Array]:
+    """Return the channels' mean and covariance, with a floor for a flat exemplar."""
     inner = interior(features)
     mean = jnp.mean(inner, axis=(0, 1), keepdims=True)
-    floor = 1e-4 * jnp.mean(mean**2) * jnp.eye(inner.shape[-1])  # for a flat exemplar
+    floor = 1e-4 * jnp.mean(mean**2) * jnp.eye(inner.shape[-1], dtype=jnp.float32)
     return mean, gram_matrix(inner - mean) + floor
 
 
@@ -227,5 +225,5 @@ def _paper_terms(
 
 
 # The result wraps around. With the exemplar's padding it would copy the exemplar's borders.
-FAST = Preset(fast_terms, history=10, padding="wrap", steps=(80, 36, 15), detail=0.8)
-PAPER = Preset(_paper_terms, history=20, padding="zeros")
+FAST = FromNoise(fast_terms, history=10, padding="wrap", steps=(80, 36, 15), detail=0.8)
+PAPER = FromNoise(_paper_terms, history=20, padding="zeros")

@@ -1,15 +1,16 @@
-"""One step on an image: by Adam (Kingma and Ba, 2015), L-BFGS, or any optax transformation.
+"""Steps on an image: by Adam (Kingma and Ba, 2015), L-BFGS, or any optax transformation.
 
 A loss maps an image to a scalar. If it is a pytree, such as a `jax.tree_util.Partial`, its weights
 and targets are arguments of the compiled step. An optimiser is a pytree too, so that another rate
-doesn't compile the step again.
+doesn't compile the step again. `descend` hands the steps to the driver's loop.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,30 @@ import optax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.arrays import STATIC
+from texjax.arrays import STATIC, Tree, adopted
 from texjax.errors import InputError
 from texjax.losses.checks import as_image, as_map
 from texjax.neural.objective import Objective, as_pytree
+from texjax.ops.driver import Driver
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur
 from texjax.ops.sharding import varying_like
 
 Loss = Callable[..., Array]  # of the image, or for a stochastic optimiser of a key and the image
-Memory = Any  # a pytree, of each optimiser's own kind
 
-_SHORTEST = 0.01  # of a line search's full length
+_RANGE_WEIGHT = 30  # of L-BFGS's penalty on values outside 0..1, beside a loss of order 1
+_SHORTEST = 0.01  # share of a line search's full length, below which a rise is put down to rounding
+_SETTLED = 1e-5  # the root mean square of a step that is too short to differentiate in float32
+_FLAT = 1e-17  # a squared gradient whose reciprocal has no derivative in float32
+
+
+class Level(NamedTuple):
+    """One scale of an optimisation: its (height, width), loss and steps, and which pixels move."""
+
+    shape: tuple[int, int]
+    loss: Loss
+    steps: int
+    mask: ArrayLike | None = None
 
 
 class State(NamedTuple):
@@ -37,57 +50,55 @@ class State(NamedTuple):
     image: Float[Array, "h w c"]
     objective: Loss
     mask: Float[Array, "h w 1"] | None
-    memory: Memory
+    memory: Tree
+
+
+class Iterate(NamedTuple):
+    """The part of a `State` that a step changes. A step that returned the loss would copy it."""
+
+    image: Float[Array, "h w c"]
+    memory: Tree
 
 
 class Info(NamedTuple):
+    """The loss that a step found and, for a method's loss, each of its terms by name."""
+
     loss: Float[Array, ""]
-
-
-class Move(NamedTuple):
-    """What a step changes, and the values that it found. The objective would only be copied."""
-
-    image: Float[Array, "h w c"]
-    memory: Memory
-    loss: Float[Array, ""]
-    terms: Float[Array, " names"]
+    terms: dict[str, Array]
 
 
 class Optimiser(ABC):
+    """A rule for moving an image down the gradient of a loss, as `init` and `step`."""
+
     def init(self, image: ArrayLike, loss: Loss, *, mask: ArrayLike | None = None) -> State:
-        """The state before the first step. `image` is (height, width, channels), in 0..1.
+        """Return the state before the first step. `image` is (height, width, channels), in 0..1.
 
         `mask` is (height, width, 1): 1 where a pixel is free to change, and 0 where it is not.
         """
         if not callable(loss):
             raise InputError(f"the loss must be a function of the image, not {loss!r:.60}.")
-        image = as_image(image, "the image")
-        image = jnp.asarray(image, image.dtype)  # a weak type would compile the step twice
-        mask = None if mask is None else as_map(mask, "the mask")
+        image = _in_float32(as_image(adopted(image), "the image"))
+        mask = None if mask is None else _in_float32(as_map(adopted(mask), "the mask"))
         if mask is not None and mask.shape != (*image.shape[:2], 1):
             raise InputError(f"the mask must have shape {(*image.shape[:2], 1)}, not {mask.shape}.")
-        return State(image, as_pytree(loss), mask, self._remember(image, loss))
+        return State(image, as_pytree(loss), mask, _in_float32(self._remember(image, loss)))
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        """Take one gradient. Only a stochastic loss uses the key."""
-        image, memory, loss, _ = move(self, key, state)
-        return state._replace(image=image, memory=memory), Info(loss)
+        """Take one gradient, and move. Only a stochastic loss uses the key."""
+        (image, memory), info = _move(self, key, state)
+        return state._replace(image=image, memory=memory), info
 
     @abstractmethod
-    def _remember(self, image: Array, loss: Loss) -> Memory: ...
+    def _remember(self, image: Array, loss: Loss) -> Tree:
+        """Return the memory before the first step."""
 
     @abstractmethod
-    def _move(self, key: PRNGKeyArray, state: State) -> Move: ...
-
-
-@jax.jit
-def move(optimiser: Optimiser, key: PRNGKeyArray, state: State) -> Move:
-    # Under `shard_map`, the gradient for an image that all devices share would be their sum.
-    image, memory = varying_like((state.image, state.memory), (optimiser, key, state))
-    return optimiser._move(key, state._replace(image=image, memory=memory))
+    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
+        """Take one step."""
 
 
 def as_optimiser(optimiser: object) -> Optimiser:
+    """Return one of our optimisers as it is, and wrap one of optax's."""
     if isinstance(optimiser, Optimiser):
         return optimiser
     if not isinstance(optimiser, optax.GradientTransformation):
@@ -98,12 +109,61 @@ def as_optimiser(optimiser: object) -> Optimiser:
     return Projected(optimiser)
 
 
-def term_names(loss: Loss) -> tuple[str, ...]:
-    return loss.names if isinstance(loss, Objective) else ()
+def descend(
+    key: PRNGKeyArray,
+    image: Float[Array, "h w c"],
+    level: Level,
+    optimiser: Optimiser,
+    driver: Driver,
+) -> tuple[Float[Array, "h w c"], dict[str, Array]]:
+    """Take a level's steps. Return the image clipped to 0..1, and each term's value at each."""
+    image, loss, mask, memory = optimiser.init(image, level.loss, mask=level.mask)
+    first = Iterate(image, memory)
+    last, terms = driver.loop(_step, first, int(level.steps), optimiser, key, loss, mask)
+    return jnp.clip(last.image, 0, 1), terms
 
 
-def _with_terms(loss: Loss, image: Array) -> tuple[Array, Array]:
-    return loss.with_terms(image) if isinstance(loss, Objective) else (loss(image), jnp.zeros(0))
+def cost(shape: tuple[int, int]) -> int:
+    """Estimate the work of a step. Part of it is in the weights, and stays for a small image."""
+    return math.prod(shape) + 64**2
+
+
+def _step(
+    number: Array,
+    iterate: Iterate,
+    optimiser: Optimiser,
+    key: PRNGKeyArray,
+    loss: Loss,
+    mask: Array | None,
+) -> tuple[Iterate, dict[str, Array]]:
+    state = State(iterate.image, loss, mask, iterate.memory)
+    moved, info = _move(optimiser, jax.random.fold_in(key, number), state)
+    return moved, info.terms
+
+
+@jax.jit
+def _move(optimiser: Optimiser, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
+    # Under `shard_map`, the gradient for an image that all devices share would be their sum.
+    image, memory = varying_like((state.image, state.memory), (optimiser, key, state))
+    return _in_float32(optimiser._move(key, state._replace(image=image, memory=memory)))
+
+
+def _in_float32(tree: Tree) -> Tree:
+    """Make every float a float32, and no type weak, so that each step has the same program."""
+
+    def cast(leaf: ArrayLike) -> Array:
+        dtype = jnp.result_type(leaf)
+        return jnp.asarray(leaf, jnp.float32 if jnp.issubdtype(dtype, jnp.floating) else dtype)
+
+    return jax.tree.map(cast, tree)
+
+
+def _with_terms(loss: Loss, image: Array) -> tuple[Array, dict[str, Array]]:
+    return loss.with_terms(image) if isinstance(loss, Objective) else (jnp.float32(loss(image)), {})
+
+
+def _masked(change: Array, mask: Array | None) -> Array:
+    return change if mask is None else mask * change
 
 
 @register_dataclass
@@ -113,23 +173,24 @@ class Projected(Optimiser):
 
     transformation: optax.GradientTransformation = field(metadata=STATIC)
 
-    def _remember(self, image: Array, loss: Loss) -> Memory:
-        # A weak type would compile the step twice.
-        return jax.tree.map(
-            lambda x: jnp.asarray(x, jnp.result_type(x)), self.transformation.init(image)
-        )
+    def _remember(self, image: Array, loss: Loss) -> Tree:
+        return self.transformation.init(image)
 
-    def _move(self, key: PRNGKeyArray, state: State) -> Move:
+    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
         image, loss, mask, memory = state
         (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
         gradient = _masked(gradient, mask)
         # A line search asks for the last three.
         change, memory = optax.with_extra_args_support(self.transformation).update(
-            gradient, memory, image, value=value, grad=gradient, value_fn=lambda x: loss(x)
+            gradient,
+            memory,
+            image,
+            value=value,
+            grad=gradient,
+            value_fn=lambda image: _with_terms(loss, image)[0],
         )
-        return Move(
-            jnp.clip(image + _masked(jnp.asarray(change), mask), 0, 1), memory, value, terms
-        )
+        image = jnp.clip(image + _masked(jnp.asarray(change), mask), 0, 1)
+        return Iterate(image, memory), Info(value, terms)
 
 
 @register_dataclass
@@ -152,26 +213,27 @@ class Adam(Optimiser):
     wraps: bool = field(default=False, metadata=STATIC)
     stochastic: bool = field(default=False, metadata=STATIC)
 
-    def _remember(self, image: Array, loss: Loss) -> Memory:
+    def _remember(self, image: Array, loss: Loss) -> Tree:
         return self._adam().init(image), _colour_mix(image) if self.smooth else None
 
-    def _move(self, key: PRNGKeyArray, state: State) -> Move:
+    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
         image, objective, mask, (moments, mix) = state
         takes_key = self.stochastic and not isinstance(objective, Objective)
         loss = partial(objective, key) if takes_key else objective
         (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
 
-        def shaped(x: Array) -> Array:  # it is linear, and its own transpose
+        def smoothed(x: Array) -> Array:
+            """Blur, and mix the colours. This is linear, and is its own transpose."""
             if not self.smooth:
                 return x
             rim, (height, width, _) = 8 * self.wraps, x.shape
             x = wrap(x, (rim, rim))
             blurred = blur(x, 0.8, radius=2) + 2 * blur(x, 3.0, radius=8)
-            return blurred[rim : rim + height, rim : rim + width] @ mix
+            return jnp.float32(blurred[rim : rim + height, rim : rim + width] @ mix)
 
-        change, moments = self._adam().update(shaped(_masked(gradient, mask)), moments)
-        image = jnp.clip(image + _masked(shaped(jnp.asarray(change)), mask), 0, 1)
-        return Move(image, (moments, mix), value, terms)
+        change, moments = self._adam().update(smoothed(_masked(gradient, mask)), moments)
+        image = jnp.clip(image + _masked(smoothed(jnp.float32(change)), mask), 0, 1)
+        return Iterate(image, (moments, mix)), Info(value, terms)
 
     def _adam(self) -> optax.GradientTransformation:
         def rate(count: ArrayLike) -> float | Array:
@@ -180,16 +242,14 @@ class Adam(Optimiser):
             done = jnp.minimum(count / jnp.maximum(self.decay_steps, 1), 1)
             return self.rate * (0.55 + 0.45 * jnp.cos(jnp.pi * done))
 
-        return optax.adam(rate, eps=1e-12)  # a mean over many pixels has a tiny gradient at each
-
-
-def _masked(change: Array, mask: Array | None) -> Array:
-    return change if mask is None else mask * change
+        # A mean over many pixels has a tiny gradient at each. Where one has none, `eps_root` keeps
+        # the step's own derivative finite.
+        return optax.adam(rate, eps=1e-12, eps_root=1e-30)
 
 
 @jax.jit
 def _colour_mix(image: Float[Array, "h w c"]) -> Float[Array, "c c"]:
-    """The square root of the colours' covariance, scaled so that its largest gain is 1."""
+    """Return the square root of the colours' covariance, scaled so that its largest gain is 1."""
     centred = image - jnp.mean(image, axis=(0, 1), keepdims=True)
     variances, axes = jnp.linalg.eigh(
         jnp.einsum("hwa,hwb->ab", centred, centred, precision="highest")
@@ -201,9 +261,8 @@ def _colour_mix(image: Float[Array, "h w c"]) -> Float[Array, "c c"]:
 class _Search(NamedTuple):
     """A line search in progress: the next trial is `image + length * direction`."""
 
-    history: optax.OptState
-    value: Float[Array, ""]
-    terms: Float[Array, " names"]
+    history: optax.ScaleByLBFGSState
+    info: Info  # at the image
     direction: Float[Array, "h w c"]
     slope: Float[Array, ""]
     length: Float[Array, ""]
@@ -221,52 +280,63 @@ class LBFGS(Optimiser):
 
     history: int = field(default=10, metadata=STATIC)
 
-    def _remember(self, image: Array, loss: Loss) -> Memory:
+    def _remember(self, image: Array, loss: Loss) -> Tree:
+        infinity, zero, one = (jnp.float32(value) for value in (jnp.inf, 0, 1))
+        terms = dict.fromkeys(loss.names if isinstance(loss, Objective) else (), infinity)
         history = optax.scale_by_lbfgs(self.history).init(image)
-        infinity, zero, one = jnp.array([jnp.inf, 0, 1], image.dtype)
-        terms = jnp.zeros(len(term_names(loss)), image.dtype)
-        return _Search(history, infinity, terms, jnp.zeros_like(image), zero, one)
+        return _Search(history, Info(infinity, terms), jnp.zeros_like(image), zero, one)
 
-    def _move(self, key: PRNGKeyArray, state: State) -> Move:
+    def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
         image, loss, mask, search = state
 
-        def bounded(image: Float[Array, "h w c"]) -> tuple[Array, Array]:
+        def bounded(image: Float[Array, "h w c"]) -> tuple[Array, dict[str, Array]]:
             value, terms = _with_terms(loss, image)
-            return value + 30 * jnp.mean((image - jnp.clip(image, 0, 1)) ** 2), terms
+            return value + _RANGE_WEIGHT * jnp.mean((image - jnp.clip(image, 0, 1)) ** 2), terms
 
-        trial = image + search.length * search.direction
+        trial, last = image + search.length * search.direction, search.info.loss
         (value, terms), gradient = jax.value_and_grad(bounded, has_aux=True)(trial)
-        gradient, full = _masked(gradient, mask), jnp.ones_like(value)
+        gradient, info, full = _masked(gradient, mask), Info(value, terms), jnp.ones_like(value)
 
-        def accept() -> tuple[Array, _Search]:
-            uphill, history = optax.scale_by_lbfgs(self.history).update(
-                gradient, search.history, trial
-            )
-            # With no history, or one that points the wrong way, move 1% of the range downhill.
-            trusted = jnp.isfinite(search.value) & (_dot(uphill, gradient) > 0)
-            plain = 0.01 * gradient / (jnp.sqrt(jnp.mean(gradient**2)) + 1e-30)
-            direction = -jnp.where(trusted, uphill, plain)
-            return trial, _Search(history, value, terms, direction, _dot(direction, gradient), full)
+        def accept() -> Iterate:
+            direction, history = self._direction(search, trial, gradient)
+            memory = _Search(history, info, direction, _dot(direction, gradient), full)
+            return varying_like(Iterate(trial, _in_float32(memory)), trial)
 
-        def retreat() -> tuple[Array, _Search]:
+        def retreat() -> Iterate:
             # So short a way that still slopes down has risen only by coarse rounding, which had
             # flattered the last value. Start again from here, or no length would ever do.
             downhill = _dot(search.direction, gradient) < 0
-            coarse = jnp.isfinite(value) & (value - search.value > 1e-5 * abs(search.value))
+            coarse = jnp.isfinite(value) & (value - last > 1e-5 * abs(last))
             stalled = (search.length < _SHORTEST) & downhill & coarse
-            again = trial, search._replace(value=value, terms=terms, length=full)
-            shorter = image, search._replace(length=0.3 * search.length)
-            return jax.tree.map(partial(jnp.where, stalled), again, shorter)
+            again = Iterate(trial, search._replace(info=info, length=full))
+            shorter = Iterate(image, search._replace(length=0.3 * search.length))
+            return varying_like(jax.tree.map(partial(jnp.where, stalled), again, shorter), trial)
 
-        fell = value <= search.value + 1e-4 * search.length * search.slope
-        moved, memory = jax.lax.cond(
-            fell, *(partial(_varying, f, trial) for f in (accept, retreat))
+        moved = jax.lax.cond(value <= last + 1e-4 * search.length * search.slope, accept, retreat)
+        return moved, moved.memory.info
+
+    def _direction(
+        self, search: _Search, image: Array, gradient: Array
+    ) -> tuple[Array, optax.ScaleByLBFGSState]:
+        """Return the way to go from an image that was accepted, and the history with it added."""
+        # The update divides by the changes in the image and in the gradient. Once those vanish
+        # its derivative is noise or NaN, so the image then keeps the derivative that it has.
+        step, change = search.length * search.direction, gradient - search.history.updates
+        settled = (jnp.mean(step**2) < _SETTLED**2) | (_dot(change, change) < _FLAT)
+        uphill, history = optax.scale_by_lbfgs(self.history).update(
+            *_constant_if(settled, (gradient, search.history, image))
         )
-        return Move(moved, memory, memory.value, memory.terms)
+        # With no history, or one that points the wrong way, move 1% of the range downhill.
+        started = jnp.isfinite(search.info.loss)
+        plain = _constant_if(started | (_dot(gradient, gradient) < _FLAT), gradient)
+        plain = 0.01 * plain / (jnp.sqrt(jnp.mean(plain**2)) + 1e-30)
+        direction = -jnp.where(started & (_dot(uphill, gradient) > 0), uphill, plain)
+        return direction, history._replace(params=image, updates=gradient)
 
 
-def _varying(branch: Callable[[], tuple[Array, _Search]], like: Array) -> tuple[Array, _Search]:
-    return varying_like(branch(), like)
+def _constant_if(condition: Array, tree: Tree) -> Tree:
+    """Stop the gradient if `condition` holds. A NaN that flows back is then stopped too."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, jax.lax.stop_gradient(leaf), leaf), tree)
 
 
 def _dot(first: ArrayLike, second: ArrayLike) -> Float[Array, ""]:

@@ -1,62 +1,54 @@
-"""The table of methods, and a method as an object whose settings can be changed."""
+"""Making a method with settings of one's own, and running any method on a checked request."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from itertools import pairwise
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Literal, cast
 
 import jax.numpy as jnp
 from jax.tree_util import register_dataclass
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from texjax.arrays import STATIC
-from texjax.errors import InputError
+from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
-from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.methods import MEMORY, METHODS, Neural, Patch, Settings, check_preset
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.ranges import to_unit
 from texjax.inputs.requests import Options, Request, Tile, check_request
+from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
-from texjax.neural.history import History
-from texjax.neural.settings import Settings
 from texjax.ops.pyramid import resize
-from texjax.patch import fast, paper
 from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
+from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.exemplars import Prepared, prepare
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # These import Flax and optax, which patch synthesis must not wait for.
+    import optax
+
     from texjax.networks.backbone import Backbone
-    from texjax.neural import gram, guided
-    from texjax.neural.loop import Level
-    from texjax.neural.problem import Problem
-
-_PATCH = {"fast": fast.synthesize, "paper": paper.synthesize}
+    from texjax.neural.objective import Term
+    from texjax.neural.optimiser import Level, Optimiser
+    from texjax.neural.problem import History, Problem
 
 
-def _neural(name: str, preset: str) -> "gram.Preset | guided.Fast | guided.Paper":
-    """Flax takes a while to import, so patch synthesis leaves these alone."""
-    from texjax.neural import deepcorr, gram, guided
-
-    presets: dict[str, dict[str, gram.Preset | guided.Fast | guided.Paper]] = {
-        "gram": {"fast": gram.FAST, "paper": gram.PAPER},
-        "deepcorr": {"fast": deepcorr.FAST, "paper": deepcorr.PAPER},
-        "guided": {"fast": guided.Fast(), "paper": guided.Paper()},
-    }
-    return presets[name][preset]
-
-
-@register_dataclass
-@dataclass(frozen=True, kw_only=True)
 class Method(Settings):
     """A way to synthesise, with its settings. Get one from `make_method`.
 
-    It is a pytree whose real numbers are leaves, so `vmap` over a weight runs a whole ablation as
-    one program.
+    It is a frozen dataclass, and a pytree whose real numbers are leaves, so `vmap` over a weight
+    runs a whole ablation as one program. It has a `name`, a `preset` and an attribute for each
+    setting. One that the method doesn't take is None, or empty.
     """
 
-    name: str = field(metadata=STATIC)
-    preset: str = field(metadata=STATIC)
+    steps = layers = optimiser = dtype = occurrence = patch_size = stride = bandwidth = None
+    scales: tuple[float, ...] = ()
+    loss_weights: Mapping[str, float | Array] = MappingProxyType({})
+    extra_terms: "Mapping[str, Term]" = MappingProxyType({})
 
     @independent
     def run(
@@ -80,7 +72,7 @@ class Method(Settings):
         keep_colours: bool = False,
         progress: Progress | None = None,
     ) -> tuple[Array | Material, dict[str, Array]]:
-        """What `synthesize` gives, and the history: each term's value at every step, by name.
+        """Return what `synthesize` does, and the history: each term's value at every step, by name.
 
         A value has the preset's weight and not the factor in `loss_weights`, so a term that is
         switched off is still measured. It is 0 at a step where the term is not in force.
@@ -92,9 +84,9 @@ class Method(Settings):
         guides = check_guides(labels, progression, orientation, flips, rotations)
         material = MaterialOptions(alpha, map_kinds, keep_colours)
         options = Options(self.name, self.preset, scale, None, guides, tile, memory, material)
-        request, history = check_request(exemplar, shape, options, backbone=backbone), History()
-        result = run_request(self, key, exemplar, request, backbone, progress, history, start)
-        return result, history.by_name(self.loss_weights)
+        request = check_request(exemplar, shape, options, backbone=backbone)
+        result, history = _run(self, key, exemplar, request, backbone, progress, start)
+        return result, {name: _values(name, history) for name in self.loss_weights}
 
     def levels(
         self,
@@ -110,66 +102,234 @@ class Method(Settings):
         flips: bool = False,
         rotations: int | None = None,
     ) -> "list[Level]":
-        """The method's losses from coarse to fine, for `optimise` or a loop of one's own.
+        """Return the method's losses from coarse to fine, for `optimise` or a loop of one's own.
 
         They leave out what `run` does around them: its start, deepcorr's margin, the redrawing and
         the Gram terms of guided's fast preset, and blocks.
         """
-        if self.name == "patch":
+        if not isinstance(self, Neural):
             raise InputError("the patch method has no levels. Choose gram, deepcorr or guided.")
         if isinstance(tile, str):
             raise InputError("a strip has no levels, since its start keeps its order. Use run.")
         guides = check_guides(labels, progression, orientation, flips, rotations)
         options = Options(self.name, self.preset, scale, None, guides, bool(tile), 1e6)
         request = check_request(exemplar, shape, options)
-        problem = pose(self, prepare(exemplar, request), request, backbone, History())
-        scales = _neural(self.name, self.preset).scales(problem)
-        return [level for scale in scales for _, level in problem.levels(scale)]
+        problem = pose(self, prepare(exemplar, request), request, backbone)
+        scales = self.solver().scales(problem)
+        return [problem.level(each, window) for each in scales for window in problem.windows(each)]
+
+    def __reduce__(self) -> tuple[Callable[[], "Method"], tuple[()]]:
+        """Pickle it by its settings, since its class has no name to be imported by."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return partial(make_method, self.name, **given), ()
+
+
+# The dataclasses can't import JAX, so it is here that each gains `run` and becomes a pytree.
+_METHODS: dict[str, type[Method]] = {
+    name: register_dataclass(type(settings.__name__, (Method, settings), {}))
+    for name, settings in METHODS.items()
+}
 
 
 def run_request(
-    method: Method,
+    method: Settings,
     key: PRNGKeyArray,
     given: object,
     request: Request,
     backbone: object,
     progress: Progress | None,
-    history: History,
-    start: ArrayLike | None = None,
+    *_: object,  # HANDOVER
 ) -> Array | Material:
-    key, prepared = checked_key(key), prepare(given, request)
-    exemplar, canvas, guides = prepared[:3]
-    if method.name == "patch":
+    """Make the texture that a checked request asks for, from the exemplar that was `given`."""
+    return _run(method, key, given, request, backbone, progress, None)[0]
+
+
+def _run(
+    method: Settings,
+    key: PRNGKeyArray,
+    given: object,
+    request: Request,
+    backbone: object,
+    progress: Progress | None,
+    start: ArrayLike | None,
+) -> "tuple[Array | Material, History]":
+    key, prepared, driver = checked_key(key), prepare(given, request), driver_for(progress)
+    exemplar, canvas, guides = prepared.exemplar, prepared.canvas, prepared.guides
+    if not isinstance(method, Neural):
         if start is not None:
             raise InputError("the patch method takes no start. Leave it out, or choose guided.")
-        if method.preset == "best":
-            maps = list(prepared.maps.values())
-            return prepared.finish(
-                fast.synthesize_best(key, exemplar, canvas, guides, progress, maps)
-            )
-        return prepared.finish(_PATCH[method.preset](key, exemplar, canvas, guides, progress))
-    problem = pose(method, prepared, request, backbone, history)
+        maps = list(prepared.maps.values())
+        result = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
+        return prepared.finish(result), []
+    problem = pose(method, prepared, request, backbone)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)
         first = to_unit(first, prepared.working.colour_range)
-        image = jnp.asarray(in_channels_of(first, exemplar.pixels, "the start"))
+        image = jnp.asarray(in_channels_of(first, exemplar.pixels, "the start"), jnp.float32)
         image = resize(image, request.shape)
         problem = problem._replace(start=prepared.strip.target(image) if prepared.strip else image)
-    return prepared.finish(_neural(method.name, method.preset).run(problem, key, progress))
+    result, history = method.solver().solve(problem, key, driver)
+    return prepared.finish(result), history
 
 
-def pose(
-    method: Method, prepared: Prepared, request: Request, backbone: object, history: History
-) -> "Problem":
-    from texjax.neural.problem import Problem
-
-    exemplar, canvas, guides = prepared[:3]
-    pixels = int(request.options.memory * 1e9 / request.limits.bytes_per_pixel[method.preset])
-    return Problem(
-        method, backbone_for(method, backbone), exemplar, canvas, guides, history, pixels
-    )
+def pose(method: Neural, prepared: Prepared, request: Request, backbone: object) -> "Problem":
+    """Describe a request to a neural method, and load VGG-19 if no backbone was given."""
+    network, memory = checked_backbone(backbone), request.options.memory
+    return method.pose(network, prepared.exemplar, prepared.canvas, prepared.guides, memory)
 
 
-def backbone_for(method: Method, backbone: object) -> "Backbone":
-    network = checked_backbone(backbone)
-    return network if method.dtype is None else network.replace(dtype=method.dtype)
+def backbone_for(method: Settings, backbone: object) -> "Backbone":  # HANDOVER
+    return checked_backbone(backbone)
+
+
+def _values(name: str, history: "History") -> Array:
+    """Join one term's values over all levels, with zeros for a level that lacks the term."""
+    parts = [level.get(name, jnp.zeros_like(next(iter(level.values())))) for level in history]
+    return jnp.concatenate([jnp.zeros(0, jnp.float32), *parts])
+
+
+def make_method(
+    name: str,
+    *,
+    preset: str = "fast",
+    steps: int | None = None,
+    layers: Sequence[str] | None = None,
+    scales: Sequence[float] | None = None,
+    loss_weights: Mapping[str, float | Array] | None = None,
+    extra_terms: "Mapping[str, Term] | None" = None,
+    optimiser: "Optimiser | optax.GradientTransformation | None" = None,
+    dtype: DTypeLike | None = None,
+    occurrence: float | Array | None = None,
+    patch_size: int | None = None,
+    stride: int | None = None,
+    bandwidth: float | Array | None = None,
+    **unknown: object,
+) -> Method:
+    """Make a method, with its preset's settings for those that are left out.
+
+    Args:
+        name: "patch", which has no settings, "gram", "deepcorr" or "guided".
+        steps: The number at full size. The fast presets take more at smaller scales, and by
+            default have a number of their own for each.
+        layers: Those of VGG-19 that the Gram or the correspondence loss is on, at every scale.
+        scales: Sizes from coarse to fine, as shares of the result's. The last is 1. One that leaves
+            too few pixels is passed over.
+        loss_weights: Factors on the preset's own weights, by the names that `history` uses.
+        extra_terms: Terms of one's own by name, which count at every scale.
+        optimiser: `Adam`, `LBFGS` or any optax transformation.
+        dtype: That of the backbone's activations: `jnp.bfloat16` or `jnp.float32`. Sums are
+            float32.
+        occurrence: The weight of guided's penalty on patches that are matched often: 0.05.
+        patch_size: The side of guided's patches, in pixels of a layer: 7 at full size.
+        stride: The step between those patches: 3 at full size.
+        bandwidth: That of guided's contextual similarity: 0.5.
+
+    Raises:
+        InputError: for an unknown setting, term or layer. It gives the names that exist.
+
+    >>> make_method("deepcorr", preset="paper", loss_weights={"correlation": 0}).loss_weights
+    {'gram': 1.0, 'correlation': 0.0, 'diversity': 1.0, 'smoothness': 1.0}
+    """
+    given = {key: value for key, value in locals().items() if key in _CHECKS and value is not None}
+    check_preset(name, preset)
+    method = _METHODS[name].of_preset(preset)
+    known = [setting.name for setting in fields(method)]
+    for setting in *unknown, *given:
+        if setting not in known:
+            raise InputError(
+                f"the {name} method has no setting {setting!r}. It has {', '.join(known)}."
+            )
+    checked: dict = {setting: _CHECKS[setting](setting, value) for setting, value in given.items()}
+    if method.neural:
+        terms, factors = checked.get("extra_terms", {}), checked.get("loss_weights", {})
+        checked["loss_weights"] = _weights(method.loss_weights, terms, factors)
+    return replace(method, **checked)
+
+
+def _weights(
+    own: Collection[str], extra: Collection[str], factors: Mapping[str, object]
+) -> dict[str, float | Array]:
+    """Give every term a factor, so that methods with different factors can be stacked."""
+    for name in set(extra) & set(own):
+        raise InputError(f"the method has a term {name!r} already. Give yours another name.")
+    names = *own, *extra
+    for name in factors:
+        check_choice("term", name, names)
+    return {name: _number(f"the weight of {name}", factors.get(name, 1.0)) for name in names}
+
+
+def _number(name: str, value: object, least: float = -math.inf) -> float | Array:
+    """Return one finite number as a float, or as it is if it is traced."""
+    if (number := values_of(value)) is None and getattr(value, "shape", None) == ():
+        return jnp.asarray(value, jnp.float32)
+    real = number is not None and number.shape == () and number.dtype.kind in "fiu"
+    if number is None or not (real and least <= number and abs(number) < math.inf):
+        limit = "" if least == -math.inf else " above 0" if least else ", 0 or more"
+        raise InputError(f"{name} must be one number{limit}, not {value!r:.60}. vmap gives many.")
+    return float(number)
+
+
+def _count(name: str, count: int) -> int:
+    check_counts(**{name: count})
+    return int(count)
+
+
+def _layers(name: str, layers: object) -> tuple[str, ...]:
+    from texjax.neural.objective import VGG_LAYERS
+
+    names = (layers,) if isinstance(layers, str) else layers
+    if not isinstance(names, Sequence) or not names:
+        raise InputError(f'{name} must be names, such as ("relu2_1",), not {layers!r:.60}.')
+    for layer in names:
+        check_choice("layer", layer, VGG_LAYERS)
+    return tuple(dict.fromkeys(names))
+
+
+def _scales(name: str, scales: object) -> tuple[float, ...]:
+    sizes = values_of(scales)
+    numbers = sizes is not None and sizes.ndim == 1 and sizes.dtype.kind in "fiu"
+    rising = [0.0, *map(float, sizes)] if sizes is not None and numbers else [0.0]
+    if rising[-1] != 1 or not all(first < second for first, second in pairwise(rising)):
+        raise InputError(f"{name} must rise to 1, as (0.25, 0.5, 1) does, not {scales!r:.60}.")
+    return tuple(rising[1:])
+
+
+def _terms(setting: str, terms: object) -> "dict[str, Term]":
+    from texjax.neural.objective import Term
+
+    checked = {}
+    for name, term in checked_mapping(setting, terms).items():
+        if not isinstance(term, Term) or not callable(term.loss):
+            raise InputError(f"the term {name!r} must be a texjax.Term(layer, weight, function).")
+        term.check()
+        checked[name] = term.replace(name=name, weight=_number(f"{name}'s weight", term.weight))
+    return checked
+
+
+def _optimiser(_: str, optimiser: object) -> "Optimiser":
+    from texjax.neural.optimiser import as_optimiser
+
+    return as_optimiser(optimiser)
+
+
+def _dtype(name: str, dtype: object) -> DTypeLike:
+    for known in jnp.float32, jnp.bfloat16:
+        if dtype in (known, jnp.dtype(known).name):
+            return known
+    raise InputError(f"{name} must be jnp.float32 or jnp.bfloat16, not {dtype!r:.60}.")
+
+
+# For each setting, a function from its name and what was given to the value to keep.
+_CHECKS: dict[str, Callable[..., object]] = {
+    "steps": _count,
+    "layers": _layers,
+    "scales": _scales,
+    "loss_weights": checked_mapping,
+    "extra_terms": _terms,
+    "optimiser": _optimiser,
+    "dtype": _dtype,
+    "occurrence": partial(_number, least=0),
+    "patch_size": _count,
+    "stride": _count,
+    "bandwidth": partial(_number, least=1e-6),
+}

@@ -8,11 +8,9 @@ from jax.tree_util import Partial
 
 import texjax
 from texjax.images.exemplar import Canvas
-from texjax.neural.history import History
 from texjax.neural.objective import PIXELS, Term
-from texjax.neural.problem import Problem, Scale
-from texjax.neural.settings import Settings
-from texjax.neural.windows import split
+from texjax.neural.problem import Problem, Scale, split
+from texjax.runtime.stepwise import Stepwise
 
 KEY = jax.random.key(0)
 
@@ -37,7 +35,7 @@ def test_each_block_is_given_its_own_part_of_a_map():
         return [Term(PIXELS, 1.0, Partial(texjax.content_loss, target=window.view(wanted)))]
 
     canvas, scale = Canvas((300, 70), tile=True), Scale((300, 70), terms_in, 15)
-    problem = Problem(Settings(), None, None, canvas, {}, History(), block_pixels=160**2)
-    assert len(list(problem.levels(scale))) > 1
-    found = problem.optimise(KEY, jnp.zeros((30, 7, 1)), [scale], texjax.LBFGS(), None)
+    problem = Problem(None, None, canvas, {}, block_pixels=160**2)
+    assert len(problem.windows(scale)) > 1
+    found, _ = problem.optimise(KEY, jnp.zeros((30, 7, 1)), [scale], texjax.LBFGS(), Stepwise())
     np.testing.assert_allclose(found, wanted, atol=0.01)
