@@ -9,10 +9,11 @@ from PIL import Image, ImageDraw
 
 import texjax
 from texjax.guides import orientation
-from texjax.guides.maps import augment_guide, make_guides
+from texjax.guides.maps import augment_guide
 from texjax.images.augmentation import augment, choose_transforms
 from texjax.images.exemplar import Exemplar
 from texjax.inputs.guides import check_guides
+from texjax.synthesis.exemplars import make_guides
 
 Y, X = np.indices((120, 160))
 REGIONS = np.where(np.hypot(Y - 60, X - 50) < 30, 1, np.where(X + Y / 3 > 140, 2, 0))
@@ -110,7 +111,7 @@ def test_every_way_to_draw_an_orientation_gives_its_angle(degrees):
 def test_rotated_copies_stay_sharp_and_their_orientations_turn_with_them():
     image = jnp.asarray(stripes(20))
     guides = check_guides(orientation=np.zeros((4, 4)), flips=True, rotations=6)
-    transforms = choose_transforms(guides, paper=False)
+    transforms = choose_transforms(6, flips=True)
     field = make_guides(guides, image, (8, 8), paper=False)["orientation"].source
     copies, fields = augment(image, transforms), augment_guide(field, "orientation", transforms)
     exemplar = Exemplar(image, transforms=transforms)

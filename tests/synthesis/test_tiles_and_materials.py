@@ -11,7 +11,6 @@ from tests.pictures import example, seam, smooth_map, steepness
 from texjax.images import normals
 from texjax.images.augmentation import augment, choose_transforms
 from texjax.images.lattice import fit_lattice
-from texjax.inputs.guides import GuideOptions
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -94,7 +93,7 @@ def test_turned_normals_are_those_of_the_turned_surface(sign):
     y, x = np.indices((48, 48)) * (2 * np.pi / 48)
     height = np.float32(0.5 + 0.2 * np.sin(2 * x + y) + 0.2 * np.sin(x - 3 * y + 1))
     original = jnp.asarray(normal_map(6 * height, sign))
-    transforms = choose_transforms(GuideOptions(flips=True, rotations=6), paper=False)
+    transforms = choose_transforms(6, flips=True)
     found = normals.transformed(augment(original, transforms), transforms, original)
     wanted = [
         normal_map(6 * np.asarray(h[..., 0]), sign) for h in augment(height[..., None], transforms)

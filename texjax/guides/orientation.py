@@ -22,7 +22,9 @@ _DRAWING_SIDE = 256
 
 
 def estimate_orientation(image: ArrayLike, *, sigma: float = 8.0) -> Float[Array, "h w 2"]:
-    """Unit vectors (x, y), y up, along an image's lines: its structure tensor over `sigma` pixels.
+    """Find unit vectors (x, y), with y up, along an image's lines.
+
+    They come from its structure tensor, averaged over `sigma` pixels.
 
     >>> rows = jnp.indices((16, 16, 1))[0] % 4 / 3
     >>> abs(estimate_orientation(rows))[8, 8].round(2).tolist()
@@ -38,25 +40,22 @@ def measure(image: Float[Array, "h w c"], sigma: float = 8.0) -> Float[Array, "h
     return unit(local_mean(edges(image), sigma))
 
 
+@partial(jax.jit, static_argnames="shape")
 def read_field(picture: Pixels, shape: tuple[int, int]) -> Float[Array, "h w 2"]:
-    """The field that a map shows, which may be vectors, strokes, a flow map or grey angles."""
+    """Read the field that a map shows, which may be vectors, strokes, a flow map or grey angles."""
+    picture = jnp.asarray(picture)
     if picture.shape[-1] == 2:
-        return unit(resize(_doubled(jnp.asarray(picture)), shape))
-    xp, grey = picture.__array_namespace__(), picture.mean(-1, keepdims=True)
-    paper = xp.median(grey)
+        return unit(resize(_doubled(picture), shape))
+    grey = picture.mean(-1, keepdims=True)
+    paper = jnp.median(grey[:: 1 + len(grey) // 64, :: 1 + grey.shape[1] // 64])
     plain, inked = (abs(grey - paper) < 0.08).mean(), (abs(grey - paper) > 0.25).mean()
     strokes = (abs(paper - 0.5) > 0.4) & (plain > 0.6) & (inked > 2e-4)
 
-    def of_pixels() -> Array:
-        flow = _doubled(jnp.asarray(2 * picture[..., :2] - 1))
-        angles = jnp.concatenate([jnp.cos(2 * np.pi * grey), jnp.sin(2 * np.pi * grey)], axis=-1)
-        doubled = jnp.where(xp.ptp(picture, axis=-1).mean() > 0.04, flow, angles)
-        return unit(local_mean(resize(doubled, shape), 2.0))
-
-    of_strokes = partial(_follow_strokes, jnp.asarray(grey), shape)
-    if isinstance(strokes, jax.core.Tracer):
-        return jnp.where(strokes, of_strokes(), of_pixels())
-    return of_strokes() if strokes else of_pixels()
+    flow = _doubled(2 * picture[..., :2] - 1)
+    angles = jnp.concatenate([jnp.cos(2 * np.pi * grey), jnp.sin(2 * np.pi * grey)], axis=-1)
+    doubled = jnp.where(jnp.ptp(picture, axis=-1).mean() > 0.04, flow, angles)
+    of_pixels = unit(local_mean(resize(doubled, shape), 2.0))
+    return jnp.where(strokes, _follow_strokes(grey, shape), of_pixels)
 
 
 def as_vectors(doubled: Float[Array, "*shape 2"]) -> Float[Array, "*shape 2"]:
@@ -66,7 +65,7 @@ def as_vectors(doubled: Float[Array, "*shape 2"]) -> Float[Array, "*shape 2"]:
 
 @jax.jit
 def transformed(doubled: Float[Array, "h w 2"], transform: Array) -> Float[Array, "h w 2"]:
-    """The orientations in a copy that reads the original at `transform @ (row, column)`."""
+    """Turn orientations for a copy that reads the original at `transform @ (row, column)`."""
     x, y = jnp.unstack(as_vectors(doubled), axis=-1)
     down, right = jnp.unstack(jnp.stack([-y, x], axis=-1) @ transform, axis=-1)
     return _doubled(jnp.stack([right, -down], axis=-1))
@@ -87,7 +86,6 @@ def edges(image: Float[Array, "h w c"]) -> Float[Array, "h w 2"]:
     return _doubled(jnp.concatenate([down, right], axis=-1))
 
 
-@partial(jax.jit, static_argnames="shape")
 def _follow_strokes(drawing: Float[Array, "H W 1"], shape: tuple[int, int]) -> Array:
     """Spread the strokes' directions over the paper between them, the nearest counting most."""
     shrink = _DRAWING_SIDE / max(shape)

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.arrays import colour_of
@@ -16,7 +17,7 @@ _SIGMA = 4.0
 
 
 def estimate_progression(image: ArrayLike) -> Float[Array, "h w 1"]:
-    """The main slow change across an image, from 0 where it is darker to 1 where it is lighter.
+    """Find the main slow change across an image, from 0 where it is darker to 1 where lighter.
 
     It is the first principal component of the local colour and the local contrast.
 
@@ -44,7 +45,7 @@ def _estimate(image: Float[Array, "h w c"]) -> Float[Array, "h w 1"]:
 
 def stretch(values: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
     """Spread all but the outer fiftieths over 0..1."""
-    low, high = jnp.quantile(_sample(values), jnp.array([0.02, 0.98]))
+    low, high = jnp.quantile(_sample(values), np.float32([0.02, 0.98]))
     rare = high - low < 0.1 * jnp.ptp(values)
     low, high = jnp.where(rare, jnp.min(values), low), jnp.where(rare, jnp.max(values), high)
     return jnp.clip((values - low) / (high - low + 1e-6), 0, 1)

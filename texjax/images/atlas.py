@@ -26,7 +26,7 @@ class Box(NamedTuple):
 
 
 def as_atlas(copies: Shaped[Array, "copies h w c"]) -> Shaped[Array, "H W c"]:
-    """Copies of one shape as an image that is about square, with zeros between them."""
+    """Lay copies of one shape out as an image that is about square, with zeros between them."""
     count, height, width, _ = copies.shape
     if count == 1:
         return copies[0]
@@ -36,7 +36,7 @@ def as_atlas(copies: Shaped[Array, "copies h w c"]) -> Shaped[Array, "H W c"]:
 
 
 def pack(pictures: Sequence[Pixels]) -> tuple[Float[Array, "h w c"], tuple[Box, ...]]:
-    """Pictures of any sizes as one, and where each lies. Each is mirrored into the gaps.
+    """Pack pictures of any sizes into one, and say where each lies. Each is mirrored into the gaps.
 
     The atlas has colour if any of them has, and likewise alpha. Its shelves have the width that
     makes it smallest and squarest.
@@ -47,7 +47,7 @@ def pack(pictures: Sequence[Pixels]) -> tuple[Float[Array, "h w c"], tuple[Box, 
     colours = 3 if any(picture.shape[-1] > 2 for picture in pictures) else 1
     alpha = any(picture.shape[-1] in (2, 4) for picture in pictures)
     height, width = extent(boxes)
-    atlas = jnp.full((height + _GAP, width + _GAP, colours + alpha), 0.5)
+    atlas = jnp.full((height + _GAP, width + _GAP, colours + alpha), 0.5, jnp.float32)
     for picture, box in zip(pictures, boxes, strict=True):
         channels = picture.shape[-1]
         order = [0] * colours if channels < 3 else [0, 1, 2]
@@ -61,7 +61,7 @@ def pack(pictures: Sequence[Pixels]) -> tuple[Float[Array, "h w c"], tuple[Box, 
 def shelve(
     shapes: Sequence[Shape], width: int | float, gap: int, *, overhang: float = 0.0
 ) -> tuple[Box, ...]:
-    """Next-fit shelf packing, the tallest first. A share `overhang` of a box may pass `width`.
+    """Pack by next-fit shelves, the tallest first. A share `overhang` of a box may pass `width`.
 
     >>> shelve([(20, 50), (40, 50)], 80, 16)
     (Box(top=56, left=0, height=20, width=50), Box(top=0, left=0, height=40, width=50))
@@ -80,7 +80,7 @@ def extent(boxes: Sequence[Box]) -> Shape:
 
 
 def equal_weights(boxes: Sequence[Box]) -> np.ndarray:
-    """A weight for each pixel of the atlas, such that every box has the same total."""
+    """Weigh each pixel of the atlas so that every box has the same total."""
     weights = np.zeros(extent(boxes), np.float32)
     for box in boxes:
         weights[box.slices] = 1 / (box.height * box.width)

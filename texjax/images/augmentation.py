@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from texjax.arrays import Pixels
-from texjax.inputs.guides import GuideOptions
 from texjax.ops.grids import grid, read
 from texjax.ops.sampling import mirrored, sample
 
@@ -27,16 +26,15 @@ FLIPS = np.array([np.diag(signs) for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1
 HALF_TURN = _rotations(np.pi / 8 * np.array([0, 1, -1, 2, -2, 3, -3, 4]))
 
 
-def choose_transforms(options: GuideOptions, *, paper: bool) -> np.ndarray:
-    """Those that were asked for, or else the preset's for these guides. The identity is first."""
-    oriented = options.orientation is not None
-    if options.rotations is None and oriented and not paper:
-        rotations = HALF_TURN
-    else:
-        count = options.rotations or (8 if oriented else 1)
-        rotations = _rotations(np.linspace(0, 2 * np.pi, count, endpoint=False))
-    flips = FLIPS if options.flips or (paper and options.kinds and not oriented) else IDENTITY
-    transforms = np.array([flip @ rotation for flip in flips for rotation in rotations])
+def choose_transforms(rotations: int | None, *, flips: bool) -> np.ndarray:
+    """List so many rotations, each with any mirror images. The identity is first, and none repeats.
+
+    With None they are `HALF_TURN`, and otherwise evenly spaced around the circle.
+    """
+    turns = _rotations(2 * np.pi / rotations * np.arange(rotations)) if rotations else HALF_TURN
+    transforms = np.array(
+        [flip @ turn for flip in (FLIPS if flips else IDENTITY) for turn in turns]
+    )
     _, first = np.unique(transforms.round(5) + 0.0, axis=0, return_index=True)
     return transforms[np.sort(first)].astype(np.float32)
 
@@ -44,14 +42,14 @@ def choose_transforms(options: GuideOptions, *, paper: bool) -> np.ndarray:
 def augment(
     image: Pixels, transforms: np.ndarray, *, interpolate: bool = True
 ) -> Float[Array, "copies h w c"]:
-    """The image under each of `transforms`, of which the first is the identity."""
+    """Copy the image under each of `transforms`, of which the first is the identity."""
     image = jnp.asarray(image)
     return image[None] if len(transforms) == 1 else _warp_each(image, transforms, interpolate)
 
 
 @partial(jax.jit, static_argnames="interpolate")
 def warp(image: Pixels, transform: Array, interpolate: bool = True) -> Float[Array, "h w c"]:
-    """The image under one transform. Beyond its edges it is mirrored."""
+    """Copy the image under one transform. Beyond its edges it is mirrored."""
     image, positions = jnp.asarray(image), affine_positions(transform, image.shape)
     if interpolate:
         return jnp.clip(sample(image, positions), 0, 1)
@@ -59,7 +57,7 @@ def warp(image: Pixels, transform: Array, interpolate: bool = True) -> Float[Arr
 
 
 def affine_positions(transform: Array, shape: tuple[int, ...]) -> Float[Array, "h w 2"]:
-    """Where a copy's pixels lie in the original."""
+    """Find where a copy's pixels lie in the original."""
     centre = (np.array([[shape[:2]]], np.float32) - 1) / 2
     return jnp.matmul(grid(*shape[:2]) - centre, transform.T, precision="highest") + centre
 

@@ -14,7 +14,7 @@ from texjax.images.lattice import Lattice
 
 
 class Exemplar(NamedTuple):
-    """One picture, or an atlas of several, and the copies of it that may be used."""
+    """The core's record of an exemplar: a picture or an atlas, and the copies that may be used."""
 
     pixels: Pixels
     mask: Pixels | None = None  # (h, w) booleans: the pixels that may be used, if not all
@@ -26,15 +26,15 @@ class Exemplar(NamedTuple):
         return len(self.pixels), self.pixels.shape[1]
 
     def with_flips(self) -> "Exemplar":
-        """With its mirror images, unless it has copies already."""
+        """Add its mirror images, unless it has copies already."""
         return self if len(self.transforms) > 1 else self._replace(transforms=FLIPS)
 
     def origins(self, shape: tuple[int, ...]) -> Float[Array, "copies h w 2"]:
-        """Where each copy's pixels lie in the first, when all are resized to `shape`."""
+        """Find where each copy's pixels lie in the first, when all are resized to `shape`."""
         return jax.vmap(lambda each: affine_positions(each, shape))(jnp.asarray(self.transforms))
 
     def usable(self, shape: tuple[int, ...]) -> Bool[Array, "copies h w"]:
-        """The mask of each copy at `shape`, less the corners that a rotated one doesn't reach."""
+        """Resize each copy's mask to `shape`, less the corners that a rotated one doesn't reach."""
         inside = within(self.origins(shape), shape)
         if self.mask is None:
             return inside

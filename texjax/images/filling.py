@@ -20,7 +20,7 @@ _ROUNDS = 12
 def fill_by_offsets(
     layers: Float[Array, "h w n"], colour: Float[Array, "h w c"], known: Bool[Array, "h w"]
 ) -> Float[Array, "h w n"]:
-    """`layers`, with offsets that suit `colour`. No pixel is read that is not `known`."""
+    """Fill `layers` by offsets that suit `colour`. No pixel is read that is not `known`."""
     height, width, channels = colour.shape
     size = 2 * height, 2 * width
     stack = jnp.where(known[..., None], jnp.concatenate([colour, layers], axis=-1), 0)

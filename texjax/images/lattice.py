@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from texjax.arrays import colour_of
-from texjax.images.augmentation import affine_positions
+from texjax.images.augmentation import IDENTITY, affine_positions
 from texjax.ops.grids import grid, read
 from texjax.ops.pooling import pool
 from texjax.ops.pyramid import local_mean, resize
@@ -43,7 +43,7 @@ class Sinusoids(NamedTuple):
     amplitudes: Float[Array, " n"]  # 0 for a sinusoid that isn't there
 
     def at(self, places: Array) -> Array:
-        """The cosine and the sine of each sinusoid."""
+        """Evaluate the cosine and the sine of each sinusoid."""
         cycles = _product(places.astype(jnp.float32), self.frequencies.T)
         amplitudes = jnp.broadcast_to(self.amplitudes, cycles.shape)
         angles = 2 * np.pi * (cycles % 1)
@@ -58,12 +58,20 @@ class Lattice(NamedTuple):
     phases: Float[Array, "h w 4"]
     sinusoids: Sinusoids
 
+    def only_if(self, wanted: ArrayLike) -> "Lattice":
+        """Return this lattice if it is `wanted`, and otherwise one that asks for nothing."""
+        amplitudes = self.sinusoids.amplitudes * wanted
+        return Lattice(self.phases * wanted, self.sinusoids._replace(amplitudes=amplitudes))
+
 
 @partial(jax.jit, static_argnames="shape")
 def fit_lattice(
     exemplar: Float[Array, "h w c"], usable: Bool[Array, "h w"], shape: tuple[int, int]
 ) -> tuple[Float[Array, "2 2"], Lattice]:
-    """The matrix that takes the stretched exemplar's pixels back to its own, and the sinusoids."""
+    """Find the stretch after which the exemplar's pattern fits a tile of `shape`, and its lattice.
+
+    The stretch is the matrix that takes the stretched exemplar's pixels back to its own.
+    """
     size = np.array(usable.shape, np.float32)
     small = min(usable.shape[0], _SIDE), min(usable.shape[1], _SIDE)
     grey = jnp.mean(colour_of(exemplar), axis=-1, keepdims=True)
@@ -77,7 +85,7 @@ def fit_lattice(
     sides = np.diag(shape).astype(np.float32)
     steps = jnp.stack([_closing_step(found, side, float(size.min())) for side in sides], axis=1)
     stretch = steps / np.array([shape], np.float32)
-    stretch = jnp.where(jnp.max(abs(stretch - np.eye(2))) < _NEGLIGIBLE, np.eye(2), stretch)
+    stretch = jnp.where(jnp.max(abs(stretch - IDENTITY[0])) < _NEGLIGIBLE, IDENTITY[0], stretch)
 
     main, there = _main_two(cycles, shares)
     periods = _product(found.frequencies[main], steps)
@@ -89,14 +97,14 @@ def fit_lattice(
 
 
 def main_frequencies(grey: Float[Array, "h w 1"]) -> Float[Array, "2 2"]:
-    """Of the two sinusoids that `fit_lattice` would close, or zeros for one that isn't there."""
+    """Find the two frequencies that `fit_lattice` would close, or zeros for one that is absent."""
     cycles, shares = _peaks(_detail(grey), 2 * max(grey.shape))
     main, there = _main_two(cycles, shares)
     return there[:, None] * cycles[main] / np.array([grey.shape[:2]], np.float32)
 
 
 def peak_frequencies(grey: Float[Array, "h w 1"]) -> Float[Array, "n 2"]:
-    """Of the sharp peaks with a tenth of the strongest one's power. The other rows are zeros."""
+    """Find the sharp peaks with a tenth of the strongest one's power. The other rows are zeros."""
     cycles, shares = _peaks(_detail(grey), 2 * max(grey.shape))
     return (shares > 0.1 * shares[0])[:, None] * cycles / np.array([grey.shape[:2]], np.float32)
 
@@ -108,7 +116,7 @@ def _detail(grey: Float[Array, "h w 1"]) -> Float[Array, "h w"]:
 def _main_two(
     cycles: Float[Array, "n 2"], shares: Float[Array, " n"]
 ) -> tuple[Int[Array, "2"], Bool[Array, "2"]]:
-    """The strongest peak and the strongest that runs another way, and whether each is there."""
+    """Pick the strongest peak and the strongest that runs another way, and say if each exists."""
     lengths = jnp.linalg.norm(cycles, axis=1) + 1e-9
     broad, directions = shares * (lengths < _FINEST), cycles / lengths[:, None]
     crossing = broad * (abs(_product(directions, directions[jnp.argmax(broad)])) < 0.95)
@@ -119,7 +127,7 @@ def _main_two(
 def _peaks(
     detail: Float[Array, "h w"], side: int
 ) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
-    """The strongest sharp peaks, in cycles over the exemplar, and their shares of its power."""
+    """Find the strongest sharp peaks, in cycles over the exemplar, and their shares of power."""
     window = np.outer(*(np.hanning(side + 2)[1:-1] for side in detail.shape)).astype(np.float32)
     middle = side // 2
     power = jnp.fft.fftshift(abs(jnp.fft.fft2(detail * window, (side, side))) ** 2)
@@ -150,7 +158,7 @@ def _peaks(
 def _with_fundamental(
     detail: Float[Array, "h w"], cycles: Float[Array, "n 2"], shares: Float[Array, " n"]
 ) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
-    """Uneven rows may have a sharp peak only at twice their frequency. Then put theirs first.
+    """Add the fundamental of uneven rows, which may have a sharp peak only at twice that.
 
     Otherwise a tile could close on half a row.
     """
@@ -158,7 +166,7 @@ def _with_fundamental(
     harmonics = np.array([[1], [0.5], [1.5]], np.float32) * cycles[main][None]
     places = grid(*detail.shape) / np.array([[detail.shape]], np.float32)
     window = np.outer(*map(np.hanning, detail.shape)).astype(np.float32)
-    carriers = Sinusoids(jnp.asarray(harmonics), jnp.ones(3)).at(places)
+    carriers = Sinusoids(jnp.asarray(harmonics), jnp.ones(3, jnp.float32)).at(places)
     powers = abs(as_complex(jnp.sum((detail * window)[..., None] * carriers, axis=(0, 1)))) ** 2
     longer = powers[1] + powers[2] > _ODD_HARMONICS * powers[0]
     return (
@@ -168,7 +176,7 @@ def _with_fundamental(
 
 
 def _evenness(detail: Float[Array, "h w"], cycles: Float[Array, "n 2"]) -> Float[Array, " n"]:
-    """Each sinusoid's amplitude in the picture's weaker parts, over that in all of them.
+    """Measure each sinusoid's amplitude in the picture's weaker parts, over that in all of them.
 
     A horizon makes sharp peaks too, but only a pattern's are there all over.
     """
@@ -192,14 +200,14 @@ def _evenness(detail: Float[Array, "h w"], cycles: Float[Array, "n 2"]) -> Float
 
 
 def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Float[Array, "2"]:
-    """The step nearest to `side` after which the sinusoids are back in phase.
+    """Find the step nearest to `side` after which the sinusoids are back in phase.
 
     A shear would tilt level rows, so a stretch is preferred, even a larger one.
     """
     weights = jnp.sqrt(sinusoids.amplitudes)
     weights /= jnp.sum(weights) + 1e-9
-    reach = min(_MOST_STRETCH * side.max(), exemplar / 3)
-    best = jnp.zeros(2)
+    reach = np.float32(min(_MOST_STRETCH * side.max(), exemplar / 3))
+    best = jnp.zeros(2, jnp.float32)
     for spacing in reach / 96, reach / 96**2:
         tries = best[None] + spacing * (grid(193, 193).reshape(-1, 2) - 96)
         cosines = sinusoids._replace(amplitudes=weights).at(tries + side[None])[:, :_PEAKS]
@@ -212,7 +220,7 @@ def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Fl
 def _phases(
     detail: Float[Array, "n m"], sinusoids: Sinusoids, shape: tuple[int, ...], stretch: Array
 ) -> Float[Array, "h w 4"]:
-    """Each sinusoid as the exemplar has it, which follows any bend or perspective in the photo.
+    """Measure each sinusoid as the exemplar has it, with any bend or perspective in the photo.
 
     Its phase is zero where the pattern is plainest, so a tile's edge runs through the bricks and
     not along the mortar.

@@ -1,12 +1,13 @@
 """Normal maps, whose first channels are a vector's x, y and perhaps z, from −1..1 into 0..1."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from texjax.arrays import Pixels
-from texjax.inputs.normal_maps import Normals
 from texjax.ops.nearest import squared_length
 
 _SLIGHT = 0.05  # about three degrees
@@ -21,7 +22,7 @@ def normalised(normals: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
 
 
 def points_down(normals: Float[Array, "h w c"]) -> Array:
-    """Whether green is DirectX's y, which points down, and not OpenGL's, which points up.
+    """Tell whether green is DirectX's y, which points down, and not OpenGL's, which points up.
 
     Slopes of a surface have no curl: x changes down the picture as y, read downward, does across.
     """
@@ -31,15 +32,18 @@ def points_down(normals: Float[Array, "h w c"]) -> Array:
 
 
 def turned(
-    copies: Pixels, kind: Normals, transforms: np.ndarray, original: Pixels
+    copies: Pixels, kind: Sequence[Pixels | bool], transforms: np.ndarray, original: Pixels
 ) -> Float[Array, "n h w c"]:
-    """`transformed`, in whichever channels hold normals. `kind` may be traced."""
-    copies, original = jnp.asarray(copies), jnp.asarray(original)
-    if kind.in_red is not False:
-        copies = jnp.where(kind.in_red, transformed(copies, transforms, original), copies)
-    if kind.in_alpha is not False and original.shape[-1] == 4:
+    """Apply `transformed` to whichever channels hold normals.
+
+    `kind` begins with whether x is in the red channel, and whether it is in alpha, as in DXT5nm.
+    """
+    (in_red, in_alpha, *_), copies, original = kind, jnp.asarray(copies), jnp.asarray(original)
+    if in_red is not False:
+        copies = jnp.where(in_red, transformed(copies, transforms, original), copies)
+    if in_alpha is not False and original.shape[-1] == 4:
         swapped = transformed(copies[..., _X_FIRST], transforms, original[..., _X_FIRST])
-        copies = jnp.where(kind.in_alpha, swapped[..., _X_FIRST], copies)
+        copies = jnp.where(in_alpha, swapped[..., _X_FIRST], copies)
     return copies
 
 
@@ -47,7 +51,7 @@ def turned(
 def transformed(
     copies: Float[Array, "n h w c"], transforms: np.ndarray | Array, original: Float[Array, "H W c"]
 ) -> Float[Array, "n h w c"]:
-    """The vectors as they are in copies that read `original` at `transform @ (row, column)`.
+    """Turn the vectors in copies that read `original` at `transform @ (row, column)`.
 
     A slight lean of the whole map is an error of its making. Turned, it would show each piece.
     """

@@ -41,21 +41,24 @@ class Strip(NamedTuple):
         return (height, width + extra) if self.across else (height + extra, width)
 
     def source(self, picture: Pixels) -> Array:
-        """The exemplar, or a map of it, as that tile is made from it."""
+        """Lay the exemplar, or a map of it, out as that tile is made from it."""
         padding = self._padding(self._overlap)
         return jnp.pad(self._mirrored(picture, self.exemplar), padding[: picture.ndim], "wrap")
 
     def target(self, picture: Pixels) -> Array:
-        """A guide map of the result, over the tile."""
+        """Extend a guide map of the result over the tile."""
         return self._mirrored(picture, self.shape)
 
     def cut(self, tile: Array) -> Array:
-        """The result."""
+        """Cut the result out of the tile."""
         start = self._margin(self.shape)
         return jax.lax.slice_in_dim(tile, start, start + self.shape[self.across], axis=self.across)
 
     def places(self, exemplar: Pixels, periods: Float[Array, ""]) -> GuideMaps:
-        """Points on two circles: a lap across the tile, and one for each of `periods` along it."""
+        """Make the guide that holds each row in its place, and each of `periods` in step.
+
+        It holds points on two circles: one lap across the tile, and one for each period along it.
+        """
         own, wanted = self.exemplar[self.across], self.shape[self.across]
         stray = max(_STRAY[0], 3 / own) + _STRAY[1] * (1 - min(own, wanted) / max(own, wanted))
         radii = np.array([[[1 / (2 * np.pi * stray), _PHASE]]], np.float32)
@@ -65,13 +68,16 @@ class Strip(NamedTuple):
         )
 
         def points(rows: Array, shape: Shape) -> Array:
-            columns = np.arange(shape[1 - self.across]) * frequency % 1
+            columns = np.arange(shape[1 - self.across], dtype=np.float32) * frequency % 1
             turns = jnp.stack(jnp.meshgrid(rows / lap, columns, indexing="ij"), axis=-1)
             angles = 2 * np.pi * jnp.moveaxis(turns, 0, self.across)
             return jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-1)
 
         rows = _rows(jnp.moveaxis(jnp.asarray(colour_of(exemplar)), self.across, 0), wanted)
-        source, target = points(jnp.arange(own) + 0.5, self.exemplar), points(rows, self.shape)
+        source, target = (
+            points(jnp.arange(own, dtype=jnp.float32) + 0.5, self.exemplar),
+            points(rows, self.shape),
+        )
         return GuideMaps(self.source(source), self.target(target))
 
     @property
@@ -90,7 +96,7 @@ class Strip(NamedTuple):
 
 @partial(jax.jit, static_argnames="count")
 def _rows(exemplar: Float[Array, "h w c"], count: int) -> Float[Array, " count"]:
-    """Where each of `count` rows is to come from.
+    """Choose where each of `count` rows is to come from.
 
     As in seam carving, rows are added or dropped where one is most like the next, so that a
     horizon or a line keeps its breadth.
@@ -104,21 +110,22 @@ def _rows(exemplar: Float[Array, "h w c"], count: int) -> Float[Array, " count"]
         1 + (count - own) * slack / jnp.sum(slack), 0.5 * count / own * (count < own)
     )
     ends = jnp.cumsum(jnp.pad(rate, (1, 0)))
-    return jnp.interp((np.arange(count) + 0.5) * ends[-1] / count, ends, jnp.arange(own + 1.0))
+    middles = (np.arange(count, dtype=np.float32) + 0.5) * ends[-1] / count
+    return jnp.interp(middles, ends, np.arange(own + 1, dtype=np.float32))
 
 
 @partial(jax.jit, static_argnames=("length", "across"))
 def fit_period(
     exemplar: Float[Array, "h w c"], length: int, across: int
 ) -> tuple[Float[Array, "2 2"], Float[Array, ""]]:
-    """The stretch after which a whole number of periods fill a strip's length, and that number.
+    """Find the stretch after which a whole number of periods fill a strip, and that number.
 
     If nothing repeats along the exemplar, they are the identity and 0.
     """
     rows = jnp.moveaxis(jnp.mean(colour_of(exemplar), axis=-1), across, 0)
     rows, side = rows - jnp.mean(rows, axis=1, keepdims=True), rows.shape[1]
     power = jnp.sum(abs(jnp.fft.rfft(rows, 2 * side, axis=1)) ** 2, axis=0)
-    lags = np.arange(2 * side // 3)
+    lags = np.arange(2 * side // 3, dtype=np.int32)
     correlation = jnp.fft.irfft(power)[lags] / (side - lags)
     correlation /= correlation[0] + 1e-9
     rise, fall = correlation - jnp.roll(correlation, 1), correlation - jnp.roll(correlation, -1)
@@ -134,4 +141,4 @@ def fit_period(
     stretch = period * count / length
     regular = (heights[furthest] > _REGULAR) & (abs(stretch - 1) < _MOST_STRETCH)
     stretch = jnp.where(regular & (abs(stretch - 1) * length > 1), stretch, 1)
-    return jnp.eye(2).at[1 - across, 1 - across].set(stretch), count * regular
+    return jnp.eye(2, dtype=jnp.float32).at[1 - across, 1 - across].set(stretch), count * regular

@@ -1,16 +1,15 @@
 """Checking the guide maps that a caller gives, and the copies of the exemplar that go with them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from texjax.arrays import Pixels
 from texjax.errors import InputError
+from texjax.inputs.labels import Labels, match_labels
 from texjax.inputs.pictures import as_array, as_grey, as_rgb, as_rgba
-
-if TYPE_CHECKING:
-    from texjax.inputs.labels import Labels  # which imports SciPy
+from texjax.inputs.tracing import surely
 
 MOST_ROTATIONS = 16
 
@@ -24,7 +23,7 @@ _NAMES = {
 class GuideOptions(NamedTuple):
     """Checked maps, at their own sizes, and which copies of the exemplar to use."""
 
-    labels: "Labels | tuple[Pixels, Pixels] | None" = None  # in RGBA, if either is traced
+    labels: Labels | None = None
     progression: tuple[Pixels | Literal["auto"], Pixels] | None = None
     orientation: Pixels | None = None  # RGB, or 2-vectors
     flips: bool = False
@@ -32,7 +31,7 @@ class GuideOptions(NamedTuple):
 
     @property
     def kinds(self) -> list[str]:
-        """Of the maps that were given."""
+        """The kinds of the maps that were given."""
         return [kind for kind in _NAMES if getattr(self, kind) is not None]
 
     @property
@@ -57,7 +56,7 @@ def check_guides(
     *,
     names: Mapping[str, Sequence[str]] = _NAMES,
 ) -> GuideOptions:
-    """Messages call each kind's maps by `names`, which are files' for a command."""
+    """Check and read the guide maps. Messages call them by `names`, which a command sets."""
     if rotations is not None and not (
         isinstance(rotations, int | np.integer) and 1 <= rotations <= MOST_ROTATIONS
     ):
@@ -71,14 +70,10 @@ def check_guides(
     )
 
 
-def _labels(pair: object, names: Sequence[str]) -> "Labels | tuple[Pixels, Pixels]":
-    from texjax.inputs.labels import Labels, match_labels
-
-    if isinstance(pair, Labels):
+def _labels(pair: object, names: Sequence[str]) -> Labels:
+    if isinstance(pair, Labels):  # HANDOVER
         return pair
     source, target = map(as_rgba, _pair("labels", pair), names)
-    if not (isinstance(source, np.ndarray) and isinstance(target, np.ndarray)):
-        return source, target
     return match_labels(source, target, (names[0], names[1]))
 
 
@@ -86,7 +81,8 @@ def _progression(pair: object, names: Sequence[str]) -> tuple[Pixels | Literal["
     source, target = _pair("progression", pair)
     if isinstance(source, str) and source == "auto":
         return "auto", as_grey(target, names[1])
-    if isinstance(grey := as_grey(source, names[0]), np.ndarray) and np.ptp(grey) < 0.01:
+    grey = as_grey(source, names[0])
+    if surely(grey.max() - grey.min() < 0.01):
         raise InputError(
             f"{names[0]} is flat, so it tells no part from another. "
             "Shade it from dark to light, or give auto."

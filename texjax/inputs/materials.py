@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
-from texjax.arrays import Pixels, has_alpha
+from texjax.arrays import Pixels, adopted, has_alpha
 from texjax.errors import InputError, check_choice
 from texjax.inputs.normal_maps import KINDS
 from texjax.inputs.pictures import check_picture, check_proportions, check_visible
@@ -39,19 +39,22 @@ class MaterialOptions(NamedTuple):
 
 
 def unpack(given: object) -> Material:
-    """An image is a material with no maps. Nothing is checked."""
-    return given if isinstance(given, Material) else Material(cast(Pixels, given), {})
+    """Return a material, or an image as a material with no maps. Nothing is checked."""
+    colour, maps = given if isinstance(given, Material) else (cast(Pixels, given), {})
+    if isinstance(maps, Mapping):
+        maps = {name: adopted(picture) for name, picture in maps.items()}
+    return Material(adopted(colour), maps)
 
 
 def repack(given: object, colour: _Pixels, maps: Mapping[str, Pixels]) -> _Pixels | Material:
-    """A result of the same kind as what was given."""
+    """Return a result of the same kind as what was given: an image, or a material."""
     return Material(colour, dict(maps)) if isinstance(given, Material) else colour
 
 
 def check_material(
     pictures: Sequence[Pixels], maps: object, options: MaterialOptions, names: Sequence[str]
 ) -> None:
-    """The maps belong to the first of the pictures."""
+    """Check the pictures, and the maps and their kinds, which belong to the first picture."""
     check_choice("use of alpha", options.alpha, ALPHAS)
     for picture, name in zip(pictures, names, strict=True):
         if options.alpha == "data":

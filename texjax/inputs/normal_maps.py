@@ -2,12 +2,12 @@
 
 import re
 from pathlib import PurePath
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from texjax.arrays import Pixels
-from texjax.inputs.tracing import values_of
+from texjax.inputs.tracing import readable, values_of
 
 _NAMES = re.compile(r"normal(?!i[sz])|(?<![a-z])(nrm|nor|norm)(?![a-z])|[-_]n$", re.IGNORECASE)
 _SIDE = 256  # of the part that is looked at
@@ -22,7 +22,7 @@ class Normals(NamedTuple):
 
     @property
     def channels(self) -> int:
-        """The fewest that such a map has."""
+        """The fewest channels that such a map has."""
         return 4 if self.in_alpha else 3 if self.unit else 2 if self.in_red else 1
 
 
@@ -39,11 +39,10 @@ def is_named_normal(name: object) -> bool:
 
 
 def find_normals(name: object, picture: Pixels) -> Normals:
-    """For a map in 0..1."""
+    """Guess from a map in 0..1 whether it holds normals, and in which channels."""
     if picture.shape[-1] < 2:
         return Normals()
-    values = values_of(picture)
-    pixels = cast(np.ndarray, picture if values is None else values)  # whose methods JAX shares
+    pixels = readable(picture)
     (height, width, channels), named = pixels.shape, is_named_normal(name)
     step = 1 + max(height, width) // _SIDE
     top, left = (max(side - _SIDE, 0) // 2 for side in (height, width))
@@ -74,7 +73,7 @@ def find_normals(name: object, picture: Pixels) -> Normals:
             in_alpha = ~in_red & has_slopes(3)
         unit = upright & (z.std() > 1e-4) & ((error < 0.02) | shortened)
     found = in_red, in_alpha, unit
-    return Normals(*(found if values is None else map(bool, found)))
+    return Normals(*(found if values_of(unit | in_red) is None else map(bool, found)))
 
 
 def _is_centred(x: Pixels, y: Pixels) -> Pixels:
@@ -82,7 +81,7 @@ def _is_centred(x: Pixels, y: Pixels) -> Pixels:
 
 
 def _is_curl_free(x: Pixels, y: Pixels) -> Pixels:
-    """A surface's x changes down the picture as its y does across, or as −y does."""
+    """Tell whether x changes down the picture as y or −y does across, as a surface's slopes do."""
     down = (x[1:, 1:] + x[1:, :-1]) - (x[:-1, 1:] + x[:-1, :-1])
     across = (y[1:, 1:] + y[:-1, 1:]) - (y[1:, :-1] + y[:-1, :-1])
     return _alignment(down, across) > 0.5

@@ -1,31 +1,25 @@
-"""Checks on a picture that a caller gives, and its channels."""
+"""Checking a picture that a caller gives, and converting its channels."""
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
-from texjax.arrays import Pixels, colour_of, has_alpha, opaque
+from texjax.arrays import Pixels, adopted, colour_of, has_alpha, opaque
 from texjax.errors import InputError
-from texjax.inputs.tracing import values_of
-
-if TYPE_CHECKING:
-    from jax import Array
-else:
-    Array = object  # which spares importing JAX
-
+from texjax.inputs.tracing import namespace, readable, surely, values_of
 
 AS_DATA = "If its alpha is a cut-out or a packed map, carry that along with --alpha data."
 
 
 def has_few_values(picture: np.ndarray) -> np.ndarray:
-    """For each channel, whether it has so few that it must be a mask or labels."""
+    """Tell for each channel whether it has so few values that it must be a mask or labels."""
     sample = picture[:: 1 + len(picture) // 256, :: 1 + picture.shape[1] // 256]
     return np.array([len(np.unique(plane)) <= 16 for plane in np.moveaxis(sample, -1, 0)])
 
 
 def check_picture(given: object, name: str, *, any_range: bool = False) -> Pixels:
-    """It comes back unchanged. The values of one that is traced can't be checked."""
-    picture, shape = cast(Pixels, given), getattr(given, "shape", None)
+    """Return an image of floats, or refuse it. The values of one that is traced go unchecked."""
+    picture, shape = cast(Pixels, adopted(given)), getattr(given, "shape", None)
     if shape is None or len(shape) != 3 or not 1 <= shape[2] <= 4 or 0 in shape:
         raise InputError(
             f"{name} must be an array of (height, width, 1 to 4 channels), not "
@@ -46,7 +40,7 @@ def check_picture(given: object, name: str, *, any_range: bool = False) -> Pixel
 
 
 def check_visible(given: object, name: str) -> Pixels:
-    """It may have any range."""
+    """Return an image of any range, unless it is wholly transparent."""
     picture = check_picture(given, name, any_range=True)
     pixels = values_of(picture)
     if pixels is not None and has_alpha(pixels) and not opaque(pixels).any():
@@ -57,7 +51,7 @@ def check_visible(given: object, name: str) -> Pixels:
 
 
 def in_channels_of(given: object, other: Pixels, name: str, side: int = 1) -> Pixels:
-    """A checked picture of at least `side` pixels each way, in the other's colour channels."""
+    """Check a picture of at least `side` pixels each way, and give it the other's channels."""
     picture = check_picture(given, name)
     if min(picture.shape[:2]) < side:
         raise InputError(
@@ -70,7 +64,7 @@ def in_channels_of(given: object, other: Pixels, name: str, side: int = 1) -> Pi
 
 
 def check_proportions(picture: Pixels, name: str, other: Pixels, others_name: str) -> None:
-    """The two must cover the same ground, give or take a fiftieth, or a pixel of the smaller."""
+    """Refuse pictures whose proportions differ by over a fiftieth, and a pixel of the smaller."""
     (height, width), (rows, columns) = picture.shape[:2], other.shape[:2]
     slack = max(0.02, 1 / max(min(height, width, rows, columns), 10))
     if abs(np.log(width * rows / (height * columns))) > slack:
@@ -80,36 +74,35 @@ def check_proportions(picture: Pixels, name: str, other: Pixels, others_name: st
         )
 
 
-def as_array(picture: object, name: str) -> Pixels:
-    """A map or a mask as floats, (height, width, channels). Whole numbers are scaled to 0..1.
+def as_array(picture: object, name: str) -> np.ndarray:
+    """Convert a map or a mask to floats, (height, width, channels), in NumPy unless it is traced.
 
-    It comes back in NumPy, unless it is traced. So it does from the three functions below.
+    Whole numbers are scaled to 0..1.
     """
     if not hasattr(picture, "shape"):
         raise InputError(f"{name} must be an array, not {picture!r:.60}. read_image gives one.")
-    values = values_of(picture)
-    array = cast(Pixels, picture if values is None else values)
+    array = readable(picture)
     array = array[..., None] if array.ndim == 2 else array
     if array.ndim != 3 or not array.size or array.shape[2] > 4:
         raise InputError(f"{name} must be (height, width, 1 to 4 channels), not {array.shape}.")
     if array.dtype.kind in "iu":
         array = array / (255 + 65280 * (array.max().astype(np.float32) > 255))
-    if values is not None and not np.isfinite(array).all():
+    if surely(~namespace(array).isfinite(array).all()):
         raise InputError(f"{name} has NaN or infinite pixels. Replace them, as nan_to_num does.")
     return array.astype(np.float32, copy=False)
 
 
-def as_rgba(picture: object, name: str) -> Pixels:
+def as_rgba(picture: object, name: str) -> np.ndarray:
     array = as_array(picture, name)
-    if isinstance(array, np.ndarray) and (array.min() < -0.01 or array.max() > 1.01):
+    if surely((array.min() < -0.01) | (array.max() > 1.01)):
         raise InputError(f"{name} runs from {array.min():g} to {array.max():g}. Scale it to 0..1.")
-    xp, colour = array.__array_namespace__(), colour_of(array)
+    xp, colour = namespace(array), colour_of(array)
     alpha = array[..., -1:] if has_alpha(array) else xp.ones_like(array[..., :1])
     return xp.concat([colour] * (3 // colour.shape[-1]) + [alpha], axis=-1).clip(0, 1)
 
 
 def as_rgb(picture: object, name: str) -> Pixels:
-    """A checked picture, as it looks on white paper."""
+    """Check a picture, and return it as it looks on white paper."""
     rgba = as_rgba(picture, name)
     return 1 + (rgba[..., :3] - 1) * rgba[..., 3:]
 

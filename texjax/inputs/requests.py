@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from texjax.arrays import Pixels, Shape
+from texjax.arrays import Pixels, Shape, adopted
 from texjax.errors import InputError, check_counts
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.limits import LIMITS, MEMORY, Limits, check_preset
@@ -141,7 +141,7 @@ def check_edit(
 def listed(exemplar: object) -> tuple[list[Pixels], Mapping[str, Pixels]]:
     """The pictures in an image, a list of them or a material, and the maps."""
     if isinstance(exemplar, list | tuple) and not isinstance(exemplar, Material):
-        return list(exemplar), {}
+        return list(map(adopted, exemplar)), {}
     colour, maps = unpack(exemplar)
     return [colour], maps
 

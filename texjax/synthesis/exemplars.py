@@ -1,6 +1,6 @@
 """From the pictures that a caller gave to what a method takes, and from its result back again."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -8,24 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from texjax.arrays import Pixels, colour_of, has_alpha, opaque
-from texjax.guides.maps import Guides, make_guides, warp_guide
+from texjax.arrays import Pixels, Shape, colour_of, has_alpha, opaque
+from texjax.guides.maps import Guides, label_maps, orientation_maps, progression_maps, warp_guide
+from texjax.guides.progression import estimate_progression
 from texjax.images import atlas, normals
 from texjax.images.augmentation import affine_positions, augment, choose_transforms, warp, within
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.filling import fill_by_offsets
 from texjax.images.lattice import fit_lattice
-from texjax.images.resizing import at_size, at_sizes, nearest_at_size
 from texjax.images.strips import Strip, fit_period
+from texjax.inputs.guides import GuideOptions
 from texjax.inputs.materials import Material
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.requests import Request, listed
-from texjax.inputs.tracing import values_of
+from texjax.inputs.tracing import readable, surely
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guide_distances import GuideMaps
 from texjax.patch.field import NearestNeighbourField, Result
-from texjax.runtime.programs import count_size
 from texjax.synthesis.feasibility import check_feasible
+from texjax.synthesis.resizing import at_size, at_sizes, nearest_at_size
 
 
 class Prepared(NamedTuple):
@@ -34,13 +35,21 @@ class Prepared(NamedTuple):
     exemplar: Exemplar
     canvas: Canvas
     guides: Guides
-    maps: Mapping[str, Pixels]  # a material's
-    working: Working
+    working: Working  # with its maps aligned to the exemplar
     add_alpha: bool
     is_material: bool
     strip: Strip | None = None
 
+    @property
+    def maps(self) -> Mapping[str, Pixels]:
+        return self.working.maps
+
+    def with_maps(self, change: Callable[[Pixels], Pixels]) -> "Prepared":
+        maps = {name: change(picture) for name, picture in self.maps.items()}
+        return self._replace(working=self.working._replace(maps=maps))
+
     def finish(self, result: Result) -> Array | Material:
+        """Draw the maps by the result's field, and undo what `prepare` did."""
         (image, field), drawn = result, {}
         if field is not None:
             kinds = self.working.normals
@@ -68,9 +77,9 @@ class Prepared(NamedTuple):
 
 
 def prepare(given: object, request: Request) -> Prepared:
+    """Bring a checked exemplar to the range, the size and the layout that the core works in."""
     check_feasible(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
-    _count_sizes(working, request)
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.preset == "paper"
     if request.limits.neural:
@@ -80,11 +89,10 @@ def prepare(given: object, request: Request) -> Prepared:
     pixels, boxes = atlas.pack(pictures) if len(pictures) > 1 else (pictures[0], ())
     mask = atlas.equal_weights(boxes) > 0 if boxes else None
     prepared = Prepared(
-        Exemplar(pixels, mask, boxes, choose_transforms(options.guides, paper=paper)),
+        Exemplar(pixels, mask, boxes, _transforms(options.guides, paper=paper)),
         Canvas(request.shape, bool(options.tile)),
         make_guides(options.guides, pixels, request.shape, paper=paper),
-        maps,
-        working,
+        working._replace(maps=maps),
         add_alpha=alpha and request.limits.neural,
         is_material=isinstance(given, Material),
     )
@@ -94,14 +102,33 @@ def prepare(given: object, request: Request) -> Prepared:
     return _fit_to_tile(prepared) if options.tile and not boxes and not rotated else prepared
 
 
+def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper: bool) -> Guides:
+    """Stretch the source's guide maps over the exemplar, and the target's over the result."""
+    size, guides = (len(exemplar), exemplar.shape[1]), {}
+    if options.labels is not None:
+        guides["labels"] = label_maps(*options.labels, size, shape)
+    if options.progression is not None:
+        given, target = options.progression
+        source = estimate_progression(exemplar) if isinstance(given, str) else given
+        guides["progression"] = progression_maps(source, target, size, shape, paper=paper)
+    if options.orientation is not None:
+        guides["orientation"] = orientation_maps(exemplar, options.orientation, shape)
+    return guides
+
+
+def _transforms(options: GuideOptions, *, paper: bool) -> np.ndarray:
+    """Choose the copies that were asked for, or else the preset's for these guides."""
+    if options.orientation is not None:
+        return choose_transforms(options.rotations or (8 if paper else None), flips=options.flips)
+    flips = options.flips or (paper and bool(options.kinds))
+    return choose_transforms(options.rotations or 1, flips=flips)
+
+
 def without_alpha(material: Material) -> Material:
-    """A network sees every pixel, so transparent ones are filled from the rest."""
-    colour, maps, known = (
-        jnp.asarray(colour_of(material.colour)),
-        material.maps,
-        opaque(material.colour),
-    )
-    if (values := values_of(known)) is not None and values.all():
+    """Fill transparent pixels from the rest, since a network sees every pixel."""
+    maps, known = material.maps, opaque(material.colour)
+    colour = jnp.asarray(colour_of(material.colour))
+    if surely(known):
         return Material(colour, maps)
     layers = fill_by_offsets(
         jnp.concatenate([colour, *maps.values()], -1), colour, jnp.asarray(known)
@@ -123,31 +150,24 @@ def _at_their_sizes(
     return at_sizes(working.pictures, shapes, resampled=resampled, asked=asked), maps
 
 
-def _count_sizes(working: Working, request: Request) -> None:
-    """Plain patch synthesis compiles only in its stages, which have a bound of their own."""
-    options, shapes = request.options, [picture.shape for picture in working.pictures]
-    guided = options.guides.kinds or options.guides.augmented
-    extras = guided or options.tile or options.scale or working.maps or working.rescaled
-    if extras or len(shapes) > 1 or (options.method, options.preset) != ("patch", "fast"):
-        count_size((request.shape, *shapes, *request.exemplar_shapes))
-
-
 def _fit_to_tile(prepared: Prepared) -> Prepared:
-    """Stretched so that a regular pattern fits the canvas a whole number of times."""
+    """Stretch the exemplar so that a regular pattern fits the canvas a whole number of times."""
     pixels, canvas = jnp.asarray(prepared.exemplar.pixels), prepared.canvas
     stretch, lattice = fit_lattice(pixels, jnp.asarray(opaque(pixels)), canvas.shape)
-    if prepared.working.keep_colours and not _is_identity(stretch):
+    if prepared.working.keep_colours:  # Stretching blends, so only a lattice that fits is closed.
+        lattice = lattice.only_if(_is_identity(stretch))
+    else:
+        prepared = _stretched(prepared, stretch)
+    if surely(readable(lattice.sinusoids.amplitudes) == 0):
         return prepared
-    if isinstance(stretch, jax.core.Tracer) or lattice.sinusoids.amplitudes.any():
-        prepared = prepared._replace(canvas=canvas._replace(lattice=lattice))
-    return _stretched(prepared, stretch)
+    return prepared._replace(canvas=canvas._replace(lattice=lattice))
 
 
 def _as_strip(prepared: Prepared, across: int) -> Prepared:
     strip = Strip(prepared.exemplar.shape, prepared.canvas.shape, across)
     stretch, periods = fit_period(prepared.exemplar.pixels, strip.shape[1 - across], across)
     if prepared.working.keep_colours:
-        periods *= jnp.all(stretch == np.eye(2))
+        periods *= _is_identity(stretch)
     else:
         prepared = _stretched(prepared, stretch)
     exemplar, mask = prepared.exemplar, prepared.exemplar.mask
@@ -155,37 +175,34 @@ def _as_strip(prepared: Prepared, across: int) -> Prepared:
         kind: GuideMaps(strip.source(source), strip.target(target))
         for kind, (source, target, _) in prepared.guides.items()
     }
-    return prepared._replace(
+    return prepared.with_maps(strip.source)._replace(
         exemplar=exemplar._replace(
             pixels=strip.source(exemplar.pixels), mask=None if mask is None else strip.source(mask)
         ),
         canvas=Canvas(strip.tile, tile=True),
         guides=guides | {"place": strip.places(exemplar.pixels, periods)},
-        maps={name: strip.source(picture) for name, picture in prepared.maps.items()},
         strip=strip,
     )
 
 
 def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
-    """The exemplar with its guide maps and its material's maps."""
-    if _is_identity(stretch):
+    """Stretch the exemplar, with its guide maps and its material's maps."""
+    if surely(exact := _is_identity(stretch)):
         return prepared
-    exemplar, exact = prepared.exemplar, jnp.all(stretch == np.eye(2))
 
     def stretched(picture: Pixels) -> Array:
         return jnp.where(exact, picture, warp(picture, stretch))
 
+    exemplar = prepared.exemplar
     mask = within(affine_positions(stretch, exemplar.shape), exemplar.shape)
-    return prepared._replace(
+    return prepared.with_maps(stretched)._replace(
         exemplar=exemplar._replace(pixels=stretched(exemplar.pixels), mask=mask),
         guides={
             kind: pair._replace(source=warp_guide(pair.source, kind, stretch))
             for kind, pair in prepared.guides.items()
         },
-        maps={name: stretched(picture) for name, picture in prepared.maps.items()},
     )
 
 
-def _is_identity(stretch: Float[Array, "2 2"]) -> bool:
-    """One that is traced is not known to be."""
-    return not isinstance(stretch, jax.core.Tracer) and np.array_equal(stretch, np.eye(2))
+def _is_identity(stretch: Float[Array, "2 2"]) -> Pixels:
+    return (readable(stretch) == np.eye(2)).all()
