@@ -4,14 +4,18 @@ from .errors import DivergedError as DivergedError, InputError as InputError
 from .guides.orientation import estimate_orientation as estimate_orientation
 from .guides.progression import estimate_progression as estimate_progression
 from .inputs.materials import Material as Material
-from .io.animations import write_animation as write_animation
-from .io.clips import Clip as Clip, read_clip as read_clip, write_clip as write_clip
-from .io.images import (
+from .io.clips import (
+    Clip as Clip,
+    read_clip as read_clip,
+    write_animation as write_animation,
+    write_clip as write_clip,
+)
+from .io.image_reading import (
     read_image as read_image,
     read_metadata as read_metadata,
     read_picture as read_picture,
-    write_image as write_image,
 )
+from .io.image_writing import write_image as write_image
 from .io.weights import load_backbone as load_backbone, load_vgg19 as load_vgg19
 from .losses.cooccurrence import (
     Palette as Palette,
@@ -25,8 +29,10 @@ from .losses.deep_correlation import (
     deep_correlation_matrix as deep_correlation_matrix,
 )
 from .losses.gram import gram_loss as gram_loss, gram_matrix as gram_matrix
-from .losses.guide_distances import GuideMaps as GuideMaps
-from .losses.guided_correspondence import guided_correspondence_loss as guided_correspondence_loss
+from .losses.guided_correspondence import (
+    GuideMaps as GuideMaps,
+    guided_correspondence_loss as guided_correspondence_loss,
+)
 from .losses.nearest_patch import nearest_patch_loss as nearest_patch_loss
 from .losses.pointwise import (
     content_loss as content_loss,
@@ -36,9 +42,8 @@ from .losses.pointwise import (
 from .losses.sliced_wasserstein import sliced_wasserstein_loss as sliced_wasserstein_loss
 from .losses.tqc import TQC as TQC, tqc as tqc, tqc_loss as tqc_loss, tqc_matrix as tqc_matrix
 from .networks.backbone import Backbone as Backbone
-from .neural.loop import Level as Level, optimise as optimise
 from .neural.objective import Term as Term
-from .neural.optimiser import LBFGS as LBFGS, Adam as Adam
+from .neural.optimiser import LBFGS as LBFGS, Adam as Adam, Level as Level
 from .plots import plot_cooccurrence as plot_cooccurrence, plot_results as plot_results
 from .representation.comparison import Comparison as Comparison, compare as compare
 from .representation.decoding import decompress as decompress
@@ -53,9 +58,8 @@ from .retouching.perspective import rectify as rectify
 from .retouching.seamless import seamless as seamless
 from .runtime.batches import batch_size as batch_size, many as many
 from .synthesis.folders import process_folder as process_folder
-from .synthesis.methods import Method as Method
-from .synthesis.redrawing import edit as edit, transfer as transfer
-from .synthesis.settings import make_method as make_method
+from .synthesis.methods import Method as Method, make_method as make_method
+from .synthesis.optimising import edit as edit, optimise as optimise, transfer as transfer
 from .synthesis.textures import synthesize as synthesize
 from .training.conditions import (
     edit_bin as edit_bin,

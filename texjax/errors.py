@@ -2,9 +2,8 @@
 
 from collections.abc import Collection, Mapping
 from importlib import import_module
+from numbers import Integral
 from types import ModuleType
-
-import numpy as np
 
 
 class InputError(ValueError):
@@ -47,5 +46,5 @@ def checked_mapping(setting: str, given: object) -> Mapping[str, object]:
 
 def check_counts(**counts: object) -> None:
     for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < 1:
+        if not isinstance(count, Integral) or int(count) < 1:
             raise InputError(f"{name} must be a whole number, 1 or more, not {count!r}.")

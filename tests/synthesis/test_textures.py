@@ -68,7 +68,9 @@ def test_a_mistake_is_refused_with_the_way_out(change, message):
 
 @pytest.mark.parametrize(("scale", "side", "said"), [(None, 512, True), (0.75, 600, False)])
 def test_gram_shrinks_a_large_exemplar_and_says_so(scale, side, said, monkeypatch, caplog):
-    monkeypatch.setattr(gram.Preset, "run", lambda _, problem, *__: (problem.exemplar.pixels, None))
+    monkeypatch.setattr(
+        gram.FromNoise, "solve", lambda _, problem, *__: ((problem.exemplar.pixels, None), [])
+    )
     options = {"exemplar": np.zeros((800, 800, 3)), "method": "gram", "scale": scale}
     assert texjax.synthesize(**GOOD | options).shape == (side, side, 3)
     assert ("800x800 to 512x512" in caplog.text) == said
@@ -85,7 +87,7 @@ def test_gram_shrinks_a_large_exemplar_and_says_so(scale, side, said, monkeypatc
     ],
 )
 def test_without_a_shape_it_makes_what_the_command_does(side, options, shape, monkeypatch):
-    monkeypatch.setattr(textures, "run_request", lambda _, key, given, request, *__: request.shape)
+    monkeypatch.setattr(textures, "run_request", lambda key, given, request, *__: request.shape)
     assert texjax.synthesize(GOOD["key"], np.zeros((side, side, 3)), **options) == shape
 
 

@@ -13,8 +13,7 @@ def test_no_note_names_a_flag(caplog):
     photo = np.ones((800, 800, 4), np.float32)
     photo[:100] = 0
     request = check_request(photo, (64, 64), Options())
-    notes.note_large_exemplar(request)
-    notes.note_transparency(photo, request)
+    notes.note_request(photo, request)
     notes.note_normal_maps(Material(photo, {"a normal.png": photo[..., :3]}), MaterialOptions())
     notes.note_large_hole(np.ones((8, 8), bool), "a.png", "the brush")
     assert len(caplog.messages) == 4

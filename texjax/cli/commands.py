@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 import texjax
-from texjax.cli import options, redraw, representation, retouch, sample, synth, terminal, train
+from texjax.cli import options, representation, retouch, sample, synth, terminal, train
 from texjax.errors import DivergedError, InputError, require
 from texjax.runtime.memory import explaining_memory
 
@@ -32,8 +32,8 @@ _COMMANDS: list[Callable[..., None]] = [
     retouch.seamless,
     retouch.inpaint,
     retouch.extend,
-    redraw.transfer,
-    redraw.edit,
+    synth.transfer,
+    synth.edit,
     train.train,
     sample.sample,
     sample.morph,

@@ -69,7 +69,7 @@ def write_results(
     **networks: "Backbone | None",
 ) -> None:
     """Write `make(key, subject, **networks)` for each of `outputs`, and print the paths."""
-    from texjax.synthesis.results import make_files
+    from texjax.synthesis.folders import make_files
 
     with terminal.working(label) as report:
         for path in make_files(make, seed, subject, outputs, request, report, **networks):

@@ -108,8 +108,7 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
     networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
 
     from texjax.runtime.devices import cores_for_threads
-    from texjax.synthesis.folders import for_each
-    from texjax.synthesis.results import make_files
+    from texjax.synthesis.folders import for_each, make_files
 
     in_turn, failures = threading.Lock(), 0
 

@@ -1,4 +1,4 @@
-"""`texjax synth`: more of a texture, by any method."""
+"""`texjax synth`, `transfer` and `edit`: the commands that run a method on an exemplar."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,14 +6,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import texjax
 from texjax.cli import files, jobs, options
-from texjax.cli.preparing import Preparation
-from texjax.inputs.limits import LIMITS, check_preset
-from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
+from texjax.cli.options import Preparation
+from texjax.inputs.methods import as_method
+from texjax.inputs.notes import note_request
 from texjax.inputs.numbers import check_scale
-from texjax.inputs.requests import Options, check_neural_options, check_request
+from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
 from texjax.inputs.sizes import parse_size
+from texjax.io.output_files import OutputFiles
 
 
 def synth(
@@ -88,44 +88,100 @@ def synth(
     shape, tiling = parse_size(size), options.tiling(tile, tile_x, tile_y)
     preparation = Preparation(crop, corners, even_light, light_strength, light_radius)
     preparation.check()
-    check_preset(method, preset)
-    check_neural_options(method, steps, backbone or weights)
+    settings = as_method(method, preset, steps, backbone or weights)
     check_scale(scale)
-    neural = LIMITS[method].neural
+    neural = settings.neural
 
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
         whole = inputs.exemplars(names, maps, alpha)
         material = options.material(alpha, maps, map_kinds, keep_colours)
         source, cut = preparation.cut(whole, material), partial(preparation.cut_guide, whole)
         guides = inputs.guides(labels, progression, orientation, flips, rotations, cut)
-        asked = Options(method, preset, scale, steps, guides, tiling, memory, material)
+        asked = Options(settings, scale, guides, tiling, memory, material)
         request = check_request(source.subject, shape, asked, names=names)
-        note_large_exemplar(request)
-        note_transparency(source.subject, request)
-        note_normal_maps(source.subject, material)
+        note_request(source.subject, request)
 
         def bind() -> jobs.Make:
-            return partial(
-                texjax.synthesize,
-                shape=request.shape,
-                method=method,
-                preset=preset,
-                tile=tiling,
-                scale=scale,
-                steps=steps,
-                labels=guides.labels,
-                progression=guides.progression,
-                orientation=guides.orientation,
-                flips=flips,
-                rotations=rotations,
-                memory=memory,
-                alpha=alpha,
-                map_kinds=material.map_kinds,
-                keep_colours=keep_colours,
-            )
+            from texjax.synthesis.methods import run_request
+
+            return partial(run_request, request=request)
 
         source = preparation.lit(source, material)
         return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
 
     results = jobs.Results(output, seed, count, neural, backbone, weights)
     jobs.run(method, plan, exemplars, maps, results)
+
+
+def transfer(
+    exemplar: options.Exemplar,
+    content: Annotated[str, Argument(metavar="CONTENT", help="The picture to redraw.")],
+    output: options.Output,
+    size: Annotated[
+        str | None,
+        Option(metavar="WxH|N", help="Default: the content's, up to the area of 768x768."),
+    ] = None,
+    strength: Annotated[
+        float,
+        options.factor_option("--strength", "Above 1 shows more of the content, and below 1 less."),
+    ] = 1.0,
+    preset: options.Preset = "fast",
+    seed: options.Seed = 0,
+    count: options.Count = 1,
+    scale: options.Scale = None,
+    steps: options.Steps = None,
+    flips: options.Flips = False,
+    rotations: options.Rotations = None,
+    backbone: options.Network = None,
+    weights: options.Weights = None,
+) -> None:
+    """Redraw a picture in a texture."""
+    shape, inputs = parse_size(size), files.Inputs(weights)
+    files.check_result_flags(output, seed, count)
+    source, picture = inputs.exemplars([exemplar]), inputs.colours(content)
+    guides = inputs.guides(flips=flips, rotations=rotations)
+    asked = Options(as_method("guided", preset, steps), scale, guides)
+    request = check_transfer(source.subject, picture, shape, strength, asked, names=[exemplar])
+    outputs = OutputFiles(output, count, source, opaque=True)
+    outputs.check(request.shape, inputs)
+
+    from texjax.synthesis.optimising import run_transfer
+
+    network = files.load_backbone(backbone, weights)
+    make = partial(run_transfer, request=request, content=picture, strength=strength)
+    files.write_results("transfer", make, seed, source.subject, outputs, request, backbone=network)
+
+
+def edit(
+    image: Annotated[str, Argument(metavar="IMAGE", help="A photo of an object.")],
+    output: options.Output,
+    labels: options.Labels = None,
+    size: Annotated[
+        str | None,
+        Option(metavar="WxH|N", help="Default: the photo's, up to the area of 384x384."),
+    ] = None,
+    preset: options.Preset = "fast",
+    seed: options.Seed = 0,
+    count: options.Count = 1,
+    scale: options.Scale = None,
+    steps: options.Steps = None,
+    backbone: options.Network = None,
+    weights: options.Weights = None,
+) -> None:
+    """Make a variation on a photo, or move its object to where a label map puts it."""
+    shape, inputs = parse_size(size), files.Inputs(weights)
+    files.check_result_flags(output, seed, count)
+    source, guides = inputs.exemplars([image]), inputs.guides(labels)
+    asked = Options(as_method("guided", preset, steps), scale, guides)
+    request = check_edit(source.subject, shape, asked, name=image)
+    outputs = OutputFiles(output, count, source, opaque=True)
+    outputs.check(request.shape, inputs)
+
+    from texjax.synthesis.optimising import run_edit
+
+    network = files.load_backbone(backbone, weights)
+    resnet = None if "logits" in network.layers else files.load_backbone("resnet50")
+    make = partial(run_edit, request=request)
+    files.write_results(
+        "edit", make, seed, source.subject, outputs, request, backbone=network, classifier=resnet
+    )

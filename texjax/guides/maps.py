@@ -71,7 +71,8 @@ def _bits(labels: Pixels, count: int, shape: Shape) -> Float[Array, "h w bits"]:
         share = resize((labels == label)[..., None].astype(jnp.float32), shape)
         return (jnp.maximum(share, best[0]), jnp.where(share > best[0], label, best[1])), None
 
-    start = varying_like(tuple(jnp.zeros((*shape, 1), kind) for kind in ("f4", "i4")), labels)
+    zeros = jnp.zeros((*shape, 1), jnp.float32)
+    start = varying_like((zeros, zeros.astype(jnp.int32)), labels)
     (_, largest), _ = jax.lax.scan(keep_larger, start, jnp.arange(count, dtype=jnp.int32))
     powers = np.arange(max(count - 1, 1).bit_length())[None, None]
     return ((largest >> powers) & 1).astype(jnp.float32)

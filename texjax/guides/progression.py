@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from texjax.arrays import colour_of
@@ -45,7 +44,7 @@ def _estimate(image: Float[Array, "h w c"]) -> Float[Array, "h w 1"]:
 
 def stretch(values: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
     """Spread all but the outer fiftieths over 0..1."""
-    low, high = jnp.quantile(_sample(values), np.float32([0.02, 0.98]))
+    low, high = jnp.quantile(_sample(values), jnp.array([0.02, 0.98], jnp.float32))
     rare = high - low < 0.1 * jnp.ptp(values)
     low, high = jnp.where(rare, jnp.min(values), low), jnp.where(rare, jnp.max(values), high)
     return jnp.clip((values - low) / (high - low + 1e-6), 0, 1)

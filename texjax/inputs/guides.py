@@ -71,8 +71,6 @@ def check_guides(
 
 
 def _labels(pair: object, names: Sequence[str]) -> Labels:
-    if isinstance(pair, Labels):  # HANDOVER
-        return pair
     source, target = map(as_rgba, _pair("labels", pair), names)
     return match_labels(source, target, (names[0], names[1]))
 

@@ -7,10 +7,10 @@ from PIL import Image
 
 from texjax.arrays import Shape, has_alpha, opaque
 from texjax.errors import InputError, check_choice
-from texjax.inputs.limits import LIMITS, check_preset
 from texjax.inputs.materials import MaterialOptions, check_material, unpack
+from texjax.inputs.methods import Patch, as_method
 from texjax.inputs.pictures import AS_DATA, as_rgba, check_proportions
-from texjax.inputs.requests import Tile, check_neural_options, kept_axis
+from texjax.inputs.requests import Tile, kept_axis
 from texjax.inputs.sizes import checked_shape
 from texjax.inputs.tracing import concrete
 
@@ -32,12 +32,11 @@ def check_inpaint(
     material: MaterialOptions,
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
-    """The hole, as (height, width) booleans."""
+    """Return the hole, as (height, width) booleans."""
     check_choice("method for inpainting", method, ("patch", "guided"))
     check_choice("preset", preset, _PRESETS)
-    check_preset(method, preset)
-    check_neural_options(method, steps, backbone)
-    image = _checked_photo(given, names[0], LIMITS[method].smallest_exemplar, material)
+    smallest = as_method(method, preset, steps, backbone).smallest_exemplar
+    image = _checked_photo(given, names[0], smallest, material)
     if not (isinstance(grow, int | np.integer) and grow >= 0):
         raise InputError(f"grow must be a whole number of pixels, 0 or more, not {grow!r}.")
     hole = _hole(image, mask, invert_mask, material.carries_alpha(image), names)
@@ -60,9 +59,9 @@ def check_seamless(
     tile: Tile = True,
     material: MaterialOptions,
 ) -> int:
-    """The border's width in pixels."""
+    """Return the border's width in pixels."""
     check_choice("preset", preset, _PRESETS)
-    image = _checked_photo(given, name, LIMITS["patch"].smallest_exemplar, material)
+    image = _checked_photo(given, name, Patch.smallest_exemplar, material)
     if kept_axis(tile) is None and not tile:
         raise InputError('seamless always tiles, so tile must be True, "x" or "y".')
     if not (isinstance(border, int | float) and 0 < border <= 0.5):
@@ -83,11 +82,9 @@ def check_extend(
     preset: str = "fast",
     material: MaterialOptions,
 ) -> tuple[Shape, tuple[slice, slice]]:
-    """The result's shape, and the rows and columns of it that the photo has."""
+    """Return the result's shape, and the rows and columns of it that the photo has."""
     check_choice("preset", preset, _PRESETS)
-    rows, columns, _ = _checked_photo(
-        given, name, LIMITS["patch"].smallest_exemplar, material
-    ).shape
+    rows, columns, _ = _checked_photo(given, name, Patch.smallest_exemplar, material).shape
     height, width = checked_shape(shape, LARGEST_PHOTO, "extend")
     if height < rows or width < columns:
         raise InputError(
@@ -159,7 +156,7 @@ def _checked_photo(
 
 
 def _marked(mask: np.ndarray) -> np.ndarray:
-    """The light part of an RGBA mask, or what is painted on a transparent one in any one colour.
+    """Find the light part of an RGBA mask, or what is painted on a transparent one in one colour.
 
     A photo with a part erased marks that part.
     """
@@ -177,6 +174,6 @@ def _marked(mask: np.ndarray) -> np.ndarray:
 
 
 def _has_many_tones(light: np.ndarray) -> bool:
-    """Whether the three commonest of sixteen tones leave much over, as a mask's never do."""
+    """Tell whether the three commonest of sixteen tones leave much over, as a mask's never do."""
     counts = np.histogram(light, 16, (light.min(), light.max()))[0]
     return bool(np.sort(counts)[-3:].sum() < 0.85 * light.size)

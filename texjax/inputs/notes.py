@@ -21,24 +21,26 @@ _LAYOUTS = {
 }
 
 
-def note_large_exemplar(request: Request) -> None:
-    area = max(math.prod(request.shape), 256**2)
-    if not request.limits.neural and max(map(math.prod, request.exemplar_shapes)) > 8 * area:
+def note_request(given: object, request: Request) -> None:
+    """Log an exemplar that is very large or partly transparent, and what its maps are taken for."""
+    area, largest = (
+        max(math.prod(request.shape), 256**2),
+        max(map(math.prod, request.exemplar_shapes)),
+    )
+    if not request.options.method.neural and largest > 8 * area:
         _log.warning(
             "the exemplar is far larger than the result, which will show only a small part of it. "
             "Try a larger --size, or --scale 0.25."
         )
-
-
-def note_transparency(given: object, request: Request) -> None:
     for picture, name in zip(listed(given)[0], request.names, strict=True):
         transparent = has_alpha(picture) and request.options.material.alpha != "data"
         if transparent and (share := 1 - float(np.mean(opaque(picture)))) > 0.005:
             _log.warning(f"{share:.0%} of {name} is transparent, and is not copied. {AS_DATA}")
+    note_normal_maps(given, request.options.material)
 
 
 def note_normal_maps(given: object, options: MaterialOptions) -> None:
-    """What each map is taken for, unless the caller has said, or it is plainly data."""
+    """Log what each map is taken for, unless the caller has said, or it is plainly data."""
     for name, picture in unpack(given).maps.items():
         if name in (options.map_kinds or {}):
             continue
@@ -57,7 +59,7 @@ def note_normal_maps(given: object, options: MaterialOptions) -> None:
 
 
 def note_large_hole(hole: np.ndarray, image: str, mask: str, *, inverted: bool = False) -> None:
-    """`image` and `mask` are the files' names."""
+    """Log a hole that covers most of a photo. `image` and `mask` are the files' names."""
     if hole.mean() > 0.5:
         _log.warning(
             f"{mask} makes {hole.mean():.0%} of {image} the hole. If that is the wrong way round, "

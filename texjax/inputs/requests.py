@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from texjax.arrays import Pixels, Shape, adopted
-from texjax.errors import InputError, check_counts
+from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.limits import LIMITS, MEMORY, Limits, check_preset
 from texjax.inputs.materials import Material, MaterialOptions, check_material, unpack
+from texjax.inputs.methods import MEMORY, Patch, Settings
 from texjax.inputs.numbers import check_scale
 from texjax.inputs.pictures import check_visible
 from texjax.inputs.sizes import checked_shape, with_proportions
@@ -27,10 +27,8 @@ _LARGEST_CONTENT = 768  # and of a transfer whose size is not given
 class Options(NamedTuple):
     """How a result is to be made, as the caller asked. `synthesize` says what each means."""
 
-    method: str = "patch"
-    preset: str = "fast"
+    method: Settings = Patch(preset="fast")
     scale: float | None = None
-    steps: int | None = None
     guides: GuideOptions = GuideOptions()
     tile: Tile = False
     memory: float = MEMORY
@@ -42,20 +40,19 @@ class Options(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Checked options, the result's shape, and those that the exemplars are resized to first."""
+    """Checked options, the result's shape, and those that the exemplars are resized to first.
+
+    A front door or a command makes one, and nothing that takes it checks it again.
+    """
 
     options: Options
     shape: Shape
     exemplar_shapes: list[Shape]
     names: Sequence[str]  # for messages
 
-    @property
-    def limits(self) -> Limits:
-        return LIMITS[self.options.method]
-
 
 def kept_axis(tile: object) -> int | None:
-    """For a strip, the axis of its array that doesn't tile."""
+    """Return the axis of a strip's array that doesn't tile, or None if it is no strip."""
     if not isinstance(tile, str):
         return None
     if tile not in ("x", "y"):
@@ -68,18 +65,15 @@ def check_request(
     shape: Shape | None,
     options: Options,
     *,
-    backbone: object = None,
     names: Sequence[str] = (),
 ) -> Request:
     """Refuse all that can be before the work starts. Messages call the exemplars by `names`."""
-    method, preset, guides = options.method, options.preset, options.guides
-    check_preset(method, preset)
-    check_neural_options(method, options.steps, backbone)
+    method, guides = options.method, options.guides
     if not (isinstance(options.memory, int | float) and 0 < options.memory < math.inf):
         raise InputError(
             f"the memory must be a number of gigabytes above 0, not {options.memory!r}."
         )
-    limits, (pictures, maps) = LIMITS[method], listed(exemplar)
+    pictures, maps = listed(exemplar)
     if not 1 <= len(pictures) <= _MOST_EXEMPLARS:
         raise InputError(f"there are {len(pictures)} exemplars. Give 1 to {_MOST_EXEMPLARS}.")
     several = len(pictures) > 1
@@ -93,10 +87,8 @@ def check_request(
 
     shapes = _exemplar_shapes(pictures, options, names)
     shape = _default_shape(shapes, options) if shape is None else shape
-    maker = f"the {method} method's {preset} preset"
-    request = Request(
-        options, checked_shape(shape, limits.largest_result[preset], maker), shapes, names
-    )
+    shape = checked_shape(shape, method.largest_result[method.preset], _called(method))
+    request = Request(options, shape, shapes, names)
     _check_guided(request, " and ".join(names))
     return request
 
@@ -110,6 +102,7 @@ def check_transfer(
     *,
     names: Sequence[str] = (),
 ) -> Request:
+    """Check a transfer, whose result has the content's shape by default."""
     if not (isinstance(strength, int | float) and 0 < strength <= 100):
         raise InputError(f"the strength must be above 0 and at most 100, not {strength!r}.")
     if isinstance(exemplar, Material):
@@ -118,18 +111,19 @@ def check_transfer(
         height, width, _ = content.shape
         shrink = min(1, _LARGEST_CONTENT / math.sqrt(height * width))
         shape = math.ceil(height * shrink), math.ceil(width * shrink)
-    return check_request(exemplar, shape, options._replace(method="guided"), names=names)
+    return check_request(exemplar, shape, options, names=names)
 
 
 def check_edit(
     image: object, shape: Shape | None, options: Options, *, name: str = "the image"
 ) -> Request:
+    """Check an edit, whose result has the scaled image's shape by default."""
     check_visible(image, name)
     # The classifier must see the whole result, so it is never split into blocks.
-    options = options._replace(method="guided", memory=1e6)
+    options = options._replace(memory=1e6)
+    request = check_request(image, (1, 1) if shape is None else shape, options, names=[name])
     if shape is None:
-        (shape,) = check_request(image, (1, 1), options, names=[name]).exemplar_shapes
-    request = check_request(image, shape, options, names=[name])
+        request = request._replace(shape=request.exemplar_shapes[0])
     if math.prod(request.shape) > _LARGEST_EDIT**2:
         raise InputError(
             f"an edit has at most the area of {_LARGEST_EDIT}x{_LARGEST_EDIT}. "
@@ -139,20 +133,15 @@ def check_edit(
 
 
 def listed(exemplar: object) -> tuple[list[Pixels], Mapping[str, Pixels]]:
-    """The pictures in an image, a list of them or a material, and the maps."""
+    """Return the pictures in an image, a list of them or a material, and any maps."""
     if isinstance(exemplar, list | tuple) and not isinstance(exemplar, Material):
         return list(map(adopted, exemplar)), {}
     colour, maps = unpack(exemplar)
     return [colour], maps
 
 
-def check_neural_options(method: str, steps: int | None, backbone: object) -> None:
-    if not LIMITS[method].neural and (steps is not None or backbone is not None):
-        raise InputError(
-            f"the {method} method takes no steps, backbone or weights. "
-            "Leave them out, or choose gram, deepcorr or guided."
-        )
-    check_counts(steps=1 if steps is None else steps)
+def _called(method: Settings) -> str:
+    return f"the {method.name} method's {method.preset} preset"
 
 
 def _check_copying(options: Options, pictures: list[Pixels], has_maps: bool) -> None:
@@ -164,25 +153,24 @@ def _check_copying(options: Options, pictures: list[Pixels], has_maps: bool) -> 
         "make a strip": options.across is not None,
     }
     for job in (job for job, asked in wanted.items() if asked):
-        if options.preset not in LIMITS[options.method].carrying_presets:
+        if options.method.preset not in options.method.carrying_presets:
             raise InputError(
-                f"the {options.method} method's {options.preset} preset can't {job}, as it keeps "
-                "no record of where each pixel is from. Choose patch or guided, with the fast "
-                "preset."
+                f"{_called(options.method)} can't {job}, as it keeps no record of where each "
+                "pixel is from. Choose patch or guided, with the fast preset."
             )
     if options.across is not None and len(pictures) > 1:
         raise InputError("a strip keeps the order of one exemplar. Leave out the others.")
 
 
 def _exemplar_shapes(pictures: list[Pixels], options: Options, names: Sequence[str]) -> list[Shape]:
-    """All are resized by one factor, so that their elements keep their relative sizes."""
-    limits, scale = LIMITS[options.method], options.scale
+    """Resize all by one factor, so that their elements keep their relative sizes."""
+    method, scale = options.method, options.scale
     side = math.sqrt(sum(len(picture) * picture.shape[1] for picture in pictures))
     check_scale(scale)
     if scale is None:
-        scale = min(1, limits.largest_exemplar / side) if limits.largest_exemplar else 1
-    most = _LARGEST_ATLAS if len(pictures) > 1 else limits.largest_result["fast"]
-    most = min(most, _LARGEST_NEURAL) if limits.neural else most
+        scale = min(1, method.largest_exemplar / side) if method.largest_exemplar else 1
+    most = _LARGEST_ATLAS if len(pictures) > 1 else method.largest_result["fast"]
+    most = min(most, _LARGEST_NEURAL) if method.neural else most
     if scale * side > most:
         raise InputError(
             f"a scale of {scale:g} leaves {' and '.join(names)} with more than {most}x{most} "
@@ -190,18 +178,18 @@ def _exemplar_shapes(pictures: list[Pixels], options: Options, names: Sequence[s
         )
     shapes = [(round(float(scale) * len(p)), round(float(scale) * p.shape[1])) for p in pictures]
     for picture, (height, width), name in zip(pictures, shapes, names, strict=True):
-        if min(height, width) < limits.smallest_exemplar:
+        if min(height, width) < method.smallest_exemplar:
             scaled = "" if (height, width) == picture.shape[:2] else " once scaled"
             raise InputError(
-                f"{name} is {width}x{height}{scaled}, and the {options.method} method needs "
-                f"{limits.smallest_exemplar} pixels a side. Use a larger picture or a larger scale."
+                f"{name} is {width}x{height}{scaled}, and the {method.name} method needs "
+                f"{method.smallest_exemplar} pixels a side. Use a larger picture or a larger scale."
             )
     return shapes
 
 
 def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
     side = 512
-    if options.method == "patch" and options.preset != "paper":
+    if not options.method.neural and options.method.preset != "paper":
         side = min(512 * math.ceil(min(map(min, exemplar_shapes)) / 384), 4096)
     if options.across is not None and not options.guides.kinds:
         height, width = exemplar_shapes[0]
@@ -211,11 +199,10 @@ def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
 
 
 def _check_guided(request: Request, name: str) -> None:
-    method, preset, guides = request.options.method, request.options.preset, request.options.guides
-    if (guides.kinds or guides.augmented) and preset not in request.limits.guided_presets:
+    method, guides = request.options.method, request.options.guides
+    if (guides.kinds or guides.augmented) and method.preset not in method.guided_presets:
         raise InputError(
-            f"the {method} method's {preset} preset takes no "
-            f"{' or '.join(guides.kinds) or 'flips or rotations'}. "
+            f"{_called(method)} takes no {' or '.join(guides.kinds) or 'flips or rotations'}. "
             "Choose the guided method, or patch with the fast preset."
         )
     if guides.augmented and sum(map(math.prod, request.exemplar_shapes)) > _LARGEST_AUGMENTED**2:
@@ -224,9 +211,8 @@ def _check_guided(request: Request, name: str) -> None:
             f"{_LARGEST_AUGMENTED}x{_LARGEST_AUGMENTED}. Give a smaller scale."
         )
     led = "a result that follows a map" if guides.kinds else "a strip"
-    if (guides.kinds or request.options.across is not None) and math.prod(
-        request.shape
-    ) > _LARGEST_GUIDED**2:
+    large = math.prod(request.shape) > _LARGEST_GUIDED**2
+    if large and (guides.kinds or request.options.across is not None):
         raise InputError(
             f"{led} has at most the area of {_LARGEST_GUIDED}x{_LARGEST_GUIDED}. "
             "Choose a smaller size."

@@ -18,7 +18,6 @@ import jax
 import jax.export
 
 from texjax.errors import InputError
-from texjax.inputs.requests import Request
 from texjax.io.files import cache_folder, check_writable, whole_file
 from texjax.ops import staging
 from texjax.ops.platforms import for_this_platform
@@ -105,18 +104,12 @@ def cached_programs() -> Iterator[ProgramStore]:
         yield store
 
 
-def precompile(request: Request, function: Callable[..., object], *arguments: object) -> None:
-    """Trace `function`, which carries out `request`, so that its stages compile side by side.
-
-    Only fast patch synthesis with no tiling is traced, and once for each size of result, since most
-    exemplars share their stages. The others compile as they run.
-    """
-    if request.limits.neural or request.options.preset != "fast" or request.options.tile:
-        return
+def precompile(shape: tuple[int, int], function: Callable[..., object], *arguments: object) -> None:
+    """Trace `function`, so that its parts compile side by side: once for each `shape` of result."""
     with cached_programs() as store:
-        if request.shape in store.precompiled:
+        if shape in store.precompiled:
             return
-        store.precompiled.add(request.shape)
+        store.precompiled.add(shape)
         token = _precompiling.set(True)
         try:
             jax.eval_shape(function, *arguments)

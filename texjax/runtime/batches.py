@@ -5,16 +5,19 @@ import inspect
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from itertools import islice
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from texjax.errors import check_counts
-from texjax.inputs.limits import LIMITS, check_preset
+from texjax.inputs.methods import Settings, as_method
 from texjax.ops.platforms import current
 from texjax.runtime.keys import checked_key
 from texjax.runtime.memory import explaining_memory
@@ -28,24 +31,10 @@ _DEVICE_SHARE = 0.5  # of an accelerator's memory
 _REMEDY = "Make fewer results or smaller ones, or give a neural method less memory."
 
 
-class Named(Protocol):
-    """A method from `make_method`."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def preset(self) -> str: ...
-
-
-class _AbandonedError(Exception):
-    """Nobody is waiting for this batch any more."""
-
-
 def batch_size(
-    shape: tuple[int, int], *, method: str | Named = "patch", preset: str = "fast", maps: int = 0
+    shape: tuple[int, int], *, method: str | Settings = "patch", preset: str = "fast", maps: int = 0
 ) -> int:
-    """How many results of `shape` are worth making at once, each with so many `maps`.
+    """Return how many results of `shape` are worth making at once, each with so many `maps`.
 
     It is what `--count` gives `many` as `at_once`. Transfers and edits count as "guided".
     On an accelerator, they fill half of its memory.
@@ -53,11 +42,9 @@ def batch_size(
     >>> batch_size((512, 512)), batch_size((512, 512), method="gram")
     (12, 1)
     """
-    if not isinstance(method, str):
-        method, preset = getattr(method, "name", ""), getattr(method, "preset", preset)
-    check_preset(method, preset)
-    each = LIMITS[method].bytes_per_pixel[preset] * (1 + maps) * max(math.prod(shape), 256**2)
-    each += current().quilt_bytes * (preset in LIMITS[method].carrying_presets)
+    method = as_method(method, method.preset if isinstance(method, Settings) else preset, None)
+    each = method.bytes_per_pixel[method.preset] * (1 + maps) * max(math.prod(shape), 256**2)
+    each += current().quilt_bytes * (method.preset in method.carrying_presets)
     device = jax.local_devices()[0]
     limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
     return max(int(_DEVICE_SHARE * limit if limit else _CPU_BYTES) // each, 1)
@@ -93,60 +80,78 @@ def many(
     # Batches are of one size, as the last is filled up.
     size = math.ceil(count / max(fewest, math.ceil(count / at_once)))
     batches, key = math.ceil(count / size), checked_key(key)
-    devices = devices[:batches]
-    shares, lock, abandoned = np.zeros(batches), threading.Lock(), threading.Event()
-
+    devices, given = devices[:batches], (key, arguments, options)
+    several = len(devices) > 1
+    inputs = [_moved(given, device) for device in devices] if several else [given]
     parameters = inspect.signature(function).parameters.values()
     reports = any(each.name == "progress" or each.kind == each.VAR_KEYWORD for each in parameters)
 
-    def make(batch: int, key: PRNGKeyArray, arguments: tuple, options: dict) -> list[T]:
-        def report(done: float, total: float) -> None:
-            if abandoned.is_set():
-                raise _AbandonedError
-            with lock:
-                shares[batch] = done / total
-                if progress is not None:
-                    progress(float(shares.sum()), batches)
+    def make(batch: int, report: Progress) -> list[T]:
+        key, arguments, options = inputs[batch % len(devices)]
+        hook = {"progress": report} if reports else {}
 
         def make_one(number: ArrayLike) -> T:
-            hook = {"progress": report} if reports else {}
             return function(jax.random.fold_in(key, number), *arguments, **hook, **options)
 
         numbers = batch * size + np.arange(size)
-        with explaining_memory(_REMEDY):
+        there = jax.default_device(devices[batch % len(devices)]) if several else nullcontext()
+        with there, explaining_memory(_REMEDY):
             made = jax.device_get(make_one(batch) if size == 1 else jax.vmap(make_one)(numbers))
-        if not reports:
-            report(1.0, 1.0)
         if size == 1:
             return [made]
         kept = range(min(size, count - batch * size))
         return [jax.tree.map(lambda x, i=i: x[i], made) for i in kept]
 
-    def on_each_device() -> Iterator[list[T]]:
-        inputs = [_moved((key, arguments, options), device) for device in devices]
+    return (one for batch in in_order(make, batches, len(devices), progress) for one in batch)
 
-        def make_there(batch: int) -> list[T]:
-            with jax.default_device(devices[batch % len(devices)]):
-                return make(batch, *inputs[batch % len(devices)])
 
-        pool = ThreadPoolExecutor(len(devices))
-        running: deque[Future[list[T]]] = deque()
-        try:
-            for batch in range(batches + len(devices)):
-                finished = running.popleft().result() if batch >= len(devices) else []
-                if batch < batches:
-                    running.append(pool.submit(contextvars.copy_context().run, make_there, batch))
-                yield finished
-        finally:
-            abandoned.set()
-            pool.shutdown(wait=False)
+def in_order(
+    work: Callable[[int, Progress], T],
+    count: int,
+    threads: int,
+    progress: Progress | None,
+    *,
+    ahead: int | None = None,
+) -> Generator[T, None, None]:
+    """Yield `work(number, report)` for each number below `count`, from several threads.
 
-    in_turn = (make(batch, key, arguments, options) for batch in range(batches))
-    return (one for batch in (on_each_device() if len(devices) > 1 else in_turn) for one in batch)
+    At most `ahead` results wait to be taken, and by default one for each thread. Once the caller
+    stops taking them, each job ends at its next report.
+    """
+    shares, lock, abandoned = [0.0] * count, threading.Lock(), threading.Event()
+
+    def report(number: int, done: float, total: float) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        with lock:
+            shares[number] = done / total
+            if progress is not None:
+                progress(sum(shares), float(count))
+
+    def run(number: int) -> T:
+        result = work(number, partial(report, number))
+        if shares[number] < 1:
+            report(number, 1.0, 1.0)
+        return result
+
+    if threads == 1:
+        yield from map(run, range(count))
+        return
+    pool = ThreadPoolExecutor(threads)
+    jobs = (pool.submit(contextvars.copy_context().run, run, number) for number in range(count))
+    try:
+        running = deque(islice(jobs, ahead or threads))
+        while running:
+            result = running.popleft().result()
+            running.extend(islice(jobs, 1))
+            yield result
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _moved(tree: T, device: jax.Device) -> T:
-    """Its JAX arrays go to the device once, or a backbone would be sent there at every step."""
+    """Send a tree's JAX arrays to the device once, or a backbone would be sent there at every step."""
 
     def move(leaf: object) -> object:
         return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf

@@ -76,6 +76,8 @@ class Stepwise(Driver):
             state = jax.tree.unflatten(tree, leaves)
             infos.append(info)
             self._report(leaves, (first + length) / count)
+            if hasattr(state, "image"):  # as an image optimiser's is
+                self.preview(jnp.asarray, state.image)
         return state, jax.tree.map(_joined, *infos)
 
     def __call__(self, done: float, total: float) -> None:  # HANDOVER

@@ -23,7 +23,7 @@ from texjax.inputs.normal_maps import Normals
 from texjax.inputs.requests import Request, listed
 from texjax.inputs.tracing import readable, surely
 from texjax.inputs.working import Working, to_working
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.synthesis.feasibility import check_feasible
 from texjax.synthesis.resizing import at_size, at_sizes, nearest_at_size
@@ -81,8 +81,8 @@ def prepare(given: object, request: Request) -> Prepared:
     check_feasible(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
     pictures, maps = _at_their_sizes(working, request)
-    alpha, paper = any(map(has_alpha, pictures)), options.preset == "paper"
-    if request.limits.neural:
+    alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
+    if options.method.neural:
         materials = [without_alpha(Material(picture, maps)) for picture in pictures]
         pictures, maps = [material.colour for material in materials], materials[0].maps
 
@@ -93,7 +93,7 @@ def prepare(given: object, request: Request) -> Prepared:
         Canvas(request.shape, bool(options.tile)),
         make_guides(options.guides, pixels, request.shape, paper=paper),
         working._replace(maps=maps),
-        add_alpha=alpha and request.limits.neural,
+        add_alpha=alpha and options.method.neural,
         is_material=isinstance(given, Material),
     )
     if options.across is not None:

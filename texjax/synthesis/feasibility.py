@@ -21,8 +21,9 @@ _EXEMPLAR_BYTES, _RESULT_BYTES, _HELD_BYTES = 12, 8, 4
 
 
 def check_feasible(given: object, request: Request) -> None:
-    pictures, maps = listed(given)
-    if request.options.method != "patch" or request.options.preset == "paper":
+    """Refuse a patch synthesis that has too little memory, or too little that is opaque."""
+    (pictures, maps), method = listed(given), request.options.method
+    if method.neural or method.preset == "paper":
         return
     if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.material.alpha != "data":
         _check_room(values_of(pictures[0]), request)
@@ -36,7 +37,7 @@ def check_feasible(given: object, request: Request) -> None:
 
 
 def _check_room(picture: np.ndarray | None, request: Request) -> None:
-    """Lenient by a few pixels, as the exemplar is not yet resized."""
+    """Refuse an exemplar in which no block fits, give or take the few pixels of resizing."""
     if picture is None:
         return
     (shape,), tile = request.exemplar_shapes, bool(request.options.tile)

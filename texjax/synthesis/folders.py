@@ -1,27 +1,57 @@
-"""A result for each picture or material in a folder, under the same names in another."""
+"""Writing results to files: several from one picture, or some for each picture in a folder."""
 
-import contextvars
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import closing
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from texjax.arrays import Pixels
 from texjax.errors import InputError, check_counts
 from texjax.inputs.materials import Material, unpack
+from texjax.inputs.requests import Request
 from texjax.io.files import PathLike
 from texjax.io.folders import MaterialFiles, find_materials
 from texjax.io.input_files import InputFiles
-from texjax.io.output_files import OutputFolder
-from texjax.runtime.batches import many
+from texjax.io.output_files import OutputFiles, OutputFolder
+from texjax.io.programs import precompile
+from texjax.runtime.batches import batch_size, in_order, many
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 
+if TYPE_CHECKING:
+    from texjax.networks.backbone import Backbone
+
+
 Outcome = list[str] | InputError  # the files that were written, or why none were
+
+
+def make_files(
+    make: Callable[..., Pixels | Material],
+    seed: int,
+    subject: object,
+    outputs: OutputFiles,
+    request: Request | None,
+    progress: Progress,
+    **networks: "Backbone | None",
+) -> Iterator[str]:
+    """Write `make(key, subject, **networks)` for each of `outputs`, and yield each file's path.
+
+    With a `request`, they are made in batches. `networks` are not bound into `make`, so that
+    `many` can send them to each device once.
+    """
+    key, count, at_once = jax.random.key(seed), len(outputs.numbers), 1
+    if request is not None:
+        method = request.options.method
+        at_once = batch_size(request.shape, method=method, maps=len(outputs.maps))
+        # Most exemplars share these programs. Others depend on values, and compile as they run.
+        if not (method.neural or request.options.tile) and method.preset == "fast":
+            precompile(request.shape, make, key, subject)
+    made = many(make, key, count, subject, at_once=at_once, progress=progress, **networks)
+    return outputs.write(made)
 
 
 def process_folder(
@@ -71,33 +101,14 @@ def for_each(
     threads: int,
     progress: Progress | None,
 ) -> Iterator[tuple[MaterialFiles, Outcome]]:
-    """In order, though the threads work ahead."""
-    shares, lock, abandoned = [0.0] * len(found), threading.Lock(), threading.Event()
+    """Yield each material with its outcome, in order, though the threads work ahead."""
 
-    def report(number: int, done: float, total: float) -> None:
-        if abandoned.is_set():
-            raise InterruptedError
-        with lock:
-            shares[number] = done / total
-            if progress is not None:
-                progress(sum(shares), float(len(found)))
-
-    def attempt(number: int) -> Outcome:
-        outcome: Outcome
+    def attempt(number: int, report: Progress) -> Outcome:
         try:
-            outcome = make(found[number], partial(report, number))
+            return make(found[number], report)
         except InputError as error:
-            outcome = error.with_traceback(None)  # which would keep its pictures in memory
-        report(number, 1.0, 1.0)
-        return outcome
+            return error.with_traceback(None)  # which would keep its pictures in memory
 
-    if threads == 1:
-        yield from zip(found, map(attempt, range(len(found))), strict=True)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        jobs = [pool.submit(contextvars.copy_context().run, attempt, n) for n in range(len(found))]
-        yield from zip(found, (job.result() for job in jobs), strict=True)
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+    outcomes = in_order(attempt, len(found), threads, progress, ahead=len(found))
+    with closing(outcomes):
+        yield from zip(found, outcomes, strict=True)

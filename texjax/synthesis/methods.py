@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material, MaterialOptions
-from texjax.inputs.methods import MEMORY, METHODS, Neural, Patch, Settings, check_preset
+from texjax.inputs.methods import MEMORY, METHODS, Neural, Patch, Settings, as_method, check_preset
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.ranges import to_unit
 from texjax.inputs.requests import Options, Request, Tile, check_request
@@ -83,9 +83,11 @@ class Method(Settings):
         """
         guides = check_guides(labels, progression, orientation, flips, rotations)
         material = MaterialOptions(alpha, map_kinds, keep_colours)
-        options = Options(self.name, self.preset, scale, None, guides, tile, memory, material)
-        request = check_request(exemplar, shape, options, backbone=backbone)
-        result, history = _run(self, key, exemplar, request, backbone, progress, start)
+        method = as_method(self, self.preset, None, backbone)
+        request = check_request(
+            exemplar, shape, Options(method, scale, guides, tile, memory, material)
+        )
+        result, history = _run(key, exemplar, request, backbone, progress, start)
         return result, {name: _values(name, history) for name in self.loss_weights}
 
     def levels(
@@ -112,7 +114,7 @@ class Method(Settings):
         if isinstance(tile, str):
             raise InputError("a strip has no levels, since its start keeps its order. Use run.")
         guides = check_guides(labels, progression, orientation, flips, rotations)
-        options = Options(self.name, self.preset, scale, None, guides, bool(tile), 1e6)
+        options = Options(self, scale, guides, bool(tile), 1e6)
         request = check_request(exemplar, shape, options)
         problem = pose(self, prepare(exemplar, request), request, backbone)
         scales = self.solver().scales(problem)
@@ -132,20 +134,17 @@ _METHODS: dict[str, type[Method]] = {
 
 
 def run_request(
-    method: Settings,
     key: PRNGKeyArray,
     given: object,
     request: Request,
-    backbone: object,
-    progress: Progress | None,
-    *_: object,  # HANDOVER
+    backbone: object = None,
+    progress: Progress | None = None,
 ) -> Array | Material:
     """Make the texture that a checked request asks for, from the exemplar that was `given`."""
-    return _run(method, key, given, request, backbone, progress, None)[0]
+    return _run(key, given, request, backbone, progress, None)[0]
 
 
 def _run(
-    method: Settings,
     key: PRNGKeyArray,
     given: object,
     request: Request,
@@ -155,10 +154,10 @@ def _run(
 ) -> "tuple[Array | Material, History]":
     key, prepared, driver = checked_key(key), prepare(given, request), driver_for(progress)
     exemplar, canvas, guides = prepared.exemplar, prepared.canvas, prepared.guides
-    if not isinstance(method, Neural):
+    if not isinstance(method := request.options.method, Neural):
         if start is not None:
             raise InputError("the patch method takes no start. Leave it out, or choose guided.")
-        maps = list(prepared.maps.values())
+        maps = prepared.working.matched_maps
         result = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
         return prepared.finish(result), []
     problem = pose(method, prepared, request, backbone)

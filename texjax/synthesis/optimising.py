@@ -1,18 +1,19 @@
 """The front doors that change a given picture: by any loss, into a texture, or by an edit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import jax
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.arrays import adopted
+from texjax.arrays import Pixels, adopted
 from texjax.errors import InputError, check_counts
 from texjax.inputs.guides import check_guides
 from texjax.inputs.methods import Guided, as_method
 from texjax.inputs.pictures import as_rgb
-from texjax.inputs.requests import Options, check_edit, check_transfer
+from texjax.inputs.requests import Options, Request, check_edit, check_transfer
 from texjax.io.weights import checked_backbone
 from texjax.losses.checks import as_image
 from texjax.networks.backbone import Backbone
@@ -94,12 +95,23 @@ def transfer(
 
     The rest is as in `synthesize`. Transparent parts of the content count as white.
     """
-    options = Options(
-        "guided", preset, scale, steps, check_guides(flips=flips, rotations=rotations)
-    )
-    content = as_rgb(content, "the content")
+    guides, content = check_guides(flips=flips, rotations=rotations), as_rgb(content, "the content")
+    options = Options(as_method("guided", preset, steps), scale, guides)
     request = check_transfer(exemplar, content, shape, strength, options)
-    method = cast(Guided, as_method("guided", preset, steps))
+    return run_transfer(key, exemplar, request, content, strength, backbone, progress)
+
+
+def run_transfer(
+    key: PRNGKeyArray,
+    exemplar: object,
+    request: Request,
+    content: Pixels,
+    strength: float,
+    backbone: object,
+    progress: Progress | None,
+) -> Float[Array, "h w c"]:
+    """Carry out a checked transfer."""
+    method = cast(Guided, request.options.method)
     key, prepared = checked_key(key), prepare(exemplar, request)
     problem, driver = pose(method, prepared, request, backbone), driver_for(progress)
     result = redrawing.transfer(method.solver(), problem, key, content, strength, driver)
@@ -130,12 +142,22 @@ def edit(
 
     The rest is as in `synthesize`.
     """
-    request = check_edit(
-        image, shape, Options("guided", preset, scale, steps, check_guides(labels))
-    )
+    options = Options(as_method("guided", preset, steps), scale, check_guides(labels))
+    return run_edit(key, image, check_edit(image, shape, options), backbone, classifier, progress)
+
+
+def run_edit(
+    key: PRNGKeyArray,
+    image: object,
+    request: Request,
+    backbone: object,
+    classifier: Backbone | None,
+    progress: Progress | None,
+) -> Float[Array, "h w c"]:
+    """Carry out a checked edit."""
     key, prepared = checked_key(key), prepare(image, request)
-    usual = _EDITING_STEPS if preset == "fast" else None
-    method = cast(Guided, as_method("guided", preset, steps or usual))
+    method = cast(Guided, request.options.method)
+    method = replace(method, steps=method.steps or _EDITING_STEPS)
     problem = pose(method, prepared, request, backbone)
     if classifier is None and "logits" in problem.backbone.layers:
         classifier = problem.backbone

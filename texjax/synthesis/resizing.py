@@ -79,7 +79,7 @@ def _resized_in_bands(picture: np.ndarray, shape: tuple[int, ...], weighted: boo
     narrow = np.empty((channels + weighted, height, shape[1]), np.float32)
     for top in range(0, height, rows):
         band = picture[top : top + rows]
-        planes = np.moveaxis(_premultiplied(band) if weighted else band, -1, 0)
+        planes = np.asarray(_premultiplied(band) if weighted else band).transpose(2, 0, 1)
         for plane, target in zip(planes, narrow, strict=True):
             target[top : top + rows] = _cubic(plane, len(band), shape[1])
     result = np.empty((*shape, len(narrow)), np.float32)

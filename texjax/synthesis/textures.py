@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Literal
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.inputs.guides import check_guides
-from texjax.inputs.limits import MEMORY
 from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.methods import MEMORY, as_method
 from texjax.inputs.requests import Options, Tile, check_request
-from texjax.neural.history import History
 from texjax.runtime.keys import independent
 from texjax.runtime.progress import Progress
 from texjax.synthesis.methods import Method, run_request
-from texjax.synthesis.settings import as_method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -49,8 +47,7 @@ def synthesize(
 
     Args:
         key: A JAX PRNG key. The same key gives the same texture.
-        exemplar: Floats, (height, width, channels). The result has the same channels and range,
-            which must be 0..1 if the exemplar is traced.
+        exemplar: Floats, (height, width, channels). The result has the same channels and range.
             With two or four the last is alpha, and transparent pixels are never copied.
             A list of images, of any sizes, is blended. A `Material` gives a `Material`.
         shape: The result's height and width. The default has the area of 512², in a target map's
@@ -91,8 +88,9 @@ def synthesize(
     (30, 50, 1)
     """
     guides = check_guides(labels, progression, orientation, flips, rotations)
-    method = as_method(method, preset, steps)
+    settings = as_method(method, preset, steps, backbone)
     material = MaterialOptions(alpha, map_kinds, keep_colours)
-    options = Options(method.name, method.preset, scale, steps, guides, tile, memory, material)
-    request = check_request(exemplar, shape, options, backbone=backbone)
-    return run_request(method, key, exemplar, request, backbone, progress, History())
+    request = check_request(
+        exemplar, shape, Options(settings, scale, guides, tile, memory, material)
+    )
+    return run_request(key, exemplar, request, backbone, progress)

@@ -8,10 +8,12 @@ import gradio as gr
 import texjax
 from texjax.arrays import Shape
 from texjax.inputs.materials import MaterialOptions
-from texjax.inputs.notes import note_large_exemplar, note_normal_maps, note_transparency
+from texjax.inputs.methods import as_method
+from texjax.inputs.notes import note_request
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import Exemplars, InputFiles
+from texjax.synthesis.methods import run_request
 from texjax.ui import components
 from texjax.ui.picker import Maps, Picker, map_list
 from texjax.ui.results import Repeats, TaskResult, pictures
@@ -64,8 +66,7 @@ def _make(
     method, preset = ("patch", "best") if method == "best" else (method, "fast")
     alpha = "data" if _ALPHA_IS_DATA in ticked else "transparency"
     options = Options(
-        method,
-        preset,
+        as_method(method, preset, None),
         components.parse_scale(scale),
         tile=_TILINGS[tiling],
         material=MaterialOptions(alpha),
@@ -83,26 +84,14 @@ def synthesize(
 ) -> TaskResult:
     """Write texture.png and its maps. Messages call the photo by `name`."""
     request = check_request(photo.subject, shape, options, names=[name])
-    neural = request.limits.neural
+    neural = options.method.neural
     outputs = task.outputs("texture", photo, opaque=neural and photo.alpha != "data")
     outputs.check(request.shape, InputFiles())
-    note_large_exemplar(request)
-    note_transparency(photo.subject, request)
-    note_normal_maps(photo.subject, options.material)
+    note_request(photo.subject, request)
 
-    make = partial(
-        texjax.synthesize,
-        shape=request.shape,
-        method=options.method,
-        preset=options.preset,
-        tile=options.tile,
-        scale=options.scale,
-        labels=options.guides.labels,
-        alpha=photo.alpha,
-        backbone=task.load_backbone() if neural else None,
-    )
-    paths = task.write_result(options.method, make, seed, photo.subject, outputs, request)
-    (height, width), best = request.shape, ", best" * (options.preset == "best")
+    make = partial(run_request, request=request, backbone=task.load_backbone() if neural else None)
+    paths = task.write_result(options.method.name, make, seed, photo.subject, outputs, request)
+    (height, width), best = request.shape, ", best" * (options.method.preset == "best")
     source = Path(photo.names[0]).name
-    caption = f"{width}x{height} from {source}, by {options.method}{best}, with seed {seed}"
+    caption = f"{width}x{height} from {source}, by {options.method.name}{best}, with seed {seed}"
     return pictures(task.files, paths, caption, _REPEATS[options.tile])

@@ -9,9 +9,9 @@ import texjax
 from texjax.arrays import Shape
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
-from texjax.inputs.limits import LIMITS
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.methods import METHODS, as_method
 from texjax.inputs.notes import note_large_hole
 from texjax.inputs.requests import Options
 from texjax.inputs.sizes import parse_size
@@ -73,7 +73,7 @@ def _remove(
         names=(source, _MASK),
     )
     note_large_hole(hole, source, _MASK)
-    backbone = task.load_backbone() if LIMITS[method].neural else None
+    backbone = task.load_backbone() if METHODS[method].neural else None
     make = partial(texjax.inpaint, mask=mask, method=method, backbone=backbone)
     outputs = task.outputs("mended", photo, retouched=True)
     paths = task.write_result("inpaint", make, seed, photo.subject, outputs)
@@ -123,7 +123,7 @@ def _lay_out(
     photo, shape = InputFiles().exemplars([source]), _canvas_shape(size)
     labels = components.drawn(on_photo, photo.images[0].shape), components.drawn(on_canvas, shape)
     guides = check_guides(labels, names={"labels": ("the brushwork", "the canvas")})
-    options = Options(method, scale=components.parse_scale(scale), guides=guides)
+    options = Options(as_method(method, "fast", None), components.parse_scale(scale), guides)
     return synthesize(task, photo, source, shape, options, components.parse_seed(seed))
 
 

@@ -23,7 +23,7 @@ from texjax.runtime.devices import describe_device
 from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress, viewer
 from texjax.runtime.time_left import TimeLeft
-from texjax.synthesis.results import make_files
+from texjax.synthesis.folders import make_files
 from texjax.ui.components import Updates, lines, message_box, on_each, on_latest, scripted
 from texjax.ui.results import ServedFiles, TaskResult, figure
 

@@ -1,1 +1,0 @@
-History = list  # HANDOVER
