@@ -151,7 +151,7 @@ def in_order(
 
 
 def _moved(tree: T, device: jax.Device) -> T:
-    """Send a tree's JAX arrays to the device once, or a backbone would be sent there at every step."""
+    """Send a tree's JAX arrays to the device once. A backbone would go there at every step."""
 
     def move(leaf: object) -> object:
         return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
