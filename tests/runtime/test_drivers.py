@@ -1,5 +1,6 @@
 """The shell's driver runs a method's parts one by one, and gives what one program gives."""
 
+import contextvars
 from typing import NamedTuple
 
 import chex
@@ -10,6 +11,8 @@ import pytest
 from texjax.io.programs import ProgramStore
 from texjax.ops import staging
 from texjax.ops.driver import Driver
+from texjax.runtime import stepwise
+from texjax.runtime.progress import viewer
 from texjax.runtime.stepwise import Stepwise, chunks, driver_for
 
 
@@ -65,3 +68,30 @@ def test_only_a_call_outside_a_program_pads_its_arrays():
 
 def test_chunks_have_one_length():
     assert list(chunks(4, 25, 10)) == [(4, 7), (11, 7), (18, 7)]
+
+
+def test_old_programs_are_dropped_and_the_users_own_are_kept():
+    traced = []
+
+    def cut(x, *, size):
+        traced.append(size)
+        return x
+
+    own = jax.jit(lambda x: traced.append("own") or x)
+    own(1)
+    for size in 0, 1, 0, *range(2, stepwise.KEPT + 1), 0, 1:
+        jax.eval_shape(lambda size=size: Stepwise().call(cut, 1.0, size=size))
+    own(1)
+    assert traced == ["own", *range(stepwise.KEPT + 1), 1]
+
+
+def test_a_watcher_is_offered_the_image_of_a_loops_state():
+    class Picture(NamedTuple):
+        image: jax.Array
+
+    offers = []
+    context = contextvars.copy_context()
+    context.run(viewer.set, offers.append)
+    start = Picture(jnp.zeros(()))
+    context.run(Stepwise().loop, lambda _, state: (Picture(state.image + 1), None), start, 3)
+    assert [draw() for draw in offers] == [1, 2, 3]

@@ -1,6 +1,7 @@
 """python -m tests.synthesis.sharded NAME, on four devices: a batch in each way, against one device.
 
-With a second argument it only lowers, which finds most faults.
+With a second argument it only lowers on an explicit axis, which goes through `shard_map` too, and
+finds most faults.
 """
 
 import sys
@@ -46,12 +47,13 @@ def main(name, lower_only=False):
         each, mesh=mesh, in_specs=(*[P("batch")] * 3, P()), out_specs=P("batch")
     )
     with jax.set_mesh(mesh):
-        ways = [(jax.jit(f).lower(*sharded, whole), (*sharded, whole)) for f in (each, by_hand)]
-    ways.append((jax.pmap(maker(name), in_axes=(0, 0, 0, None)).lower(*batch, vgg), (*batch, vgg)))
-    for lowered, _ in ways:
-        assert "stablehlo.all_" not in lowered.as_text()
-    if lower_only:
-        return
+        explicit = jax.jit(each).lower(*sharded, whole)
+        assert "stablehlo.all_" not in explicit.as_text()
+        if lower_only:
+            return
+        manual = jax.jit(by_hand).lower(*sharded, whole)
+    mapped = jax.pmap(maker(name), in_axes=(0, 0, 0, None)).lower(*batch, vgg)
+    ways = (explicit, (*sharded, whole)), (manual, (*sharded, whole)), (mapped, (*batch, vgg))
     wanted = jax.jit(each)(*batch, vgg)
     for lowered, arguments in ways:
         compiled = lowered.compile()

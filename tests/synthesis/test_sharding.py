@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.marks import first_in_ci
-
 PAPERS = "patch-paper,gram-paper,deepcorr-paper,guided-paper"
 
 
@@ -25,8 +23,6 @@ def test_each_device_makes_its_own_part_as_one_device_would():
     run("gram")
 
 
-@pytest.mark.parametrize(
-    "methods", first_in_ci(["deepcorr,guided", "patch,two-scales,transfer", PAPERS])
-)
-def test_every_method_lowers_with_nothing_passing_between_devices(methods):
-    run(methods, "lower")
+@pytest.mark.long
+def test_every_method_lowers_with_nothing_passing_between_devices():
+    run(f"deepcorr,guided,patch,patch-best,two-scales,transfer,{PAPERS}", "lower")

@@ -29,7 +29,7 @@ def test_a_strip_tiles_keeps_its_order_and_spaces_what_repeats_evenly():
     np.testing.assert_allclose(np.diff(starts, append=starts[0] + 512), 512 / 14, atol=3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_upright_strip_of_another_breadth_has_its_line_once_under_jit():
     make = jax.jit(lambda key, image: texjax.synthesize(key, image, (300, 260), tile="y"))
     light = np.asarray(make(KEY, ROAD.swapaxes(0, 1))).mean(-1) > 0.4

@@ -29,7 +29,7 @@ def normal_map(height, sign):
 
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.tuples(*[st.integers(131, 511)] * 2))
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_tile_of_any_size_has_no_seam(shape):
     tile = np.asarray(texjax.synthesize(KEY, LEAVES, shape, tile=True))
     assert tile.shape == (*shape, 3)
@@ -102,7 +102,7 @@ def test_turned_normals_are_those_of_the_turned_surface(sign):
     np.testing.assert_allclose(found[middle], np.stack(wanted)[middle], atol=0.02)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_exemplars_of_different_sizes_and_channels_all_show_and_their_gaps_do_not():
     red = np.float32(LEAVES[:110, :150] / 4 + [0.7, 0.1, 0.1])
     grey = example("gravel") / 4 + 0.1

@@ -13,16 +13,14 @@ from scipy import ndimage
 import texjax
 from tests.cli.in_process import run
 from tests.pictures import example, seam
-from texjax.images import resizing
 from texjax.inputs import memory
 from texjax.inputs.materials import MaterialOptions
+from texjax.inputs.memory import explaining_memory
 from texjax.inputs.normal_maps import KINDS, find_normals
 from texjax.inputs.working import to_working
-from texjax.ops import staging
 from texjax.ops.pyramid import resize
 from texjax.retouching.borders import border_pieces
-from texjax.runtime import programs
-from texjax.runtime.memory import explaining_memory
+from texjax.synthesis import resizing
 
 KEY, SHAPE = jax.random.key(0), (333, 400)
 LEAVES = example("leaves")[:256, :256]
@@ -109,7 +107,7 @@ def test_signed_normals_are_known_too():
     assert_allclose(working.maps["a"], NORMALS, atol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_packed_normals_turn_as_whole_ones_do_and_their_other_channels_are_carried():
     maps = {"whole": NORMALS, "packed": PACKED, "swizzled": SWIZZLED, "overruled": PACKED}
     material, kinds = texjax.Material(LEAVES, maps), {"overruled": "data", "whole": "xy"}
@@ -121,7 +119,7 @@ def test_packed_normals_turn_as_whole_ones_do_and_their_other_channels_are_carri
     assert_array_equal(made["swizzled"][..., 2], 0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_command_says_what_each_map_is_taken_for_and_can_be_overruled(caplog):
     texjax.write_image("in.png", LEAVES)
     texjax.write_image("a.png", np.dstack([NORMALS[..., :2], ZERO]))
@@ -176,7 +174,7 @@ def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
         assert not holes[40:-40, 40:-40].any()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
     monkeypatch.setattr("texjax.retouching.seamless._WHOLE", 0)
     monkeypatch.setattr("texjax.retouching.seamless._PIECE", 192)
@@ -197,7 +195,7 @@ def test_a_large_picture_is_resized_in_bands_as_a_small_one_is_whole(shape, monk
 @pytest.mark.parametrize("line", ["synth leaves --scale 50", "synth leaves --size 16K"])
 def test_work_that_cannot_fit_is_refused_before_it_starts(line, monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 4e9)
-    monkeypatch.setattr("texjax.synthesis.results.precompile", None)
+    monkeypatch.setattr("texjax.io.programs.ProgramStore.__call__", None)
     with pytest.raises(texjax.InputError, match=r"needs about [\d.]+ GB of memory, and 4\.0 GB"):
         run(f"{line} -o out.png")
 
@@ -219,29 +217,3 @@ def test_a_containers_limit_counts_as_the_memory_that_is_free(tmp_path, monkeypa
 def test_whatever_still_runs_out_gets_one_message(error):
     with pytest.raises(texjax.InputError, match="ran out of memory"), explaining_memory("Less."):
         raise error
-
-
-def test_a_stage_keeps_only_its_recent_programs(monkeypatch):
-    monkeypatch.setattr(staging, "KEPT", 2)
-    traced = []
-
-    @staging.stage
-    def cut(x, *, size):
-        traced.append(size)
-        return x[:size]
-
-    for size in 1, 2, 1, 3, 1, 2:
-        cut(np.ones(4), size=size)
-    assert traced == [1, 2, 3, 2]
-
-
-def test_other_programs_are_dropped_after_many_sizes_and_never_for_one(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(programs, "_sizes", set())
-    for _ in range(3 * programs.MOST_SIZES):
-        programs.count_size((1, 1))
-    assert not cleared
-    for side in range(2, 2 * programs.MOST_SIZES + 2):
-        programs.count_size((side, side))
-    assert len(cleared) == 2

@@ -10,9 +10,8 @@ from texjax.cli import files, jobs, options
 from texjax.cli.options import Preparation
 from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
-from texjax.inputs.numbers import check_scale
+from texjax.inputs.numbers import check_scale, parse_size
 from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
-from texjax.inputs.sizes import parse_size
 from texjax.io.output_files import OutputFiles
 
 

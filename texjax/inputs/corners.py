@@ -13,7 +13,7 @@ _SLACK = 0.51  # pixels by which a corner may miss the photo, as rounding makes 
 
 
 def parse_numbers(text: str, flag: str, form: str) -> tuple[float, ...]:
-    """As many as `form` has, with commas between them.
+    """Read as many numbers as `form` has, with commas between them.
 
     >>> parse_numbers("10, 20.5", "--at", "X,Y")
     (10.0, 20.5)
@@ -24,7 +24,7 @@ def parse_numbers(text: str, flag: str, form: str) -> tuple[float, ...]:
 
 
 def corners_of_crop(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
-    """From "X,Y,W,H".
+    """Read "X,Y,W,H" as four corners.
 
     >>> corners_of_crop("1,2,30,40", (50, 50), "a.png")[2].tolist()
     [31.0, 42.0]
@@ -41,7 +41,7 @@ def corners_of_crop(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 
 def check_corners(given: object, shape: tuple[int, ...], name: str) -> np.ndarray:
-    """Four (x, y) that lie in a picture of `shape`, and go clockwise round a convex part of it."""
+    """Return four (x, y), if they go clockwise round a convex part of a picture of `shape`."""
     try:
         corners = np.array(given, float)
     except (TypeError, ValueError):

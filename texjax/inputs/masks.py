@@ -9,9 +9,9 @@ from texjax.arrays import Shape, has_alpha, opaque
 from texjax.errors import InputError, check_choice
 from texjax.inputs.materials import MaterialOptions, check_material, unpack
 from texjax.inputs.methods import Patch, as_method
+from texjax.inputs.numbers import checked_shape
 from texjax.inputs.pictures import AS_DATA, as_rgba, check_proportions
 from texjax.inputs.requests import Tile, kept_axis
-from texjax.inputs.sizes import checked_shape
 from texjax.inputs.tracing import concrete
 
 LARGEST_PHOTO = 8192  # the side of a square of that area

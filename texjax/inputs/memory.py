@@ -1,14 +1,17 @@
-"""Checking that there is memory for a piece of work, before it starts."""
+"""Checking that there is memory for work before it starts, and explaining it if it runs out."""
 
 import math
+import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from texjax.errors import InputError
 
 _ALWAYS_FREE = 300_000_000  # bytes; less than this is not worth asking about
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory", re.I)
 
 
 def check_memory(needed: float, work: str, remedy: str) -> None:
@@ -21,7 +24,7 @@ def check_memory(needed: float, work: str, remedy: str) -> None:
 
 
 def free_memory() -> float:
-    """In bytes: the least that the machine, this process's limits and its container leave."""
+    """Return the fewest bytes that the machine, this process's limits or its container leave."""
     import psutil
 
     free = [psutil.virtual_memory().available + psutil.swap_memory().free]
@@ -39,7 +42,7 @@ def free_memory() -> float:
 
 
 def _group_limit() -> float:
-    """The least of the control groups that this process is in, of version 2 or 1."""
+    """Return the lowest limit of this process's control groups, of version 2 or 1."""
     limits = [math.inf]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -51,3 +54,16 @@ def _group_limit() -> float:
                 with suppress(OSError, ValueError):
                     limits.append(int((_CONTROL_GROUPS / controllers / folder / name).read_text()))
     return min(limits)
+
+
+@contextmanager
+def explaining_memory(remedy: str) -> Iterator[None]:
+    """Turn a lack of memory into a message. Work is queued, so the block must wait for it too."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(f"the machine ran out of memory. {remedy}") from error
+    except (RuntimeError, ValueError, OSError) as error:  # JAX raises either of the first two
+        if isinstance(error, InputError) or not _EXHAUSTED.search(str(error)):
+            raise
+        raise InputError(f"the device ran out of memory. {remedy}") from error

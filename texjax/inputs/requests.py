@@ -9,9 +9,8 @@ from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.materials import Material, MaterialOptions, check_material, unpack
 from texjax.inputs.methods import MEMORY, Patch, Settings
-from texjax.inputs.numbers import check_scale
+from texjax.inputs.numbers import check_scale, checked_shape, with_proportions
 from texjax.inputs.pictures import check_visible
-from texjax.inputs.sizes import checked_shape, with_proportions
 
 Tile = bool | Literal["x", "y"]
 

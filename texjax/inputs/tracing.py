@@ -24,7 +24,14 @@ def is_traced() -> bool:
     """
     import jax
 
-    return values_of(jax.device_put(np.int32(0))) is None
+    return is_tracer(jax.device_put(np.int32(0)))
+
+
+def is_tracer(leaf: object) -> bool:
+    """Tell whether an array stands for values that don't exist yet, without fetching any."""
+    import jax
+
+    return isinstance(leaf, jax.core.Tracer)
 
 
 def values_of(array: object) -> np.ndarray | None:

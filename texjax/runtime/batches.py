@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from texjax.errors import check_counts
+from texjax.inputs.memory import explaining_memory
 from texjax.inputs.methods import Settings, as_method
 from texjax.ops.platforms import current
 from texjax.runtime.keys import checked_key
-from texjax.runtime.memory import explaining_memory
 from texjax.runtime.progress import Progress
 
 T = TypeVar("T")

@@ -65,7 +65,7 @@ def leaving() -> Iterator[None]:
 
 
 def from_each(number: int) -> list[int]:
-    """Every process's number, in their order. It waits for all of them."""
+    """Gather every process's number, in their order. This waits for all of them."""
     if jax.process_count() == 1:
         return [number]
     return _gathered(_offered(number)).tolist()
@@ -126,13 +126,13 @@ def _offered(number: int) -> Array:
 
 
 def _gathered(numbers: Array) -> np.ndarray:
-    """One for each process."""
+    """Wait for gathered numbers, and keep one for each process."""
     _, firsts = np.unique([device.process_index for device in jax.devices()], return_index=True)
     return np.asarray(numbers)[firsts]
 
 
 def _bind_address(host: str, port: str) -> str:
-    """Where process 0 listens: at `host` alone, unless other machines could never reach it there.
+    """Choose where process 0 listens: at `host` alone, unless others could never reach it there.
 
     Debian's /etc/hosts gives a machine's own name a loopback address.
     """

@@ -24,7 +24,7 @@ _NVIDIA, _DISPLAY = "0x10de", "0x03"  # a PCI vendor, and a class
 
 
 def describe_device() -> str:
-    """Such as "device: GPU, Tesla T4 (1 of 2)"."""
+    """Name the device, as in "device: GPU, Tesla T4 (1 of 2)"."""
     first, *others = jax.local_devices()
     kind = "" if first.device_kind == first.platform else f", {first.device_kind}"
     return f"device: {first.platform.upper()}{kind}" + f" (1 of {1 + len(others)})" * bool(others)
@@ -43,12 +43,12 @@ def announce_device() -> None:
 
 
 def cores_for_threads() -> int:
-    """Those that this process may use."""
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def make_mesh(count: int | None = None) -> Mesh:
-    """A mesh of the first `count` devices: by default one, or all in a run on several machines."""
+    """Make a mesh of the first `count` devices: by default one, or all of several machines'."""
     devices, several = jax.devices(), jax.process_count() > 1
     count = (len(devices) if several else 1) if count is None else count
     check_counts(devices=count)
@@ -63,7 +63,7 @@ def make_mesh(count: int | None = None) -> Mesh:
 
 
 def replicated(tree: Tree, mesh: Mesh) -> Tree:
-    """A copy on every device, which shares no memory with `tree` and so may be donated."""
+    """Copy a tree to every device. It shares no memory with `tree`, and so may be donated."""
     everywhere = NamedSharding(mesh, PartitionSpec())
 
     def copy(x: Array) -> Array:
@@ -77,7 +77,7 @@ def replicated(tree: Tree, mesh: Mesh) -> Tree:
 
 
 def is_key(leaf: object) -> bool:
-    """Whether it is a PRNG key, which NumPy can't hold. Some optimisers keep one."""
+    """Tell whether a leaf is a PRNG key, which NumPy can't hold. Some optimisers keep one."""
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -100,7 +100,7 @@ def share_of(batch: int, axis_name: Hashable | None, mesh: Mesh | None) -> Int[A
 
 
 def _unseen_gpu() -> str | None:
-    """NVIDIA's own tool finds a card under Windows too, and the PCI bus one without a driver."""
+    """Look for a card by NVIDIA's own tool, and then on the PCI bus, which needs no driver."""
     if tool := shutil.which("nvidia-smi"):
         with suppress(OSError, subprocess.SubprocessError):
             listed = subprocess.run([tool, "-L"], capture_output=True, text=True, timeout=5).stdout

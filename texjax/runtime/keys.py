@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from texjax.errors import InputError
-from texjax.inputs.tracing import concrete
+from texjax.inputs.tracing import concrete, is_tracer
 from texjax.ops.sharding import independently
 
 
 def checked_key(key: object) -> Array:
-    """A typed key, from one or from the raw pair that `PRNGKey` gives."""
+    """Return a typed key, from one or from the raw pair that `PRNGKey` gives."""
     shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", np.float32)
     if shape == () and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         return cast(Array, key)
@@ -24,7 +24,7 @@ def checked_key(key: object) -> Array:
 
 
 def concrete_key(key: object) -> Array:
-    """For work that looks at what it has drawn, and so can't be traced."""
+    """Return a key with values, for work that looks at what it has drawn."""
     concrete(jax.random.key_data(typed := checked_key(key)), "the key")
     return typed
 
@@ -43,7 +43,7 @@ def independent(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> R:
         leaves, tree = jax.tree.flatten((arguments, options))
-        traced = {n: leaf for n, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+        traced = {n: leaf for n, leaf in enumerate(leaves) if is_tracer(leaf)}
         if not traced:
             return function(*arguments, **options)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from texjax.arrays import Tree, round_up
+from texjax.inputs.tracing import is_tracer
 from texjax.ops.driver import Driver, Static, Step, apply, take_steps
 from texjax.ops.loops import in_one_program
 from texjax.ops.platforms import current
@@ -120,7 +121,7 @@ def _program(function: Callable[..., T], static: Static, *_sizes: Hashable) -> C
 
 
 def _traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def _joined(*parts: jax.Array) -> jax.Array:
