@@ -11,8 +11,9 @@ import pytest
 
 import texjax
 from tests.pictures import example, sharpness, swaying
+from tests.retouching.reports import Reports
 from texjax.io import container
-from texjax.representation import decoding
+from texjax.representation import codec
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -26,15 +27,37 @@ def signed(body):
     return bytes(body) + struct.pack("<I", zlib.crc32(body))
 
 
+@pytest.fixture
+def first_choice(monkeypatch):
+    """Spare regrowing every choice of samples. `test_summary.py` checks how one is chosen."""
+    best_choice = codec.best_choice
+    monkeypatch.setattr(
+        codec, "best_choice", lambda key, region, splits, d: best_choice(key, region, splits[:1], d)
+    )
+
+
 @pytest.mark.long
 def test_a_texture_in_a_hundredth_of_its_bytes_is_mostly_synthesised_and_still_sharp():
-    made = texjax.compress(KEY, LEAVES, ratio=0.01)
-    result = texjax.decompress(made.data)
+    packing, unpacking = Reports(), Reports()
+    made = texjax.compress(KEY, LEAVES, ratio=0.01, progress=packing)
+    result = texjax.decompress(made.data, progress=unpacking)
     assert len(made.data) <= 0.01 * LEAVES.size
     assert result.shape == LEAVES.shape
     assert sharpness(result) > 0.85 * sharpness(LEAVES)
     assert made.synthesised == np.mean(container.unpack(made.data, "").kinds == 0) > 0.5
     np.testing.assert_array_equal(result, texjax.decompress(made.data))
+    assert packing.rise_to_one()
+    assert unpacking.rise_to_one()
+
+
+def test_64_bit_mode_and_a_pytorch_tensor_give_the_same_file(request):
+    import torch
+
+    picture = LEAVES[:40, :40]
+    data = texjax.compress(KEY, picture).data
+    request.getfixturevalue("x64")
+    assert texjax.compress(KEY, torch.tensor(picture, requires_grad=True)).data == data
+    assert texjax.decompress(data).dtype == np.float32
 
 
 @pytest.mark.parametrize("ratio", [0.4, 0.6])
@@ -47,8 +70,8 @@ def test_at_the_papers_ratios_a_picture_comes_back_as_itself(ratio, channels):
     assert abs(texjax.decompress(data) - picture).mean() < 0.01
 
 
-@pytest.mark.exhaustive
-def test_an_object_comes_back_in_its_place_and_nowhere_else():
+@pytest.mark.long
+def test_an_object_comes_back_in_its_place_and_nowhere_else(first_choice):
     disc = np.hypot(Y - 70, X - 180) < 28
     made = texjax.compress(KEY, np.where(disc[..., None], [0.1, 0.3, 0.9], LEAVES), ratio=0.012)
     blue = texjax.decompress(made.data) @ [-1, 0, 1] > 0.4
@@ -56,8 +79,8 @@ def test_an_object_comes_back_in_its_place_and_nowhere_else():
     assert np.sum(blue != disc) < 0.05 * disc.sum()
 
 
-@pytest.mark.exhaustive
-def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame():
+@pytest.mark.long
+def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame(first_choice):
     frames = swaying(12, 256)
     discs = np.array([np.hypot(Y - 50, X - 40 - 6 * t) < 18 for t in range(12)])
     frames[discs] = 20, 70, 230
@@ -79,11 +102,18 @@ def test_a_ratio_that_cannot_be_met_is_refused_with_one_that_can(shape):
         texjax.compress(KEY, picture, ratio=0.97 * least)
 
 
-def test_files_of_format_1_open():
-    """The picture is LEAVES with a disc at 0.012, and the clip `swaying(4, 64)` at 0.1."""
-    picture, clip = map(texjax.decompress, STORED.values())
+@pytest.mark.long
+def test_a_picture_of_format_1_opens_even_in_64_bit_mode(x64):
+    """It is LEAVES with a disc, at 0.012."""
+    picture = texjax.decompress(STORED["picture"])
+    assert picture.dtype == np.float32
     np.testing.assert_allclose(picture[70, 180], [0.1, 0.3, 0.9], atol=0.05)
     assert sharpness(picture) == pytest.approx(sharpness(LEAVES), rel=0.2)
+
+
+def test_a_clip_of_format_1_opens():
+    """It is `swaying(4, 64)`, at 0.1."""
+    clip = texjax.decompress(STORED["clip"])
     assert clip.rate == 12
     assert abs(np.float32(clip.frames) - swaying(4, 64)).mean() < 4
 
@@ -110,7 +140,7 @@ def test_a_bad_file_is_refused_by_name(spoil, named):
 def test_altered_bytes_with_a_right_checksum_are_refused_or_decoded_in_little_memory(
     kind, monkeypatch
 ):
-    monkeypatch.setattr(decoding, "_fill", lambda *_: None)
+    monkeypatch.setattr(codec, "_fill", lambda *_: None)
     random, opened = np.random.default_rng(0), 0
     tracemalloc.start()
     for trial in range(600):

@@ -4,12 +4,12 @@ import pytest
 
 import texjax
 from tests.pictures import example, sharpness, swaying
-from texjax.representation import inference
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
 
 
+@pytest.mark.long
 def test_a_summary_is_true_samples_within_its_budget_and_regrows_the_texture():
     summary = texjax.summarise(KEY, LEAVES, ratio=0.2, side=112)
     for sample, (top, left) in zip(summary.samples, summary.corners, strict=True):
@@ -25,7 +25,7 @@ def test_the_scale_is_the_one_whose_regrown_texture_has_the_least_tqc(monkeypatc
     def regrow(key, summary, shape, preset):
         return small[::-1] if len(summary.samples[0]) == 28 else small / 2
 
-    monkeypatch.setattr(inference, "regrow", regrow)
+    monkeypatch.setattr("texjax.representation.summary.regrow", regrow)
     assert {len(sample) for sample in texjax.summarise(KEY, small).samples} == {28}
 
 
@@ -36,14 +36,17 @@ def test_clustering_gives_each_of_two_textures_a_sample_and_so_do_regions():
         assert sorted(sample[..., 0].mean() > 0.35 for sample in summary.samples) == [False, True]
 
 
-def test_the_papers_clustering_regrows_stripes():
+@pytest.mark.long
+def test_the_papers_clustering_regrows_stripes_even_in_64_bit_mode(x64):
     stripes = np.float32(np.indices((32, 32, 1))[1] // 2 % 2)
     summary = texjax.summarise(KEY, stripes, preset="paper", side=8)
     result = np.asarray(texjax.regrow(KEY, summary, (30, 32), preset="paper"))
     assert summary.ratio <= 0.25
+    assert result.dtype == np.float32
     assert np.diff(result, axis=1).std() > 2 * np.diff(result, axis=0).std() + 0.2
 
 
+@pytest.mark.long
 def test_a_clips_summary_is_tubes_of_it_and_they_move():
     clip = swaying(20, 256)
     summary = texjax.summarise(KEY, clip, ratio=0.2, side=112)

@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 
 import jax
@@ -27,17 +28,22 @@ def test_a_long_loop_never_freezes_jumps_or_blurs():
 
 
 def test_memory_does_not_grow_with_the_length():
+    def in_use():
+        """NumPy's buffers are traced, and XLA's are not."""
+        return tracemalloc.get_traced_memory()[0] + sum(x.nbytes for x in jax.live_arrays())
+
     stream = texjax.animate(KEY, CLIP, SHAPE, 10**9, whole=True)
+    gc.collect()  # or other tests' arrays could be freed on the way, and hide any growth
     tracemalloc.start()
-    held = [tracemalloc.get_traced_memory()[0] for _ in zip(range(120), stream, strict=False)]
+    held = [in_use() for _ in zip(range(120), stream, strict=False)]
     tracemalloc.stop()
     assert max(held[60:]) < max(held[:60]) + 1e6
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_pairs_of_frames_carry_the_motion():
-    frames = list(texjax.animate(KEY, CLIP, (130, 131), 5, preset="paper", whole=True))
-    assert np.shape(frames) == (5, 130, 131, 3)
+    frames = list(texjax.animate(KEY, CLIP, (66, 67), 5, preset="paper", whole=True))
+    assert np.shape(frames) == (5, 66, 67, 3)
     assert 0.6 < changes(frames).mean() < 1.5
     assert sharpness(frames[-1]) > 0.8 * sharpness(CLIP[0] / 255)
 

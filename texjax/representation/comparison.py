@@ -1,11 +1,14 @@
 """How a result differs from its exemplar, by every statistic that needs no weights."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
 
 from texjax.arrays import colour_of
 from texjax.inputs.pictures import check_picture, in_channels_of
@@ -14,24 +17,31 @@ from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
 from texjax.losses.tqc import chi_squared, probes, pyramid, response_histograms, soft_histogram
+from texjax.ops.driver import Driver
+from texjax.ops.fourier import leung_malik
 from texjax.ops.grids import read_patches
 from texjax.ops.nearest import nearest_in
-from texjax.representation.tree_search import nearest_by_tree, sample_responses
-from texjax.runtime.progress import Meter, Progress
+from texjax.runtime.progress import Progress
+from texjax.runtime.stepwise import driver_for
 
 SMALLEST = 8  # pixels a side
-_LARGE = 1 << 21  # pixels
+_LARGE = 1 << 21  # pixels, beyond which searches and histograms are approximate
 _MOST_SEARCHED = 1 << 19  # pixels of a large image's scale that is still searched in full
-_RESPONSES = 1 << 16
-_COLOURS = 6
+_RESPONSES = 1 << 16  # to each filter, that are sampled from a large image
+_COLOURS = 6  # of the co-occurrence matrix
 _MIDDLE = 1024  # the side of the part that co-occurrence and correlation are measured on
 _FARTHEST = 128  # offset of the correlation
-_RECOUNTED = 8
+_RECOUNTED = 8  # offsets at which copies are counted again
 _VERBATIM = 0.02  # of a patch's own variance: the most that a copy differs by, beside its shade
+
+_MOST_KEYS, _COMPONENTS = 400_000, 16  # patches in the k-d tree, and the dimensions of each
+_TRIED = 32_000  # neighbours, over all queries and shifts
+_SLACK = 2.0  # a neighbour may be farther than the nearest by this share
+_AROUND = np.indices((3, 3)).reshape(2, -1).T - 1
 
 
 class Comparison(NamedTuple):
-    """The first six are distances, which are 0 for the exemplar itself."""
+    """How a result differs from its exemplar. The first six are distances, and 0 for a copy."""
 
     tqc: float
     structural: float
@@ -61,89 +71,83 @@ def compare(
     exemplar = concrete(check_picture(exemplar, "the exemplar"), "the exemplar")
     result = concrete(check_picture(result, "the result"), "the result")
     exemplar = in_channels_of(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
-    ours = jnp.asarray(in_channels_of(result, exemplar, "the result", SMALLEST))
-    theirs = jnp.asarray(exemplar)
+    result, driver = in_channels_of(result, exemplar, "the result", SMALLEST), driver_for(progress)
+    pair = ours, theirs = jax.device_put((result, exemplar))
 
     searches = [
-        (image, other, _is_large(whole) and _area(other) > _MOST_SEARCHED)
-        for a, b in zip(_pyramid(ours), _pyramid(theirs), strict=False)
+        (image, other, _area(whole) > _LARGE and _area(other) > _MOST_SEARCHED)
+        for a, b in zip(driver.call(pyramid, ours), driver.call(pyramid, theirs), strict=False)
         for image, other, whole in ((a, b, theirs), (b, a, ours))
     ]
     works = [_MOST_SEARCHED // 2 if rough else _area(other) for _, other, rough in searches]
-    histogram_works = [_MOST_SEARCHED // 2 if _is_large(x) else _area(x) for x in (ours, theirs)]
-    meter = Meter(progress, sum(works) + sum(histogram_works) + _MOST_SEARCHED)
-    matches, histograms = [], []
-    for search, work in zip(searches, works, strict=True):
-        matches.append(_match(*search))
-        meter.add(matches[-1], work)
-    for image, work in zip((ours, theirs), histogram_works, strict=True):
-        histograms.append(_sampled(image) if _is_large(image) else response_histograms(image))
-        meter.add(histograms[-1], work)
-    structural = np.mean([each.error for each in matches])
-    statistical = float(jax.jit(chi_squared)(*histograms))
+    works += [_MOST_SEARCHED // 2 if _area(x) > _LARGE else _area(x) for x in pair]
+    shares = iter(driver.split([*works, _MOST_SEARCHED]))
+    found = [_search(next(shares), *search) for search in searches]
+    histograms = [_histograms(next(shares), image) for image in pair]
+    structural = np.mean([each.error for each in found])
+    statistical = float(driver.call(chi_squared, *histograms))
 
-    patches, corners, sources, _ = matches[0]
-    distances = _statistics(ours, theirs, patches, matches[1].patches)
-    verbatim, offsets = (
-        np.asarray(_verbatim(patches, theirs, sources)),
-        np.subtract(sources, corners),
-    )
-    # Equal patches split their votes between offsets, so the leading ones are each counted again.
-    found, votes = np.unique(offsets[verbatim], axis=0, return_counts=True)
-    leading = [np.zeros(2, np.int32), *found[np.argsort(-votes, kind="stable")[:_RECOUNTED]]]
-    largest = max(float(_share_at(patches, corners, theirs, offset)) for offset in leading)
-    copies = verbatim.mean(), min(largest * ours.size / theirs.size, 1)
+    distances = driver.call(_statistics, ours, theirs, found[0].patches, found[1].patches)
+    copied, largest = _copied(found[0], np.asarray(exemplar))
+    copies = copied, min(largest * ours.size / theirs.size, 1)
     values = structural + statistical, structural, statistical, *distances, *copies
-    return meter.finish(Comparison(*map(float, values)))
+    return driver.finish(Comparison(*map(float, values)))
 
 
-class _Matches(NamedTuple):
+class _Neighbours(NamedTuple):
     """An image's patches, where they are, where their nearest are, and the mean squared error."""
 
     patches: Float[Array, "n s s c"]
     corners: Array
-    sources: Array
+    nearest: Array
     error: Float[Array, ""]
-
-
-_pyramid, _nearest_in = jax.jit(pyramid), jax.jit(nearest_in)
-
-
-@jax.jit
-def _probes(image: Float[Array, "h w c"]) -> tuple[Array, Array]:
-    (patches,), corners = probes(image[None], None)
-    return patches, corners
 
 
 def _area(image: Array) -> int:
     return image.shape[0] * image.shape[1]
 
 
-def _is_large(image: Array) -> bool:
-    return _area(image) > _LARGE
-
-
-def _match(image: Float[Array, "h w c"], other: Float[Array, "H W c"], rough: bool) -> _Matches:
-    patches, corners = _probes(image)
+def _search(driver: Driver, image: Array, other: Array, rough: bool) -> _Neighbours:
+    nearest = None
     if rough:
-        arrays = np.asarray(image), np.asarray(corners), np.asarray(other)
-        sources = jnp.asarray(nearest_by_tree(*arrays, patches.shape[1]), jnp.int32)
-    else:
-        sources = _nearest_in(patches, other)
-    return _Matches(patches, corners, sources, _error(patches, other, sources))
+        patches, corners = driver.call(probes, np.asarray(image)[None], stride=None)
+        nearest = _nearest_by_tree(*map(np.asarray, (image, corners, other)), patches.shape[2])
+    return driver.finish(driver.call(_neighbours, image, other, nearest))
 
 
-@jax.jit
-def _error(patches: Array, other: Float[Array, "H W c"], sources: Array) -> Float[Array, ""]:
-    return jnp.mean((patches - read_patches(other, sources, patches.shape[1])) ** 2)
+def _neighbours(image: Array, other: Array, nearest: Array | None) -> _Neighbours:
+    (patches,), corners = probes(image[None], None)
+    nearest = nearest_in(patches, other) if nearest is None else nearest
+    errors = patches - read_patches(other, nearest, patches.shape[1])
+    return _Neighbours(patches, corners, nearest, jnp.mean(errors**2))
 
 
-def _sampled(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
+def _histograms(driver: Driver, image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
+    if _area(image) <= _LARGE:
+        return driver.finish(driver.call(response_histograms, image))
     grey = np.asarray(image) @ np.full(image.shape[-1], 1 / image.shape[-1], np.float32)
-    return jax.lax.map(soft_histogram, sample_responses(grey - grey.mean(), _RESPONSES))
+    responses = _sample_responses(grey - grey.mean(), _RESPONSES)
+    return driver.finish(jax.lax.map(soft_histogram, responses))
 
 
-@jax.jit
+def _copied(found: _Neighbours, exemplar: np.ndarray) -> tuple[float, float]:
+    """Return the share of the patches that are verbatim copies, and the most at any one offset."""
+    patches, corners, nearest, _ = map(np.asarray, found)
+    windows = _windows(exemplar, patches.shape[1])
+
+    def verbatim(places: np.ndarray) -> np.ndarray:
+        errors = patches - windows[*(inside := _within(windows, places)).T]
+        missed, contrast = (x.var((1, 2)).mean(-1) for x in (errors, patches))
+        alike = (missed <= _VERBATIM * contrast + 1e-9) & (abs(errors.mean((1, 2, 3))) < 0.05)
+        return alike & (inside == places).all(-1)
+
+    # Equal patches split their votes between offsets, so the leading ones are each counted again.
+    copies = verbatim(nearest)
+    offsets, votes = np.unique((nearest - corners)[copies], axis=0, return_counts=True)
+    leading = [0, *offsets[np.argsort(-votes, kind="stable")[:_RECOUNTED]]]
+    return copies.mean(), max(verbatim(corners + offset).mean() for offset in leading)
+
+
 def _statistics(
     result: Float[Array, "H W c"], exemplar: Float[Array, "h w c"], patches: Array, known: Array
 ) -> tuple[Array, ...]:
@@ -151,31 +155,12 @@ def _statistics(
     ours, theirs = map(_middle, pair)
     cooccurrence = cooccurrence_loss(ours, theirs, fit_palette(key, theirs, _COLOURS))
     offsets = tuple(min(_FARTHEST, ours.shape[axis], theirs.shape[axis]) for axis in (0, 1))
-    correlation = jnp.mean(
-        (_autocorrelation(ours, offsets) - _autocorrelation(theirs, offsets)) ** 2
-    )
+    errors = _autocorrelation(ours, offsets) - _autocorrelation(theirs, offsets)
     found, wanted = (each.reshape(len(each), 1, -1) for each in (patches, known))
     wasserstein = sliced_wasserstein_loss(key, found, wanted, directions=256, relative=False)
     steps = [sum(jnp.mean(jnp.diff(image, axis=a) ** 2) for a in (0, 1)) + 1e-12 for image in pair]
-    roots = jnp.sqrt(jnp.array([correlation, 255**2 * wasserstein, steps[0] / steps[1]]))
+    roots = jnp.sqrt(jnp.array([jnp.mean(errors**2), 255**2 * wasserstein, steps[0] / steps[1]]))
     return cooccurrence, *roots
-
-
-@jax.jit
-def _share_at(
-    patches: Array, corners: Array, exemplar: Float[Array, "h w c"], offset: Array
-) -> Array:
-    """The share of the result's patches that the exemplar has at this offset."""
-    sources, last = corners + offset[None], np.array([exemplar.shape[:2]]) - patches.shape[1]
-    inside = jnp.all((sources >= 0) & (sources <= last), axis=-1)
-    return jnp.sum(inside & _verbatim(patches, exemplar, sources)) / len(patches)
-
-
-@jax.jit
-def _verbatim(patches: Array, exemplar: Float[Array, "h w c"], sources: Array) -> Array:
-    errors = patches - read_patches(exemplar, sources, patches.shape[1])
-    missed, contrast = (jnp.var(x, axis=(1, 2)).mean(-1) for x in (errors, patches))
-    return (missed <= _VERBATIM * contrast + 1e-9) & (abs(errors.mean((1, 2, 3))) < 0.05)
 
 
 def _middle(image: Float[Array, "h w c"]) -> Array:
@@ -186,3 +171,65 @@ def _middle(image: Float[Array, "h w c"]) -> Array:
 def _autocorrelation(image: Float[Array, "h w c"], offsets: tuple[int, ...]) -> Array:
     grey = jnp.mean(image, axis=-1, keepdims=True) - jnp.mean(image)
     return deep_correlation_matrix(grey, offsets) / (jnp.var(grey) + 1e-6)
+
+
+def _nearest_by_tree(
+    image: Float[np.ndarray, "h w c"],
+    corners: Int[np.ndarray, "q 2"],
+    other: Float[np.ndarray, "H W c"],
+    size: int,
+) -> Int[np.ndarray, "q 2"]:
+    """For the patch of `image` at each corner, find the corner of one of the closest in `other`.
+
+    The exact `nearest_in` takes time in proportion to the image, so a large one is searched by a
+    k-d tree of principal components. Only patches on a coarse grid go into the tree. Each query is
+    looked up at every shift within the grid's step, so one in a verbatim copy finds its source.
+    """
+    ours, theirs = _windows(image, size), _windows(other, size)
+    step = math.ceil(math.sqrt(theirs.shape[0] * theirs.shape[1] / _MOST_KEYS))
+    keys = theirs[::step, ::step]
+    sample = keys[::8, ::8].reshape(-1, keys[0, 0].size)
+    axes = np.linalg.eigh(np.cov(sample.T))[1][:, -_COMPONENTS:].astype(np.float32)
+    points = np.concatenate([row.reshape(len(row), -1) @ axes for row in keys])
+    # A tree can't split equal points, as a flat region has, and would compare them all.
+    _, distinct = np.unique(points @ np.sqrt(np.arange(1.0, axes.shape[1] + 1)), return_index=True)
+    tree = KDTree(points[distinct], leafsize=32, balanced_tree=False, compact_nodes=False)
+
+    shifts = np.indices((step, step)).reshape(2, -1).T - step // 2
+    shifted = _within(ours, corners[:, None] + shifts)
+    queries = ours[shifted[..., 0], shifted[..., 1]].reshape(*shifted.shape[:2], -1) @ axes
+    count = min(math.ceil(_TRIED / queries[..., 0].size), len(distinct))
+    _, found = tree.query(queries, range(1, count + 1), eps=_SLACK, workers=-1)
+    places = step * np.stack(np.divmod(distinct[found], keys.shape[1]), axis=-1)
+    wanted = ours[*corners.T][:, None]
+
+    def closest(candidates: np.ndarray) -> np.ndarray:
+        candidates = _within(theirs, candidates.reshape(len(corners), -1, 2))
+        steps = theirs[candidates[..., 0], candidates[..., 1]] - wanted
+        best = np.einsum("qkhwc,qkhwc->qk", steps, steps).argmin(1)
+        return candidates[np.arange(len(corners)), best]
+
+    best = closest(places - (shifted - corners[:, None])[:, :, None])
+    return closest(closest(best[:, None] + _AROUND)[:, None] + _AROUND).astype(np.int32)
+
+
+def _windows(image: Float[np.ndarray, "h w c"], size: int) -> Float[np.ndarray, "n m s s c"]:
+    return np.moveaxis(sliding_window_view(image, (size, size), (0, 1)), 2, -1)
+
+
+def _within(windows: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    return corners.clip(0, np.subtract(windows.shape[:2], 1))
+
+
+def _sample_responses(grey: Float[np.ndarray, "h w"], count: int) -> Float[np.ndarray, "48 count"]:
+    """Return what `fourier.respond` gives for each filter, at `count` places all over the image.
+
+    They follow the R2 sequence (Roberts, 2018), which unlike a grid keeps step with no pattern.
+    """
+    places = np.arange(count)[:, None] * [0.7548776662466927, 0.5698402909980532] % 1 * grey.shape
+    places = places[places[:, 0].argsort()].astype(int)
+    side = leung_malik().shape[-1]
+    windows = sliding_window_view(np.pad(grey, side // 2, "symmetric"), (side, side))
+    kernels = leung_malik()[:, ::-1, ::-1].reshape(-1, side**2)
+    parts = np.array_split(places, -(-count // 256))
+    return np.hstack([kernels @ windows[*part.T].reshape(len(part), -1).T for part in parts])

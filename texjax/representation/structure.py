@@ -1,18 +1,22 @@
-"""Splitting structure from texture (Georgiadis et al., 2015, section 4.3).
+"""A picture or a clip as 8-bit frames, and its structure (Georgiadis et al., 2015, section 4.3).
 
 A structure is a place whose response is isolated: little else in the picture looks like it. In a
-clip, so is a tracked feature that travels against the rest.
+clip, so is a tracked feature that travels against the rest. All else is texture. Importing this
+does not import JAX.
 """
 
+import math
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
 
-from texjax.io.clips import video_library
+from texjax.errors import InputError
+from texjax.inputs.pictures import check_picture
+from texjax.inputs.tracing import concrete
+from texjax.io.clips import MOST_PIXELS, Clip, eight_bits, video_library
 from texjax.io.container import BLOCK
-from texjax.representation.medians import squared_distances
-from texjax.representation.sources import reduced
 
 MINOR, MAJOR = 1, 2
 
@@ -24,12 +28,55 @@ _COMMON = 0.1  # and its broader look over this share of the area
 _ISOLATED, _LEAST = 3.5, 0.05  # the threshold over the usual distance, and the lowest
 _STRIKING, _LARGE = 0.4, 0.02  # a distance, or a share of the area, that makes a major structure
 _LOOKS = 64  # frames of a clip that are described
-_TRACK = 8  # frames
-_TRAVEL = 0.04  # of the side
+_TRACK = 8  # frames that a feature is followed through
+_TRAVEL = 0.04  # of the side: how far it must stray from the others in that time
+
+
+def as_frames(source: object, name: str, side: int = 16) -> np.ndarray:
+    """Return uint8 (frames, h, w, c), from an image, a `Clip`, or frames in 8 bits or in 0..1."""
+    array = concrete(source.frames if isinstance(source, Clip) else source, name)
+    frames = array[None] if array.ndim == 3 else array
+    if frames.ndim != 4 or not frames.size or frames.shape[-1] > 4:
+        raise InputError(
+            f"{name} must be (height, width, channels) or (frames, height, width, channels), "
+            f"not {array.shape}."
+        )
+    if min(frames.shape[1:3]) < side or math.prod(frames.shape[:3]) > MOST_PIXELS:
+        raise InputError(
+            f"{name} is {frames.shape[2]}x{frames.shape[1]}. It must have {side} pixels a side, "
+            f"and at most {MOST_PIXELS:,} in all its frames."
+        )
+    if frames.dtype == np.uint8:
+        return frames
+    for frame in frames:
+        check_picture(frame, name)
+    return np.stack([eight_bits(frame) for frame in frames])
+
+
+def is_still(source: object) -> bool:
+    return not isinstance(source, Clip) and np.ndim(cast(np.ndarray, source)) == 3
+
+
+def floats(pixels: np.ndarray) -> np.ndarray:
+    return np.divide(pixels, 255, dtype=np.float32)
+
+
+def reduced(frame: np.ndarray, side: int) -> tuple[np.ndarray, int]:
+    """Shrink a frame to about the area of `side`², in floats, and give the whole factor it took."""
+    height, width, _ = frame.shape
+    factor = max(min(round((height * width) ** 0.5 / side), min(height, width) // 16), 1)
+    rows, columns = height // factor, width // factor
+    bands = frame[: rows * factor].reshape(rows, factor, width, -1).mean(1, dtype=np.float32)
+    return floats(bands[:, : columns * factor].reshape(rows, columns, factor, -1).mean(2)), factor
+
+
+def check_ratio(ratio: object) -> None:
+    if not (isinstance(ratio, int | float | np.floating) and 0 < ratio < math.inf):
+        raise InputError(f"the ratio must be a number above 0, such as 0.4, not {ratio!r}.")
 
 
 def structures(frames: np.ndarray, caution: float = 1.0) -> np.ndarray:
-    """For each block of uint8 (frames, h, w, c): 0 for texture, `MINOR` or `MAJOR`.
+    """Mark each block of uint8 (frames, h, w, c) as 0 for texture, or as `MINOR` or `MAJOR`.
 
     Frames are compared with the clip's usual look, so an object that passes through stands out
     however large it is. With more `caution`, a texture must be more even to count as one.
@@ -42,10 +89,8 @@ def structures(frames: np.ndarray, caution: float = 1.0) -> np.ndarray:
         described = np.stack([describe(image, _STEP, window) for image in images])
         changes = np.linalg.norm(described - np.median(described, axis=0), axis=-1)
         usual = described[np.argmin(changes.mean((1, 2)))]
-        measures.append(
-            (np.stack([isolation(each, usual) for each in described]), _LEAST, highest / caution)
-        )
-        measures.append((changes, 0.25, np.inf))
+        isolated = np.stack([isolation(each, usual) for each in described])
+        measures += [(isolated, _LEAST, highest / caution), (changes, 0.25, np.inf)]
     distances = np.max([values for values, *_ in measures], axis=0)
     ratios = [x / np.clip(_ISOLATED * np.median(x), low, high) for x, low, high in measures]
     excess = np.max(ratios, axis=0)
@@ -58,7 +103,7 @@ def structures(frames: np.ndarray, caution: float = 1.0) -> np.ndarray:
 
 
 def unevenness(frame: np.ndarray) -> tuple[float, float]:
-    """How much large parts of a picture differ, and that as a share of how much small ones do."""
+    """Measure how much a picture's large parts differ, alone and over how much small ones do."""
     image = reduced(frame, _SIDE)[0]
     broad, fine = (
         np.median(np.linalg.norm(described - np.median(described, (0, 1)), axis=-1))
@@ -68,7 +113,7 @@ def unevenness(frame: np.ndarray) -> tuple[float, float]:
 
 
 def describe(image: np.ndarray, step: int, window: int) -> np.ndarray:
-    """Around every `step`th pixel: the mean colour, and the fine and coarse contrast each way."""
+    """Describe every `step`th pixel's window by its mean colour, and fine and coarse contrasts."""
     grey = image.mean(-1)
     slopes = [np.gradient(x) for x in (grey, 2 * ndimage.gaussian_filter(grey, 1.5))]
     colour = image * (3 / image.shape[-1]) ** 0.5
@@ -80,8 +125,16 @@ def in_pixels(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return blocks.repeat(BLOCK, 0).repeat(BLOCK, 1)[: shape[0], : shape[1]]
 
 
+def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Compare all pairs of rows. Sizes change at each call, so `ops.nearest` would recompile."""
+    distances = (-2 * first) @ second.T
+    distances += np.sum(first**2, axis=1)[:, None]
+    distances += np.sum(second**2, axis=1)
+    return distances.clip(0, out=distances)
+
+
 def _scarcity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """How far each description has to reach to find a match in enough regions of the reference."""
+    """Measure how far each description must reach for a match in enough of the regions."""
     ours = described.reshape(-1, described.shape[-1])
     nearest = []
     for band in np.array_split(reference, _REGIONS):
@@ -93,7 +146,7 @@ def _scarcity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _rarity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """How far each description has to reach to take in enough of the reference's area."""
+    """Measure how far each description must reach to take in enough of the reference's area."""
     ours, theirs = (x.reshape(-1, x.shape[-1]) for x in (described, reference[::3, ::3]))
     rank = int(_COMMON * len(theirs))
     squares = np.partition(squared_distances(ours, theirs), rank).take(rank, 1)
@@ -101,15 +154,13 @@ def _rarity(described: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _objects(excess: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """All that passes the threshold, with what adjoins and nearly does, and what they enclose."""
+    """Mark what passes the threshold, what adjoins it and nearly does, and what they enclose."""
     seeds = ndimage.binary_erosion(excess > 1, np.ones((2, 2)))
     whole = ndimage.binary_fill_holes(ndimage.binary_dilation(seeds, None, 6, excess > 0.75))
     labels, count = ndimage.label(whole)
     areas = np.bincount(labels.ravel(), seeds.ravel()) / labels.size
-    major = (areas > _LARGE) | (
-        ndimage.maximum(distances, labels, range(count + 1)) > np.float32(_STRIKING)
-    )
-    return whole * np.where(major, MAJOR, MINOR)[labels]
+    striking = ndimage.maximum(distances, labels, range(count + 1)) > np.float32(_STRIKING)
+    return whole * np.where((areas > _LARGE) | striking, MAJOR, MINOR)[labels]
 
 
 def _in_blocks(levels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -120,7 +171,7 @@ def _in_blocks(levels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _travellers(frames: np.ndarray, blocks: tuple[int, int]) -> np.ndarray:
-    """The blocks that hold a stable track which moves against most others, by Lucas and Kanade."""
+    """Mark the blocks with a stable Lucas-Kanade track that moves against most others."""
     cv2 = video_library("cv2")
     found, side = np.zeros((len(frames), *blocks), bool), np.prod(frames.shape[1:3]) ** 0.5
     for start in range(0, len(frames) - 1, _TRACK // 2):
@@ -132,9 +183,8 @@ def _travellers(frames: np.ndarray, blocks: tuple[int, int]) -> np.ndarray:
         for before, after in pairwise(greys):
             ahead, kept, _ = cv2.calcOpticalFlowPyrLK(before, after, tracks[-1], None)
             back, returned, _ = cv2.calcOpticalFlowPyrLK(after, before, ahead, None)
-            stable &= (kept & returned)[:, 0].astype(bool) & (abs(back - tracks[-1]) < 0.5).all(
-                (1, 2)
-            )
+            stable &= (kept & returned)[:, 0].astype(bool)
+            stable &= (abs(back - tracks[-1]) < 0.5).all((1, 2))
             tracks.append(ahead)
         if not stable.any():
             continue

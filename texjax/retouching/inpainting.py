@@ -1,5 +1,13 @@
-"""Inpainting holes in a photo: thin ones all at once, and each of the others from a crop."""
+"""Inpainting the holes in a photo: thin ones on the host, and others by quilting a crop around.
 
+There are two fillers because quilting first prepares a whole crop, while a speck of dust takes
+about a millisecond here. As in Criminisi et al. (2004), each small piece of a thin hole is copied
+from where the pixels around it match best. The search is a masked correlation by FFT, near the
+piece. Its step in colour is then interpolated inward, as in seamless cloning (Farbman et al.,
+2009): `gaps.blend` fades a step out, which would leave part of it across so small a piece.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,42 +15,53 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
-from scipy import ndimage
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
+from scipy import fft, ndimage
 
-from texjax.arrays import colour_of, opaque, round_up
+from texjax.arrays import Shape, colour_of, opaque, round_up
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.pictures import has_few_values
+from texjax.ops.driver import Driver
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, fill_gap, plan_for
 from texjax.retouching.layers import as_photo, redrawn
-from texjax.retouching.shadows import gains_for_even_light
-from texjax.retouching.specks import fill_specks
+from texjax.retouching.lighting import gains_for_even_light
 from texjax.runtime.keys import concrete_key
-from texjax.runtime.progress import Progress, share
+from texjax.runtime.progress import Progress
+from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.methods import Method, backbone_for
 from texjax.synthesis.settings import as_method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
 
-_TRIES = 4
-_SOFT = 0.09
+_Crop = tuple[slice, ...]
+
+_TRIES = 4  # at most, for a fill that is as sharp as its surroundings
+_SOFT = 0.09  # the logarithm of the ratio of sharpness that is near enough
+_STEP = 512  # a crop is worked on at a multiple of this side, so that crops share programs
 _THIN = 6  # the depth of a hole that one small patch spans
-_SPECK_WORK = 2e-5  # the time for a pixel of a thin hole, over that for a part of another
+_SPECK_WORK = 5  # the time for a pixel of a thin hole, over that for a pixel of a crop
+
+_PIECE = 16  # pixels a side, at most, of a thin hole that is copied at once
+_RING = 5  # pixels around it, which are matched
+_SEARCHED = 96  # the side of what is searched
+_TONE = 0.8  # how much of a difference in mean colour is forgiven, since it will be levelled
+_GUESS = 0.15  # the weight of the piece itself. With none, it may get a line or another speck.
+_JITTER = 0.1  # of a match's error, so that another key gives another fill
 
 
 class _Part(NamedTuple):
-    """Of the hole, with the crop that it is filled from."""
+    """A part of the hole, with the crop that it is filled from."""
 
-    crop: tuple[slice, ...]
+    crop: _Crop
     mask: np.ndarray  # within the crop
     depth: int  # of its hole
 
     @property
-    def work(self) -> float:
-        """A crop is worked on at a multiple of 512²."""
-        return round_up(len(self.mask), 512) * round_up(self.mask.shape[1], 512) / 512**2
+    def padded(self) -> Shape:
+        return round_up(len(self.mask), _STEP), round_up(self.mask.shape[1], _STEP)
 
 
 def inpaint(
@@ -62,6 +81,8 @@ def inpaint(
     progress: Progress | None = None,
 ) -> np.ndarray | Material:
     """Fill a hole from its surroundings. No pixel outside it changes, and none under it is read.
+
+    To save time on a large photo, each hole is filled from a crop around it.
 
     Args:
         image: An image or a `Material`. The result is the same, in NumPy arrays.
@@ -103,14 +124,15 @@ def inpaint(
     _, labels, deepest = _depths(hole)
     thin = hole & (deepest <= _THIN)[labels]
     parts = list(_parts(hole & ~thin))
-    works = [_SPECK_WORK * int(thin.sum()), sum(part.work for part in parts)]
+    driver, work = driver_for(progress), sum(math.prod(part.padded) for part in parts)
+    specks, rest = driver.split([_SPECK_WORK * int(thin.sum()), work])
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    fill_specks(random, layers, left, thin, share(progress, works, 0), keep_colours=keep_colours)
+    _fill_specks(random, layers, left, thin, specks, keep_colours=keep_colours)
 
     if (left & thin).any():
         parts = list(_parts(left))
-    rest, works = share(progress, [works[0], works[1] + 1e-9], 1), [part.work for part in parts]
-    for number, part in enumerate(parts):
+    shares = rest.split([math.prod(part.padded) for part in parts])
+    for number, (part, share) in enumerate(zip(parts, shares, strict=True)):
         deep = part.depth > _THIN
         _fill(
             jax.random.fold_in(key, number),
@@ -118,15 +140,15 @@ def inpaint(
             left[part.crop],
             part,
             refine if deep else None,
-            share(rest, works, number),
+            share,
             flow=deep and preset == "best",
             keep_colours=keep_colours,
         )
-    return photo.result(layers, hole)
+    return driver.finish(photo.result(layers, hole))
 
 
 def _depths(hole: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's depth in the hole, the label of its component, and each label's deepest."""
+    """Return each pixel's depth in the hole, its component's label, and each label's deepest."""
     depths = ndimage.distance_transform_cdt(hole, "chessboard")
     labels, count = ndimage.label(hole, np.ones((3, 3)))
     deepest = np.zeros(count + 1, np.int32)
@@ -155,13 +177,13 @@ def _parts(hole: np.ndarray) -> Iterator[_Part]:
 
 
 def _middle(side: slice, at: np.intp, reach: int) -> int:
-    """Of a whole hole if a part can hold it, and otherwise the place `at` within it."""
+    """Return the middle of a whole hole if a part can hold it, or else the place `at` within it."""
     length = side.stop - side.start
     return side.start + (length // 2 if length < 2 * reach else int(at))
 
 
 def _span(middle: int, reach: int, side: int) -> slice:
-    """From `reach` before `middle` to as far after it, moved or cut to lie in the picture."""
+    """Span `reach` pixels on each side of `middle`, moved or cut to lie in the picture."""
     start = max(min(middle - reach, side - 2 * reach - 1), 0)
     return slice(start, min(start + 2 * reach + 1, side))
 
@@ -172,7 +194,7 @@ def _fill(
     hole: np.ndarray,
     part: _Part,
     refine: Callable[..., NearestNeighbourField] | None,
-    progress: Progress | None,
+    driver: Driver,
     *,
     flow: bool,
     keep_colours: bool,
@@ -183,12 +205,11 @@ def _fill(
     nearest = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
     filled = [layer[tuple(nearest)] for layer in layers]
     if plan := plan_for(usable, depth):
-        plan, (height, width) = plan._replace(flow=flow), hole.shape
-        shaded = depth > _THIN and not keep_colours
+        plan, shaded = plan._replace(flow=flow), depth > _THIN and not keep_colours
         gains = gains_for_even_light(layers[0], usable, depth) if shaded else None
         if gains is not None:
             filled[0] = (layers[0] * gains)[tuple(nearest)]
-        shape = hole.shape if refine else (round_up(height, 512), round_up(width, 512))
+        shape = hole.shape if refine else part.padded
         # The closest match is often a smooth one, so a fill that is too soft is made again.
         around = ndimage.maximum_filter(mask, 49) & usable
         tries = []
@@ -198,7 +219,7 @@ def _fill(
                 plan,
                 filled[0],
                 shape,
-                None,
+                driver_for(),
                 usable=usable,
                 kept=usable,
                 gap=hole,
@@ -210,19 +231,112 @@ def _fill(
                 break
         _, field, start = min(tries, key=lambda one: one[0])
         if refine:
-            field = refine(key, field, jnp.asarray(start), usable, hole, progress)
+            field = refine(key, field, jnp.asarray(start), usable, hole, driver)
         filled = redrawn(field, filled, hole, keep_colours)
         if gains is not None:
             filled[0] = np.clip(filled[0] / gains, 0, 1)
     for layer, fill in zip(layers, filled, strict=True):
         layer[mask] = fill[mask]
     hole &= ~mask
-    if progress is not None:
-        progress(1.0, 1.0)
+    driver.finish(None)
 
 
 def _softness(picture: np.ndarray, part: np.ndarray, around: np.ndarray) -> float:
-    """How far apart the two regions' gradient energies are, as a logarithm."""
+    """Measure how far apart the two regions' gradient energies are, as a logarithm."""
     squares = np.sum(np.square(np.gradient(picture, axis=(0, 1))), axis=(0, 3))
     inside, outside = (squares[where].sum() / (where.sum() + 1) + 1e-7 for where in (part, around))
     return float(abs(np.log(inside / outside)) / 2)
+
+
+def _fill_specks(
+    random: np.random.Generator,
+    layers: list[np.ndarray],
+    hole: Bool[np.ndarray, "h w"],
+    thin: Bool[np.ndarray, "h w"],
+    driver: Driver,
+    *,
+    keep_colours: bool,
+) -> None:
+    """Fill the `thin` part of the hole in each layer, and take it out of `hole`, all in place.
+
+    A piece stays in the hole if it has no whole place nearby to come from.
+    """
+    pieces, colour, unusable = list(_pieces(thin)), colour_of(layers[0]), hole | ~opaque(layers[0])
+    smooth = [np.array([not keep_colours] * layers[0].shape[-1])]
+    smooth += [~(has_few_values(layer) | keep_colours) for layer in layers[1:]]
+    for (box, piece), share in zip(pieces, driver.split([1] * len(pieces)), strict=True):
+        known = ~hole[box] & opaque(layers[0][box])
+        rim = known & ndimage.binary_dilation(piece, iterations=2)
+        weights, guess = _interpolation(piece, rim), colour[box].copy()
+        guess[piece] = weights @ guess[rim]
+        if rim.any() and (match := _best_match(random, colour, unusable, box, guess, piece, known)):
+            for layer, levelled in zip(layers, smooth, strict=True):
+                here, there = layer[box], layer[match]
+                step = weights @ (here[rim] - there[rim])
+                here[piece] = np.clip(there[piece] + step * levelled, 0, 1)
+            hole[box] &= ~piece
+        share.finish(None)
+
+
+def _pieces(thin: Bool[np.ndarray, "h w"]) -> Iterator[tuple[_Crop, Bool[np.ndarray, "n m"]]]:
+    """Yield each piece's box, with its ring, and its pixels there. A long hole is cut on a grid."""
+    labels, _ = ndimage.label(thin, np.ones((3, 3)))
+    for label, whole in enumerate(ndimage.find_objects(labels), 1):
+        places = np.argwhere(labels[whole] == label)
+        cells = places // _PIECE @ [thin.shape[1], 1]
+        order = np.argsort(cells, kind="stable")
+        places = places[order] + [side.start for side in whole]
+        for own in np.split(places, np.flatnonzero(np.diff(cells[order])) + 1):
+            start = np.maximum(own.min(0) - _RING, 0)
+            stop = np.minimum(own.max(0) + _RING + 1, thin.shape)
+            piece = np.zeros(stop - start, bool)
+            piece[*(own - start).T] = True
+            yield (slice(start[0], stop[0]), slice(start[1], stop[1])), piece
+
+
+def _best_match(
+    random: np.random.Generator,
+    colour: Float[np.ndarray, "h w c"],
+    unusable: Bool[np.ndarray, "h w"],
+    box: _Crop,
+    guess: Float[np.ndarray, "n m c"],
+    piece: Bool[np.ndarray, "n m"],
+    known: Bool[np.ndarray, "n m"],
+) -> _Crop | None:
+    """Find the best match for a box whose piece holds a smooth `guess`. Near pixels count most."""
+    starts = [
+        max(min((side.start + side.stop - _SEARCHED) // 2, length - _SEARCHED), 0)
+        for side, length in zip(box, unusable.shape, strict=True)
+    ]
+    window = tuple(slice(start, start + _SEARCHED) for start in starts)
+    distances = ndimage.distance_transform_edt(~piece)
+    weights = np.float32(known * np.exp(-distances / 2.5))
+    weights *= (1 - _GUESS) / weights.sum()
+    weights[piece] = _GUESS / piece.sum()
+    mean = np.tensordot(weights, guess, 2)
+    wanted, offered = (np.moveaxis(each - mean, -1, 0) for each in (guess, colour[window]))
+
+    size, channels = offered.shape[1:], len(wanted)
+    images = fft.rfft2(np.stack([*offered, (offered**2).sum(0), unusable[window]]))
+    kernels = np.stack([*(weights * wanted), weights, distances <= 2], dtype=np.float32)
+    kernels = fft.rfft2(kernels, size).conj()
+    squares = images[-2] * kernels[-2] - 2 * np.sum(images[:channels] * kernels[:channels], 0)
+    products = np.stack([squares, images[-1] * kernels[-1], *(images[:channels] * kernels[-2])])
+    rows, columns = np.subtract(size, piece.shape) + 1
+    errors, blocked, *means = fft.irfft2(products, size)[:, :rows, :columns]
+    errors += np.sum(weights * wanted**2) - _TONE * np.sum(np.square(means), axis=0)
+    errors = (abs(errors) + 1e-7) * (1 + _JITTER * random.random(errors.shape, np.float32))
+    if (blocked > 0.5).all():
+        return None
+    best = np.unravel_index(np.argmin(np.where(blocked > 0.5, np.inf, errors)), errors.shape)
+    top, left = np.add(starts, best)
+    return slice(top, top + len(piece)), slice(left, left + piece.shape[1])
+
+
+def _interpolation(
+    piece: Bool[np.ndarray, "n m"], rim: Bool[np.ndarray, "n m"]
+) -> Float[np.ndarray, "inside around"]:
+    """Return Shepard's weights. They fall slowly, so that no pixel's grain is smeared inward."""
+    squares = np.sum((np.argwhere(piece)[:, None] - np.argwhere(rim)[None]) ** 2, axis=-1)
+    weights = 1 / (squares.astype(np.float32) + 2) ** 2
+    return weights / (weights.sum(1, keepdims=True) + 1e-9)

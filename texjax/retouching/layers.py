@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from texjax.arrays import Pixels
@@ -12,20 +12,17 @@ from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, blend_map
-from texjax.runtime.programs import count_size
 
 
 class Photo(NamedTuple):
-    """What was given, and the same in the ranges that the methods work in."""
+    """An image or a material as it was given, and in the ranges that the methods work in."""
 
     given: object
     working: Working
 
     def layers(self) -> list[np.ndarray]:
-        """The colour and each map, at one size. They may be the very arrays that were given."""
+        """Return the colour and each map, at one size. They may be the very arrays given."""
         (colour,), maps = self.working.pictures, self.working.maps.values()
-        if maps:
-            count_size(colour.shape)
         resized = nearest_at_size if self.working.keep_colours else at_size
         return [np.require(resized(x, colour.shape[:2]), None, ["W"]) for x in (colour, *maps)]
 
@@ -35,23 +32,25 @@ class Photo(NamedTuple):
         changed: np.ndarray,
         place: tuple[slice, slice] = np.s_[:, :],
     ) -> np.ndarray | Material:
-        """Layers in the kind and ranges of what was given, which lies at `place` in them."""
-        working, source = self.working, unpack(self.given)
+        """Turn layers back into the kind and ranges of what was given, which lies at `place`."""
+        working, original = self.working, unpack(self.given)
         drawn = dict(zip(working.maps, layers[1:], strict=True))
         for name, layer in drawn.items():
             if working.normals[name].unit and not working.keep_colours:
-                layer[changed] = normals.normalised(jnp.asarray(layer[changed][None]))[0]
+                count = int(changed.sum())  # Rounded up to a power of two, it needs few programs.
+                vectors = np.resize(layer[changed], (1, 1 << count.bit_length(), layer.shape[-1]))
+                layer[changed] = np.asarray(normals.normalised(jax.device_put(vectors)))[0, :count]
         colour, maps = working.restore(layers[0], drawn)
         if working.rescaled:  # The way there and back rounds.
             kept = ~changed[place][..., None]
-            for new, old in (colour, source.colour), *((maps[n], source.maps[n]) for n in maps):
+            for new, old in (colour, original.colour), *((maps[n], original.maps[n]) for n in maps):
                 if new[place].shape == old.shape:
                     np.copyto(np.asarray(new)[place], np.asarray(old, np.float32), where=kept)
         return repack(self.given, np.asarray(colour), maps)
 
 
 def as_photo(given: object, options: MaterialOptions, hole: np.ndarray | None = None) -> Photo:
-    """With a `hole`, its layers are copies, and what was there affects no range and no kind."""
+    """Take a photo in. With a `hole`, it is copied, and what was there affects no range or kind."""
 
     def blanked(picture: Pixels) -> Pixels:
         if hole is None:
@@ -69,7 +68,7 @@ def as_photo(given: object, options: MaterialOptions, hole: np.ndarray | None = 
 def redrawn(
     field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, keep_colours: bool
 ) -> list[np.ndarray]:
-    """The layers with their hole drawn from the field."""
+    """Return the layers with their hole drawn from the field."""
     if keep_colours:
         copies = (np.asarray(field.copy(x))[: len(hole), : hole.shape[1]] for x in layers)
         return [np.where(hole[..., None], *pair) for pair in zip(copies, layers, strict=True)]

@@ -4,6 +4,7 @@ It is in NumPy, so that a command can warn of uneven light before it imports JAX
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,19 +18,21 @@ from texjax.inputs.ranges import colour_range, from_unit, to_unit
 from texjax.inputs.tracing import concrete
 
 _SIDE = 256  # of the square with the area that the light is measured at
-_DEGREE = 3
+_DEGREE = 3  # of the surface that follows a slope of light
 _DARK = 0.004  # keeps the logarithm of black finite
 _RADII = 2.0 ** -np.arange(3, 6.5, 0.5)  # to choose from, as shares of the shorter side
-_ROUNDS = 3
-_BOX = Image.Resampling.BOX
+_ROUNDS = 3  # of blurring what is left of the light
 _MOST_GAIN = 12.0  # with more, there would be only noise to see
 _MURKY = 0.12  # below about this brightness, a pixel's hue is mostly its file's noise
+
+_BLACK = 0.02  # around a hole, added to a grey before its logarithm is taken
+_EVEN, _UNEVEN = 0.6, 1.0  # the range of that logarithm: of large elements, and of a spotlight
 
 
 def even_light(
     image: ArrayLike, strength: float | int = 1.0, radius: float | int | None = None
 ) -> np.ndarray:
-    """The image with the same brightness all over, and with its own hues and mean.
+    """Give the image the same brightness all over, and keep its own hues and mean.
 
     The light is a cubic surface, which follows a slope right to the edge, and a blur of what that
     leaves. All of a pixel's colours are divided by one number. Two things that a camera does are
@@ -53,7 +56,7 @@ def even_light(
     colour, light = colour_of(result), strength * measure_light(result, radius)
     if colour.shape[-1] == 3:
         _mend_chroma(colour, opaque(result), light)
-    colour *= _gains(colour, _resized(light, colour.shape))[..., None]
+    colour *= _gains(colour, resized(light, colour.shape))[..., None]
     return from_unit(result.clip(0, 1, out=result), range_)
 
 
@@ -68,12 +71,12 @@ def check_light_options(strength: object, radius: object) -> None:
 
 
 def measure_light(image: np.ndarray, radius: float | int | None = None) -> np.ndarray:
-    """The logarithm of the light over its mean, on a coarse grid."""
+    """Return the logarithm of the light over its mean, on a coarse grid."""
     image = to_unit(image, colour_range([image]))
     shrink = min(_SIDE / math.sqrt(math.prod(image.shape[:2])), 1)
     cells, shown = [math.ceil(side * shrink) for side in image.shape[:2]], opaque(image)
-    weights = _resized(shown, cells, _BOX)
-    sums = _resized(colour_of(image).mean(-1) * shown, cells, _BOX)
+    weights = resized(shown, cells, "BOX")
+    sums = resized(colour_of(image).mean(-1) * shown, cells, "BOX")
     grey, mean = sums / (weights + 1e-6) + _DARK, sums.sum() / weights.sum() + _DARK
 
     sigma = min(cells) * (radius or _between_texture_and_light(grey, weights))
@@ -84,8 +87,16 @@ def measure_light(image: np.ndarray, radius: float | int | None = None) -> np.nd
     return light.clip(-math.log(_MOST_GAIN))
 
 
+def resized(values: np.ndarray, shape: Sequence[int], filter_name: str = "BILINEAR") -> np.ndarray:
+    """Resize a plane, or each channel of an image, by one of Pillow's filters."""
+    if values.ndim == 3:
+        return np.dstack([resized(x, shape, filter_name) for x in np.moveaxis(values, -1, 0)])
+    plane = Image.fromarray(values.astype(np.float32))
+    return np.asarray(plane.resize((shape[1], shape[0]), Image.Resampling[filter_name]))
+
+
 def _between_texture_and_light(grey: np.ndarray, weights: np.ndarray) -> float:
-    """The radius at which a difference of Gaussians is weakest.
+    """Find the radius at which a difference of Gaussians is weakest.
 
     Past the size of a texture's elements it falls, and uneven light makes it rise again.
     """
@@ -97,39 +108,38 @@ def _between_texture_and_light(grey: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _mend_chroma(colour: np.ndarray, shown: np.ndarray, light: np.ndarray) -> None:
-    """In place, and in proportion to how far each part is about to be darkened or lifted."""
+    """Mend hue and saturation in place, as far as each part is about to be darkened or lifted."""
     grey, sigma = colour.mean(-1), min(light.shape) / 12
     planes = np.moveaxis(colour, -1, 0)
-    means = np.stack([_resized(each * shown, light.shape, _BOX) for each in planes])
+    means = np.stack([resized(each * shown, light.shape, "BOX") for each in planes])
     weights = means.mean(0) + 1e-6
 
     # Only the part of the saturation that goes with the light is evened.
     saturation = np.ptp(means, axis=0) / weights
-    basis = np.stack([np.ones_like(light), light.clip(0) ** 2]) * np.sqrt(weights)
-    usual, loss = np.linalg.lstsq(basis.reshape(2, -1).T, (saturation * np.sqrt(weights)).ravel())[
-        0
-    ]
+    roots = np.sqrt(weights)
+    basis = np.stack([roots, roots * light.clip(0) ** 2]).reshape(2, -1)
+    usual, loss = np.linalg.lstsq(basis.T, (saturation * roots).ravel())[0]
     boost = usual / np.maximum(usual + loss * light.clip(0) ** 2, 1e-3)
-    boost = _resized(boost.clip(1, np.exp(light.clip(0) / 2)), grey.shape)
+    boost = resized(boost.clip(1, np.exp(light.clip(0) / 2)), grey.shape)
 
-    lifted = _resized(-np.expm1(light.clip(None, 0)), grey.shape)
-    darkness = _resized(_blurred(weights, np.ones_like(weights), sigma / 8), grey.shape) / _MURKY
+    lifted = resized(-np.expm1(light.clip(None, 0)), grey.shape)
+    darkness = resized(_blurred(weights, np.ones_like(weights), sigma / 8), grey.shape) / _MURKY
     doubt = lifted / (1 + darkness**4)
     for plane, mean in zip(planes, means, strict=True):
-        around = grey * _resized(_blurred(mean / weights, weights**3, sigma), grey.shape)
+        around = grey * resized(_blurred(mean / weights, weights**3, sigma), grey.shape)
         plane += doubt * (around - plane)
         plane += np.maximum((boost - 1) * (plane - grey), -plane)
 
 
 def _gains(colour: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """Highlights come near to white, and don't burn out, which would change their hue."""
+    """Return each pixel's gain. Highlights near white but don't clip, which would shift hues."""
     brightest = np.maximum(colour.max(-1), 1e-6)
     change, room = brightest * np.expm1(-light), np.maximum(1 - brightest, 1e-6)
     return 1 + np.minimum(change, room * np.tanh(change / room)) / brightest
 
 
 def _blurred(plane: np.ndarray, weights: np.ndarray, sigma: float | int) -> np.ndarray:
-    """Far from any pixel that shows, it is the mean."""
+    """Blur the pixels that have weight. Far from any of them, the result is their mean."""
     sums, total = (
         ndimage.gaussian_filter(each, sigma, mode="constant") + 1e-4 * each.mean()
         for each in (plane * weights, weights)
@@ -138,7 +148,7 @@ def _blurred(plane: np.ndarray, weights: np.ndarray, sigma: float | int) -> np.n
 
 
 def _cubic(plane: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The nearest polynomial surface. A small ridge keeps it tame where nothing shows."""
+    """Fit a polynomial surface. A small ridge keeps it tame where nothing shows."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in plane.shape), indexing="ij")
     pairs = [(i, j) for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)]
     powers = np.stack([(y**i * x**j).ravel() for i, j in pairs])
@@ -147,9 +157,33 @@ def _cubic(plane: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.linalg.solve(normal, weighted @ plane.ravel()) @ powers).reshape(plane.shape)
 
 
-def _resized(
-    plane: np.ndarray,
-    shape: tuple[int, ...] | list[int],
-    how: Image.Resampling = Image.Resampling.BILINEAR,
-) -> np.ndarray:
-    return np.asarray(Image.fromarray(plane.astype(np.float32)).resize((shape[1], shape[0]), how))
+def gains_for_even_light(picture: np.ndarray, usable: np.ndarray, depth: int) -> np.ndarray | None:
+    """Return gains that even the light round a hole of this depth, or None if it is even already.
+
+    In a shadow all differences are small, and any block seems to fit. So inpainting divides the
+    light out before matching, and puts it back after. `measure_light` won't serve: it takes a hole
+    for mean light, and would even out a texture's own shading too.
+    """
+    sigma, colour = max(min(usable.shape) / 28, 0.5 * depth, 4), colour_of(picture)
+    step = max(int(sigma / 3), 1)
+    known = np.float32(np.dstack([colour.mean(-1) * usable, usable]))
+    known = ndimage.uniform_filter(known, (step, step, 1))[::step, ::step]
+
+    def logarithm(sigma: float) -> np.ndarray:
+        """Sum ever wider blurs, which count for ever less, and carry the light across the hole."""
+        sums = sum(
+            ndimage.gaussian_filter(known, (n * sigma / step,) * 2 + (0,)) / n**4 for n in (1, 2, 5)
+        )
+        sums = sums + 1e-6 * known.mean(axis=(0, 1))
+        return np.log(sums[..., 0] / (sums[..., 1] + 1e-30) + _BLACK)
+
+    spread = np.ptp(np.quantile(logarithm(2 * sigma), [0.05, 0.95]))
+    if (strength := min((spread - _EVEN) / (_UNEVEN - _EVEN), 1)) <= 0:
+        return None
+    light = ndimage.map_coordinates(
+        logarithm(sigma), np.indices(usable.shape) / step, order=1, mode="nearest"
+    )
+    gains = np.exp(-strength * light)[..., None]
+    gains /= max((gains * colour)[usable].max(), 1e-6)
+    channels = np.where(np.arange(picture.shape[-1]) < colour.shape[-1], gains, 1)
+    return channels.astype(np.float32)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from texjax.arrays import Shape, has_alpha, opaque
+from texjax.arrays import Pixels, Shape, has_alpha, opaque
 from texjax.errors import InputError
 from texjax.inputs.corners import check_corners
 from texjax.inputs.materials import Material, MaterialOptions, check_material, repack, unpack
@@ -31,7 +31,7 @@ _PHONE = 28.0  # the focal length that is assumed, on that film
 _UNKNOWN, _KNOWN = 0.6, 0.05  # how far its logarithm may be off
 _SKEW = 0.02  # and the cosine between two sides, with corners that are placed by eye
 _ALIASING = 1.3  # what is reduced by more than this is blurred first
-_BAND = 2**20  # pixels
+_BAND = 2**20  # pixels whose places are worked out at once
 
 
 def rectify(
@@ -66,10 +66,8 @@ def rectify(
         isinstance(focal_length, int | float) and 1 <= focal_length <= 5000
     ):
         raise InputError(f"the focal length must be 1 to 5000 millimetres, not {focal_length!r}.")
-    colour, points = (
-        concrete(colour, "the image"),
-        check_corners(corners, colour.shape, "the image"),
-    )
+    colour = concrete(colour, "the image")
+    points = check_corners(corners, colour.shape, "the image")
     homography = _from_unit_square(points)
     proportions = _proportions(homography, colour.shape, focal_length)
     x, y = points.T
@@ -91,7 +89,11 @@ def rectify(
         kind = KINDS[kinds[name]] if name in kinds else find_normals(name, unit)
         if kind == Normals() or _upright_box(homography):
             return cut(picture)
-        return from_unit(_turned(cut(unit), kind, _rotation(homography, sides), unit), range_)
+        from texjax.runtime.stepwise import driver_for  # Only normals are worth importing JAX for.
+
+        turn = _rotation(homography, sides)
+        turned = driver_for().call(_turned, cut(unit), turn, unit, kind=kind)
+        return from_unit(np.asarray(turned), range_)
 
     shown = cut(colour, is_map=False)
     return cast(_Subject, repack(image, shown, {name: cut_map(name) for name in maps}))
@@ -107,8 +109,10 @@ def _from_unit_square(corners: Float[np.ndarray, "4 2"]) -> Homography:
 def _proportions(
     homography: Homography, shape: tuple[int, ...], given: float | int | None
 ) -> float:
-    """Width over height, at the likeliest focal length: one near what is expected, for which the
-    sides are near to square."""
+    """Find the rectangle's width over its height, at the likeliest focal length.
+
+    That is one near what is expected, for which the sides are near to square.
+    """
     height, width = shape[:2]
     logarithms = np.linspace(-3, 3, 6001)
     focal = (given or _PHONE) / _FILM_DIAGONAL * math.hypot(height, width) * np.exp(logarithms)
@@ -125,28 +129,28 @@ def _proportions(
 
 
 def _places(homography: Homography, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(row, column) in the photo, whose pixels' centres are whole numbers."""
+    """Map the unit square to (row, column) in the photo, where pixels are at whole numbers."""
     across, down, depth = (a * x + b * y + c for a, b, c in homography)
     return np.stack([down, across]) / depth - 0.5
 
 
 def _rotation(homography: Homography, sides: np.ndarray) -> Float[np.ndarray, "2 2"]:
-    """The nearest to what the middle of the result undergoes, as a transform of (row, column)."""
+    """Find the rotation of (row, column) that is nearest to what the result's middle undergoes."""
     steps = 0.5 + np.array([[0, 0, 1], [0, 1, 0]]) / sides[:, None]
     places = _places(homography, *steps)
     left, _, right = np.linalg.svd(places[:, 1:] - places[:, :1])
     return (left @ right).astype(np.float32)
 
 
-def _turned(picture: np.ndarray, kind: Normals, turn: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    from texjax.images import normals  # which imports JAX
+def _turned(picture: Pixels, turn: Pixels, whole: Pixels, *, kind: Normals) -> Pixels:
+    from texjax.images import normals
 
     turned = normals.turned(picture[None], kind, turn[None], whole)[0]
-    return np.asarray(normals.normalised(turned) if kind.unit else turned.clip(0, 1))
+    return normals.normalised(turned) if kind.unit else turned.clip(0, 1)
 
 
 def _upright_box(homography: Homography) -> tuple[slice, slice] | None:
-    """Its rows and columns, if the rectangle is one of whole pixels."""
+    """Return the rectangle's rows and columns, if it is upright and of whole pixels."""
     (width, _, left), (_, height, top), _ = homography.round().astype(int)
     box = np.array([[width, 0, left], [0, height, top], [0, 0, 1]])
     exact = min(width, height) > 0 and np.allclose(homography, box, rtol=0, atol=1e-7)
@@ -168,9 +172,7 @@ def _warped(
     top, left = max(int(top), 0), max(int(left), 0)
     part = picture[top : int(bottom), left : int(right)].astype(np.float32, copy=False)
     homography = np.array([[1, 0, -left], [0, 1, -top], [0, 0, 1]]) @ homography
-    if (
-        transparent and (shown := np.asarray(opaque(part), bool)).any()
-    ):  # or hidden colours would be mixed in
+    if transparent and (shown := opaque(part)).any():  # or hidden colours would be mixed in
         near = ndimage.distance_transform_edt(~shown, return_distances=False, return_indices=True)
         part = np.dstack([part[*near, :-1], part[..., -1]])
 
@@ -183,7 +185,7 @@ def _warped(
 
 
 def _reduction(places: Float[np.ndarray, "2 h w"]) -> Float[np.ndarray, "h w"]:
-    """How many of the photo's pixels a step of one of the result's crosses, at most."""
+    """Count the photo's pixels that a step of one of the result's crosses, at most."""
     if min(places.shape) < 2:
         return np.ones(places.shape[1:], np.float32)
     return np.maximum(*(np.hypot(*np.gradient(places, axis=axis)) for axis in (1, 2)))
@@ -192,7 +194,7 @@ def _reduction(places: Float[np.ndarray, "2 h w"]) -> Float[np.ndarray, "h w"]:
 def _sampled(
     plane: np.ndarray, places: np.ndarray, reduction: np.ndarray, nearest: bool
 ) -> np.ndarray:
-    """By cubic splines. Where it is much reduced, it fades to a blurred copy, as a mipmap does."""
+    """Sample by cubic splines, fading to a blurred copy where much is reduced, as a mipmap does."""
     if nearest:
         return ndimage.map_coordinates(plane, places, order=0, mode="nearest")
     result = ndimage.map_coordinates(plane, places, order=3, mode="nearest")

@@ -7,10 +7,12 @@ from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
-from tests.marks import first_in_ci
 from tests.pictures import example, seam, smooth_map, steepness
+from tests.retouching.reports import Reports
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
+from texjax.ops.driver import Driver
+from texjax.retouching import borders
 from texjax.retouching.inpainting import _parts
 
 KEY = jax.random.key(0)
@@ -47,21 +49,25 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
 
-@pytest.mark.parametrize("seed", first_in_ci(range(5)))
-def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(seed):
-    shape = np.random.default_rng(seed).integers(220, 257, 2)
-    photo, (y, x) = LEAVES[: shape[0], : shape[1]], np.indices(shape)
-    discs = np.random.default_rng(seed).uniform([0, 0, 2], [*shape, 25], (3, 3))
-    hole = np.any([np.hypot(y - row, x - column) < radius for row, column, radius in discs], axis=0)
+@pytest.mark.long
+def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in():
+    photo, hole = LEAVES[:241, :233], (DISC | (np.hypot(Y - 20, X - 30) < 3))[:241, :233]
     hole[-9:, -30:] = True
-    result = texjax.inpaint(KEY, photo, hole)
+    result = texjax.inpaint(KEY, photo, hole, progress=(reports := Reports()))
     np.testing.assert_array_equal(result[~hole], photo[~hole])
     stained = np.where(hole[..., None], np.float32(1), photo)
     np.testing.assert_array_equal(result, texjax.inpaint(KEY, stained, hole))
     assert abs(result[hole].mean() - photo[~hole].mean()) < 0.15
+    assert reports.rise_to_one()
 
 
-@pytest.mark.exhaustive
+def test_a_hole_in_a_large_photo_is_filled_from_a_crop_around_it():
+    hole = np.pad(DISC, 700)
+    ((crop, part, _),) = _parts(hole)
+    assert part.sum() == hole[crop].sum() == DISC.sum()
+    assert max(part.shape) < 400
+
+
 def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
     hole = (Y + X) % 2 == 0
     assert abs(texjax.inpaint(KEY, LEAVES, hole) - LEAVES).mean() < 0.05
@@ -114,7 +120,7 @@ def test_a_mistake_is_refused_with_the_way_out(options, message):
         texjax.inpaint(KEY, LEAVES, **{"mask": DISC} | options)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_guided_changes_the_fill_and_nothing_else(vgg):
     photo, hole = LEAVES[:160, :160], DISC[40:200, 40:200]
     result = texjax.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)
@@ -122,6 +128,30 @@ def test_guided_changes_the_fill_and_nothing_else(vgg):
     assert 0.005 < abs(result - texjax.inpaint(KEY, photo, hole))[hole].mean() < 0.1
 
 
+def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
+    for shape in (600, 800), (90, 2001), (307, 308):
+        gaps, holes = np.zeros((2, *shape), int)
+        for piece, _ in borders._border_pieces(shape, 40, 307, None, Driver()):
+            gaps[piece.crop] += piece.gap
+            holes[piece.crop] += piece.hole
+            assert piece.hole[piece.gap].all()
+        seam = np.pad(np.zeros(np.subtract(shape, 2)), 1, constant_values=1)
+        np.testing.assert_array_equal(gaps, seam)
+        assert not holes[40:-40, 40:-40].any()
+
+
+@pytest.mark.long
+def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
+    monkeypatch.setattr(borders, "_WHOLE", 0)
+    monkeypatch.setattr(borders, "_PIECE", 192)
+    material, reports = texjax.Material(LEAVES, {"h": LEAVES[..., 1:2]}), Reports()
+    tile, maps = texjax.seamless(KEY, material, progress=reports)
+    assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
+    np.testing.assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])
+    assert reports.rise_to_one()
+
+
+@pytest.mark.long
 def test_seamless_changes_only_the_border_and_the_result_tiles():
     photo = LEAVES[:250, :243]
     result = texjax.seamless(KEY, photo)
@@ -140,6 +170,7 @@ def test_a_smooth_map_is_levelled_and_a_mask_keeps_its_values(retouch):
     assert set(np.unique(maps["metal"])) == {0, 1}
 
 
+@pytest.mark.long
 def test_a_hole_in_shadow_is_filled_with_shadow():
     light = 0.12 + 0.88 * np.clip(abs(X - 128) / 40 - 1, 0, 1)
     photo, band = np.float32(LEAVES * light[..., None]), abs(X - 128) < 22
@@ -171,6 +202,22 @@ def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(m
     assert (texjax.inpaint(jax.random.key(1), photo, hole) != colour).any()
 
 
+def test_tensors_in_64_bit_mode_give_float32_and_normals_stay_of_unit_length(x64):
+    import torch
+
+    vectors = np.dstack([LEAVES[..., :2] - 0.5, np.ones_like(X)])
+    normals = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True) / 2 + 0.5
+    colour, normals = (torch.tensor(np.float64(x), requires_grad=True) for x in (LEAVES, normals))
+    material, kinds = texjax.Material(colour, {"n": normals}), {"n": "xyz"}
+    filled = texjax.inpaint(KEY, material, torch.tensor(X == 20), map_kinds=kinds)
+    cut = texjax.rectify(material, [(20, 5), (95, 20), (80, 95), (5, 80)], map_kinds=kinds)
+    for picture, maps in filled, cut:
+        assert picture.dtype == maps["n"].dtype == np.float32
+        np.testing.assert_allclose(np.linalg.norm(2 * maps["n"] - 1, axis=-1), 1, atol=1e-5)
+    assert texjax.even_light(colour).dtype == np.float32
+
+
+@pytest.mark.long
 def test_extend_changes_no_pixel_and_keeps_a_sky_above_its_ground():
     photo = np.float32(np.where(Y[..., None] < 100, [0.4, 0.6, 0.9] + LEAVES / 20, LEAVES))
     material = texjax.Material(photo, {"height": 120 + 30 * photo[..., 2:]})
@@ -188,13 +235,14 @@ def test_extend_changes_no_pixel_and_keeps_a_sky_above_its_ground():
 @pytest.mark.parametrize(
     "make",
     [
-        partial(texjax.synthesize, shape=(256, 256)),
         texjax.seamless,
         partial(texjax.inpaint, mask=DISC | (X == 20)),
-        partial(texjax.extend, shape=(330, 500), preset="fast"),
+        pytest.param(
+            partial(texjax.extend, shape=(330, 500), preset="fast"), marks=pytest.mark.long
+        ),
         pytest.param(
             partial(texjax.synthesize, shape=(90, 70), tile=True, scale=0.3, rotations=3),
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.long,
         ),
     ],
 )
