@@ -29,6 +29,12 @@ def test_a_gram_matrix_can_stand_for_the_target():
     assert gram_loss(A, gram_matrix(B)) == gram_loss(A, B)
 
 
+def test_features_that_are_a_constant_made_under_jit_have_their_true_loss():
+    """XLA's CPU backend once fused such a product into NaN, which made a method's picture blank."""
+    loss = jax.jit(lambda target: gram_loss(jnp.full((24, 24, 64), 2 * target[0, 0]), target))
+    assert loss(np.ones((64, 64), np.float32)).item() == pytest.approx(9)
+
+
 def test_a_black_target_gives_finite_gradients():
     value, gradients = jax.value_and_grad(gram_loss, (0, 1))(A, 0 * B)
     assert all(np.isfinite(part).all() for part in (value, *gradients))

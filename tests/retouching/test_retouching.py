@@ -69,8 +69,8 @@ def test_a_hole_in_a_large_photo_is_filled_from_a_crop_around_it():
 
 
 def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
-    hole = (Y + X) % 2 == 0
-    assert abs(texjax.inpaint(KEY, LEAVES, hole) - LEAVES).mean() < 0.05
+    photo, hole = LEAVES[:100, :100], (Y + X)[:100, :100] % 2 == 0
+    assert abs(texjax.inpaint(KEY, photo, hole) - photo).mean() < 0.05
 
 
 @settings(max_examples=30, **SEEDED)

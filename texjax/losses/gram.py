@@ -62,6 +62,8 @@ def _mean_products(features: Float[Array, "h w c"]) -> Float[Array, "c c"]:
 @jax.custom_jvp
 def _products(rows: Float[Array, "*places c"]) -> Float[Array, "c c"]:
     """Return FᵀF. Its derivative is a matrix plus its transpose, which halves a gradient's work."""
+    if rows.ndim == 2:  # In JAX 0.10 on a CPU, a constant that is fused into the product gives NaN.
+        rows = jax.lax.optimization_barrier(rows)
     return _over_places(rows, rows)
 
 

@@ -10,7 +10,7 @@ piece. Its step in colour is then interpolated inward, as in seamless cloning (F
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,9 @@ from scipy import fft, ndimage
 from texjax.arrays import Shape, colour_of, opaque, round_up
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.methods import Guided, Settings, as_method
 from texjax.inputs.pictures import has_few_values
+from texjax.io.weights import checked_backbone
 from texjax.ops.driver import Driver
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, fill_gap, plan_for
@@ -30,8 +32,7 @@ from texjax.retouching.lighting import gains_for_even_light
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
-from texjax.synthesis.methods import Method, backbone_for
-from texjax.synthesis.settings import as_method
+from texjax.synthesis.methods import Method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -97,8 +98,8 @@ def inpaint(
     Ranges, `alpha`, `map_kinds` and `keep_colours` are as in `synthesize`.
     """
     material = MaterialOptions(alpha, map_kinds, keep_colours)
-    name = method.name if isinstance(method, Method) else method
-    if isinstance(method, Method) and method.preset == "best":
+    name = method.name if isinstance(method, Settings) else method
+    if isinstance(method, Settings) and method.preset == "best":
         preset = "best"
     hole = check_inpaint(
         image,
@@ -113,10 +114,8 @@ def inpaint(
     )
     key, refine = concrete_key(key), None
     if name == "guided":
-        from texjax.neural.guided import refine_hole
-
-        method = as_method(method, "fast", steps)
-        refine = partial(refine_hole, method, backbone_for(method, backbone))
+        guided = cast(Guided, as_method(method, "fast", steps))
+        refine = partial(guided.refine_hole, checked_backbone(backbone))
     photo = as_photo(image, material, hole)
     layers, left = photo.layers(), hole.copy()
     for layer in layers:
