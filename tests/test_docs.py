@@ -12,41 +12,31 @@ import pytest
 import texjax
 from run import TASKS
 from tests.cli.in_process import run
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, swaying
 from tests.release.interface import PAGES, ROOT, examples
 from texjax.cli.options import spread_maps
 from texjax.runtime import devices
 
-MARKS = {
-    **dict.fromkeys(("materials.md", "video.md", "walkthrough.md"), pytest.mark.long),
-    **dict.fromkeys(("generators.md", "compression.md", "devices.md"), pytest.mark.exhaustive),
-}
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-LINES = [
-    line.partition("#")[0].strip().removeprefix(".venv/bin/")
-    for page in PAGES
-    for block in blocks(page, "sh")
-    for line in block.replace("\\\n", "").splitlines()
-]
-# A release's examples must still run. Those that today's manual has kept are run only once.
-TODAY = {text for _, _, text in examples(PAGES)}
-DROPPED = [
-    row for row in examples(ROOT.glob("tests/release/*/examples.txt")) if row[2] not in TODAY
-]
+LEAVES = example("leaves")
+TODAY = examples(PAGES)
+# A release's examples must still run. One that today's manual has kept is run only once.
+EXAMPLES = dict.fromkeys(
+    row[1:] for row in (*TODAY, *examples(ROOT.glob("tests/release/*/examples.txt")))
+)
+BLOCKS = [text for language, text in EXAMPLES if language == "python"]
+LINES = [text.removeprefix(".venv/bin/") for language, text in EXAMPLES if language == "sh"]
 COMMANDS = [line for line in (*LINES, *TASKS["demo"][1]) if line.startswith("texjax ")]
-COMMANDS += [text for _, language, text in DROPPED if language == "sh"]
+
+# What makes the Python examples brief, and changes nothing that they show.
+BRIEFER = {"range(10)": "range(2)", "rehearsals=4": "rehearsals=1", ", 50, loop": ", 6, loop"}
 
 
-def supply(name):
-    """A file of the kind that an example means by this name."""
-    rows = np.indices((288, 288, 1))[0] / 287
+def supply(name, photo):
+    """Write a file of the kind that an example means by this name."""
+    rows = np.indices((*photo.shape[:2], 1))[0] / (len(photo) - 1)
     if name.endswith(".mp4"):
-        texjax.write_clip(name, swaying(20))
+        texjax.write_clip(name, swaying(6, 64))
     elif name.endswith(".texjax"):
         shutil.copy(ROOT / "tests" / "representation" / "picture-v1.texjax", name)
     elif name == "run":
@@ -54,21 +44,21 @@ def supply(name):
         shutil.copy(texjax.examples.generator_path("expand"), "run/generator.safetensors")
     elif name == "photos":
         Path(name).mkdir()
-        texjax.write_image("photos/leaves.png", example("leaves"))
+        texjax.write_image("photos/leaves.png", photo)
     elif name == "angled.jpg":
-        texjax.write_image(name, np.tile(example("leaves"), (2, 2, 1)))
+        texjax.write_image(name, np.tile(photo, (2, 2, 1)))
     elif re.search(r"(labels|graffiti|gradient|circles)\.png", name):
         texjax.write_image(name, np.float32(rows > 0.8) if re.search("lab|graf", name) else rows)
     elif name.endswith((".png", ".jpg")):
-        texjax.write_image(name, example("leaves"))
+        texjax.write_image(name, photo)
 
 
-def prepared(command):
-    """Its arguments, once the files that it reads are there."""
+def prepared(command, photo=LEAVES):
+    """Supply the files that a command reads, and return its arguments."""
     words = command.split()[1:]
     for before, word in itertools.pairwise(words):
         if before != "-o":
-            supply(word)
+            supply(word, photo)
     return " ".join(spread_maps(words))
 
 
@@ -77,27 +67,19 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
-def test_the_python_examples_run(page):
-    for block in blocks(page, "python"):
-        for name in re.findall(r'read_clip\("(.*?)"', block):
-            supply(name)
-        exec(block, {})
+def title(block):
+    pages = [page for page, _, text in TODAY if text == block]
+    return pages[0] if pages else "released"
 
 
 @pytest.mark.long
-def test_the_released_python_examples_that_the_manual_has_dropped_still_run():
-    supply("leaves.mp4")
-    for _, language, block in DROPPED:
-        if language == "python":
-            exec(block, {})
+@pytest.mark.parametrize("block", BLOCKS, ids=title)
+def test_a_python_example_runs(block):
+    for name in re.findall(r'read_clip\("(.*?)"', block):
+        supply(name, LEAVES)
+    for usual, brief in BRIEFER.items():
+        block = block.replace(usual, brief)
+    exec(block, {})
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -115,15 +97,29 @@ def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resne
     assert started
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("command", [each for each in COMMANDS if each != "texjax ui"])
 def test_a_command_writes_its_result(command, resnet18):
-    """With two steps where it would take hundreds. `tests/ui` runs the page."""
-    neural = re.search(r"--method|transfer|edit", command)
-    brief = " --steps 2" * bool(neural or " train " in command)
-    run(prepared(command) + brief + " --backbone resnet18" * bool(neural))
+    """It is run small, with two steps where it would take hundreds. `tests/ui` runs the page."""
+    name, photo, flags = command.split()[1], LEAVES, ""  # Of two flags, the last counts.
+    if "--method" in command or name in ("transfer", "edit"):
+        photo, flags = LEAVES[:64, :72], "--steps 2 --backbone resnet18"
+        flags += " --size 64" * (name == "synth")
+        flags += " --scale 0.25" if command.split()[2] == "leaves" else ""
+    elif name == "train":
+        photo, flags = LEAVES[:128, :128], "--steps 2"
+    elif name in ("synth", "sample", "video"):
+        flags = {"synth": "--size 256", "sample": "--size 64", "video": "--size 64 --frames 6"}[
+            name
+        ]
+    elif name == "extend":
+        flags = "--size 320"
+    run(f"{prepared(command, photo)} {flags}")
     output = Path(re.search(r" -o (\S+)", command)[1])
-    assert list(Path().glob(f"{output.stem}*{output.suffix}"))
+    results = list(Path().glob(f"{output.stem}*{output.suffix}"))
+    assert results
+    if name in ("transfer", "edit"):  # whose results have the size of their subject
+        assert texjax.read_image(results[0]).shape == photo.shape
 
 
 def test_no_example_is_of_a_kind_that_goes_untested():

@@ -1,14 +1,17 @@
-"""The tour, and its first cell in an environment that has nothing."""
+"""The tour, and its first cell in an environment that has no texjax."""
 
 import os
 import shutil
 import subprocess
+import sysconfig
 import venv
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+
+from tests.end_to_end import quick_compiling  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,7 +43,13 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
     work.mkdir(parents=True)
     venv.create(tmp_path / "empty", with_pip=True, symlinks=os.name != "nt")
     python = tmp_path / "empty" / ("Scripts" if os.name == "nt" else "bin") / "python"
-    variables = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"PIP_COMPILE": "0"}
+    variables = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
+    variables |= {"PIP_COMPILE": "0", "PIP_NO_DEPS": "1"}
+    # The dependencies are borrowed once it is installed. `run.py oldest` shows that they suffice.
+    use = f"""
+sys.path.append({sysconfig.get_path("purelib")!r})
+import texjax
+print(wanted, texjax.__file__, texjax.plot_results, texjax.synthesize)"""
 
     def run(*arguments):
         return subprocess.run(
@@ -49,7 +58,7 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
 
     def first_cell(source=""):
         cell = code_cells()[1][0].source.replace('SOURCE = ""', f"SOURCE = {source!r}")
-        return run("-c", cell + "\nimport texjax\nprint(texjax.plot_results, texjax.synthesize)")
+        return run("-c", cell + use)
 
     assert "Set SOURCE" in first_cell().stderr
     assert "pip could not install nowhere" in first_cell("nowhere").stderr
@@ -63,5 +72,7 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
     for source in "", str(clone), clone.as_uri().replace("://", "://localhost"):  # pip wants a host
         done = first_cell(source)
         assert "function synthesize" in done.stdout, done.stderr
+        assert "[plots]" in done.stdout
+        assert str(tmp_path / "empty") in done.stdout
         assert ("Upload" in done.stdout) == (not source)
         assert not run("-m", "pip", "uninstall", "--yes", "texjax").returncode

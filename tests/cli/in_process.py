@@ -4,5 +4,6 @@ from texjax.cli.commands import app
 
 
 def run(line):
-    """In this process, to share compiled code. `test_command.py` covers the rest."""
-    typer.main.get_command(app).main(line.split(), standalone_mode=False)
+    """Run a command, as a string or as words, in this process, so that it shares compiled code."""
+    words = line.split() if isinstance(line, str) else list(map(str, line))
+    typer.main.get_command(app).main(words, standalone_mode=False)

@@ -9,6 +9,7 @@ from PIL import ExifTags, Image
 
 import texjax
 from tests.cli.in_process import run
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.images.test_perspective import photograph
 from tests.pictures import example, smooth_map
 
@@ -29,15 +30,18 @@ def written(folder):
 
 
 def test_each_picture_and_material_keeps_its_name_and_a_bad_file_stops_no_other(capsys):
+    for name in written("in"):  # A small exemplar has the fewest programs to compile.
+        pixels, bits, _ = texjax.read_picture(path := Path("in", name))
+        texjax.write_image(path, pixels[:24, :24], bits=bits)
     Path("in/broken.png").write_bytes(Path("in/wood/oak_diff_1k.png").read_bytes()[:999])
     with pytest.raises(texjax.InputError, match="1 of 3 failed, and 2 are done"):
-        run("synth in -o out/")
+        run("synth in -o out/ --size 70x50")
     out, err = capsys.readouterr()
     assert "error: in/broken.png is cut short" in err
     assert written("out") == ["leaves.jpg", "wood/oak_DISP_1k.tif", "wood/oak_diff_1k.png"]
     assert sorted(out.split()) == [f"out/{name}" for name in written("out")]
 
-    run("synth in/wood/oak_diff_1k.png --maps in/wood/oak_DISP_1k.tif -o alone.tif")
+    run("synth in/wood/oak_diff_1k.png --maps in/wood/oak_DISP_1k.tif -o alone.tif --size 70x50")
     for one, other in ("alone", "diff_1k.png"), ("alone-oak_DISP_1k", "DISP_1k.tif"):
         alone, among = map(texjax.read_picture, (f"{one}.tif", f"out/wood/oak_{other}"))
         np.testing.assert_array_equal(alone.pixels, among.pixels)
@@ -70,6 +74,17 @@ def given(monkeypatch):
 
     monkeypatch.setattr("texjax.cli.files.write_results", record)
     return calls
+
+
+def test_a_label_map_goes_to_the_library_and_gives_the_result_its_proportions(given):
+    texjax.write_image("from.jpg", np.float32(np.indices((288, 288, 1))[1] > 144))
+    texjax.write_image("to.png", wanted := np.indices((20, 80, 1))[0] // 10 * 1.0)
+    run("synth leaves -o out.png --labels from.jpg to.png")
+    run("synth leaves -o out.png")
+    (_, labelled), (_, plain) = given
+    assert (labelled["shape"], plain["shape"]) == ((256, 1024), (512, 512))
+    assert labelled["labels"][0].shape[:2] == (288, 288)
+    np.testing.assert_array_equal(labelled["labels"][1][..., :1], wanted)
 
 
 def test_a_blend_says_that_it_is_one(given, capsys):

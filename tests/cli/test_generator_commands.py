@@ -9,6 +9,7 @@ from PIL import Image
 
 import texjax
 from tests.cli.in_process import run
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example
 
 
@@ -20,32 +21,33 @@ def _in_a_folder_with_a_picture(tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_a_run_resumes_and_then_samples_from_another_place_without_its_exemplar(caplog, capsys):
-    run("train cooc in.png -o run --steps 2")
-    run("train cooc in.png -o run --steps 3")
+    run("train cooc in.png -o run --preset small --steps 2")
+    run("train cooc in.png -o run --preset small --steps 3")
     assert "resuming run at step 2 of 3" in caplog.text
     Path("in.png").unlink()
     shutil.move("run", "moved")
-    run("sample moved -o out.png --size 384 --count 2")
+    run("sample moved -o out.png --size 128 --count 2")
     assert capsys.readouterr().out.split() == ["run", "run", "out-0.png", "out-1.png"]
     first, second = (texjax.read_picture(f"out-{number}.png") for number in (0, 1))
-    assert (first.pixels.shape, first.bits) == ((384, 384, 1), 16)
+    assert (first.pixels.shape, first.bits) == ((128, 128, 1), 16)
     assert np.mean(first.pixels != second.pixels) > 0.9
 
 
+@pytest.mark.long
 def test_a_morph_goes_there_and_back_and_a_strip_has_both_ends():
-    run("morph cooc -o morph.png --frames 3 --input 20,20 --towards in.png")
+    run("morph cooc -o morph.png --size 128 --frames 3 --input 20,20 --towards in.png")
     with Image.open("morph.png") as animation:
         frames = [(animation.seek(n), np.array(animation))[1] for n in range(animation.n_frames)]
-    assert np.shape(frames) == (4, 256, 256, 3)
+    assert np.shape(frames) == (4, 128, 128, 3)
     np.testing.assert_array_equal(frames[1], frames[3])
     assert np.mean(frames[0] != frames[2]) > 0.5
     run(
-        "sample cooc -o a.png --size 256 --input 20,20 --towards 99,99 --edit 0 1 2 --region in.png"
+        "sample cooc -o a.png --size 128 --input 20,20 --towards 99,99 --edit 0 1 2 --region in.png"
     )
-    assert texjax.read_image("a.png").shape == (256, 256, 3)
+    assert texjax.read_image("a.png").shape == (128, 128, 3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_expand_doubles_a_varied_picture_twice():
     variety = "--recolour --crop 64 --shuffle 2 --perlin 0.1"
     run(f"sample expand -o a.png --input in.png {variety} --times 2")

@@ -8,6 +8,7 @@ import pytest
 
 import texjax
 from tests.cli.in_process import run
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, swaying
 
 LEAVES = example("leaves")[:64, :64]
@@ -20,6 +21,7 @@ def _in_a_folder_with_a_picture_and_a_clip(tmp_path, monkeypatch):
     texjax.write_clip("in.avi", swaying(4), rate=12)
 
 
+@pytest.mark.long
 def test_a_video_has_the_size_and_length_asked_for_and_the_clips_rate():
     run("video in.avi -o out.mp4 --size 300x140 --frames 7 --loop")
     clip = texjax.read_clip("out.mp4")

@@ -1,7 +1,6 @@
 """That the benchmarks run and count rightly. No test compares times."""
 
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import texjax
+from experiments.benchmarks import steps
+from experiments.benchmarks.__main__ import main
 from experiments.benchmarks.limit import operations
+from tests.end_to_end import quick_compiling  # noqa: F401
+from tests.pictures import example
 from texjax.ops.convolution import convolve
 
 ROOT = Path(__file__).parents[2]
@@ -30,14 +34,19 @@ def test_a_convolution_counts_as_it_is_run(channels, products):
     assert operations(convolve, image, kernel, image[0, 0]) == 2 * products * (32 * channels) ** 2
 
 
-@pytest.mark.exhaustive
-def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path):
-    page = tmp_path / "page.md"
+@pytest.mark.long
+def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path, monkeypatch):
+    """What is timed is made tiny, and G'MIC is hidden."""
+    page, exemplar, noise = tmp_path / "page.md", tmp_path / "small.png", steps.noise
     page.write_text((ROOT / "docs" / "performance.md").read_text("utf-8"), "utf-8")
-    line = [sys.executable, "-m", "experiments.benchmarks", "--rounds", "1", "--page", page]
-    subprocess.run(
-        [*line, "--only", "patch", "gram"], cwd=ROOT, env=os.environ | {"PATH": ""}, check=True
-    )
+    texjax.write_image(exemplar, example("leaves")[:32, :32])
+    monkeypatch.setattr(texjax, "synthesize", lambda *_, **__: jnp.zeros(1))
+    monkeypatch.setattr(steps, "noise", lambda *_: noise(32, 32))
+    monkeypatch.setattr(os, "environ", os.environ | {"PATH": ""})
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)  # or the tests' cache would go off
+    flags = "--rounds", 1, "--page", page, "--exemplar", exemplar, "--only", "patch", "gram"
+    monkeypatch.setattr(sys, "argv", ["benchmarks", *map(str, flags)])
+    main()
     measured, rest = page.read_text("utf-8").split("<!-- end -->")
     assert "## Large work" in rest
     rows = [row.split("|") for row in measured.splitlines() if "² |" in row]

@@ -21,7 +21,7 @@ class Server(NamedTuple):
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def server(tmp_path_factory, quick_compiling):
     """Started with settings that would make another Gradio app public."""
     scratch = tmp_path_factory.mktemp("server")
     settings = {"GRADIO_SHARE": "True", "GRADIO_ALLOWED_PATHS": str(scratch), "TMPDIR": scratch}

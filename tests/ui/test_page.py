@@ -9,6 +9,8 @@ import json
 import re
 import signal
 import socket
+import subprocess
+import sys
 import zipfile
 from urllib.parse import urlsplit
 
@@ -19,6 +21,7 @@ from scipy import ndimage
 
 import texjax
 from tests.cli.in_process import run
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, seam, smooth_map
 from tests.ui.actions import (
     assert_in_the_pages_terms,
@@ -119,14 +122,14 @@ def make_from_a_crooked_material(page):
         return [decoded(archive.read(name)) for name in archive.namelist()]
 
 
-def test_the_corners_choose_the_texture_which_is_straightened_and_tiled(page):
+def test_the_corners_choose_the_texture_which_is_straightened_tiled_and_lit(page):
     upload(page, "make-photo", **{'<img src=x onerror="throw 1">.png': small("leaves")})
     expect(page.locator("#make-caption")).to_contain_text("96x96")
     drag(page, "make-pad", (0, 0), (0.3, 0.3), (0.9, 0.9))  # which would make the sides cross
     left = page.get_by_label("The top left corner").first.evaluate("x => parseFloat(x.style.left)")
     assert left == pytest.approx(30, abs=1)
 
-    texture, _ = make_from_a_crooked_material(page)
+    texture, normals = make_from_a_crooked_material(page)
     assert not holds(texture, BLUE)
     assert texture[..., 0].mean(axis=1).std() > 0.9 * texture[..., 0].std()  # its stripes are level
     assert seam(texture) < 1.3
@@ -136,9 +139,7 @@ def test_the_corners_choose_the_texture_which_is_straightened_and_tiled(page):
     assert "device: " in status
     assert_in_the_pages_terms(status)
 
-
-def test_a_material_is_lit_by_a_light_that_moves_and_follows_the_pointer(page):
-    _, normals = make_from_a_crooked_material(page)
+    # The material is lit, by a light that moves and that follows the pointer.
     first, later = canvas_pixels(page), canvas_pixels(page)
     assert abs(first - later).max() > 0.02
     right, up, _ = np.moveaxis(np.roll(normals, 64, (0, 1)), -1, 0)  # the seams are in the middle
@@ -207,7 +208,7 @@ def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
     refused(page, "layout", "part of the canvas is bare, and none of the photo is.")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_neural_method_runs_to_its_end_and_no_click_or_result_is_lost(page):
     status, notice = page.locator("#make-status"), page.locator("#make-notice")
     use(page, "make", photo := small("leaves"))
@@ -237,22 +238,23 @@ def test_a_neural_method_runs_to_its_end_and_no_click_or_result_is_lost(page):
     assert saved(page, "make-view") == result
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_dropped_photo_gives_the_commands_pixels(page, tmp_path):
-    use(page, "make", photo := example("leaves"))
+    use(page, "make", photo := small("leaves"))
     upload(page, "make-maps", **{"swapped.png": photo[..., ::-1]})
     expect(page.locator("#make-listed")).to_contain_text("swapped.png")
-    fill(page, Size="384x320", Seed=3)
+    fill(page, Size="128x112", Seed=3)
     press(page, "make")
     texture, swapped = (decoded(saved(page, "make-view", n)) for n in ("texture.png", "swapped"))
     (tmp_path / "photo.png").write_bytes(encoded(photo))
-    run(f"synth {tmp_path}/photo.png -o {tmp_path}/own.png --size 384x320 --seed 3 --tile")
+    line = "-m texjax synth photo.png -o own.png --size 128x112 --seed 3 --tile"
+    subprocess.run([sys.executable, *line.split()], cwd=tmp_path, check=True)  # the page's programs
     np.testing.assert_allclose(texture, texjax.read_image(tmp_path / "own.png"), atol=1.5 / 255)
     assert correlation(swapped[..., ::-1], texture) > 0.98
     expect(page.locator("#make-view canvas")).to_have_count(0)  # that map is nothing to light
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize(("way", "method", "axis"), [("Across", "best", 0), ("Down", "sharp", 1)])
 def test_a_strip_repeats_one_way_and_keeps_its_order_the_other(page, way, method, axis):
     ramp = np.indices((SIDE, SIDE, 1))[axis] / SIDE
@@ -291,7 +293,7 @@ def test_what_is_brushed_over_goes_and_a_fill_that_is_kept_stays(page):
     np.testing.assert_array_equal(second[:48], first[:48])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_labels_lay_a_texture_out(page):
     colours = np.where(np.arange(288)[None, :, None] < 144, [[RED]], [[BLUE]])
     tab(page, "Paint", "Lay out a texture")
@@ -349,7 +351,7 @@ def test_the_spots_steer_the_texture_and_a_sliders_box_shows_what_is_applied(pag
     expect(page.locator(".error, .toast-body")).to_have_count(0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_each_bin_has_its_own_region_and_a_brush_in_force_is_seen(page):
     ice = int(np.argmin(np.asarray(texjax.load_generator("cooc").palette.centres)[:, 0]))
     plain = explored(page, lambda: tab(page, "Explore"))
@@ -380,7 +382,7 @@ def test_each_bin_has_its_own_region_and_a_brush_in_force_is_seen(page):
     expect(page.locator("#explore-texture polyline")).to_have_count(0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, tmp_path):
     photo, status = small("ice"), page.locator("#train-status")
     opened = page.locator("#explore-generators [aria-pressed=true]")
@@ -407,7 +409,7 @@ def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, 
     expect(page.locator(".error")).to_have_count(0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_whole_training_can_be_cancelled_and_other_work_then_starts(page):
     tab(page, "Explore", "Train on your own photo")
     use(page, "train", small("ice"))
