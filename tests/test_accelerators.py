@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.export
@@ -12,15 +11,10 @@ import pytest
 
 import texjax
 from tests.losses.test_contract import LOSSES, PALETTE, A, B
-from tests.marks import outside_ci
 from tests.pictures import example
-from tests.training.tiny import MODEL
-from texjax.neural import loop as image_loop
-from texjax.ops import staging
 from texjax.ops.convolution import convolve
 from texjax.ops.unpadded import correlate
-from texjax.training import loop
-from texjax.training.model import State
+from texjax.runtime.stepwise import Stepwise
 
 KEY, LEAVES = jax.random.key(0), example("leaves")
 FAULTS = {
@@ -75,51 +69,37 @@ def test_the_other_statistics():
     assert faults(statistics, LEAVES[:32, :32]) == []
 
 
+@pytest.mark.long
 def test_every_stage_of_patch_synthesis():
-    """Stages are lowered in place of being run, as guides and holes can't be traced."""
-    found, programs = {}, {}
-
-    def lower(name, function, arrays):
-        name += str([array.shape for array in arrays])
-        if name not in programs:
-            found.setdefault(re.split(r"[{]", name)[0], []).extend(faults(function, *arrays))
-            programs[name] = jax.eval_shape(function, *arrays)
-        value = "describe_channels" not in name  # or the map would pass for a mask
-        return [jnp.asarray(np.full(x.shape, value, x.dtype)) for x in programs[name]]
-
+    """The best preset has the fast one's stages, and a tile, a map and labels add the rest."""
     large = np.tile(LEAVES, (2, 2, 1))  # so that it is laid out at a smaller scale
     halves = np.float32(np.indices((576, 576, 1))[1] > 288)
-    with staging.using(lower):
-        material = texjax.Material(large, {"height": large[..., :1]})
-        texjax.synthesize(
-            KEY, material, (666, 700), preset="best", tile=True, labels=(halves, halves)
-        )
-    sources = Path(texjax.__file__).parent.rglob("*.py")
-    stages = [n for p in sources for n in re.findall(r"@stage\ndef (\w+)", p.read_text("utf-8"))]
-    assert sorted(name.rpartition(".")[2] for name in found) == sorted(stages)
-    assert not any(found.values())
+
+    def make(key):
+        material, labels = texjax.Material(large, {"height": large[..., :1]}), (halves, halves)
+        return texjax.synthesize(key, material, (666, 700), preset="best", tile=True, labels=labels)
+
+    assert faults(make, KEY) == []
 
 
-@pytest.mark.parametrize(
-    ("method", "preset"),
-    [
-        ("patch", "paper"),
-        ("deepcorr", "fast"),
-        ("guided", "paper"),
-        *outside_ci(("gram", "fast"), ("gram", "paper"), ("deepcorr", "paper"), ("guided", "fast")),
-    ],
-)
-def test_a_whole_synthesis(method, preset, vgg):
-    """That it can be traced shows too that its loop never waits for a value."""
-    neural = {"steps": 1, "backbone": vgg} if method != "patch" else {}
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("name", ["gram", "deepcorr", "guided"])
+def test_a_neural_method(name, preset, vgg):
+    """One scale has all of a method's kernels."""
+    method = texjax.make_method(name, preset=preset, steps=1, scales=[1], layers=["relu2_1"])
 
     def make(key, exemplar, backbone):
-        options = neural | {"backbone": backbone, "method": method, "preset": preset}
-        return texjax.synthesize(key, exemplar, (48, 48), **options)
+        return texjax.synthesize(key, exemplar, (48, 48), method=method, backbone=backbone)
 
-    assert faults(make, KEY, LEAVES[:48, :48], neural.get("backbone")) == []
+    assert faults(make, KEY, LEAVES[:48, :48], vgg) == []
 
 
+def test_the_papers_patch_synthesis():
+    make = partial(texjax.synthesize, shape=(48, 48), preset="paper")
+    assert faults(make, KEY, LEAVES[:48, :48]) == []
+
+
+@pytest.mark.long
 def test_an_edit(resnet18):
     def edit(key, image, network):
         return texjax.edit(key, image, steps=1, preset="paper", backbone=network)
@@ -127,9 +107,11 @@ def test_an_edit(resnet18):
     assert faults(edit, KEY, LEAVES[:64, :64], resnet18) == []
 
 
-@pytest.mark.parametrize("preset", ["small", *outside_ci("fast", "paper")])
+@pytest.mark.long
+@pytest.mark.parametrize("preset", ["fast", "small"])
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS)
 def test_a_training_step_and_a_sample(name, preset, vgg):
+    """The paper preset is the small one's networks and losses, at other sizes."""
     model, exemplar, constants = texjax.make_model(name, preset=preset), LEAVES[:256, :256], None
     if preset == "fast":  # whose precomputation comes before the steps, and isn't traced
         shipped = texjax.load_generator(name)
@@ -146,25 +128,17 @@ def test_a_training_step_and_a_sample(name, preset, vgg):
     assert faults(both, KEY, state) == []
 
 
-@pytest.mark.parametrize("kind", ["training", "optimising"])
-def test_a_loop_waits_only_for_a_step_that_has_others_queued_behind_it(kind, monkeypatch):
+def test_a_loop_waits_only_for_a_step_that_has_another_queued_behind_it(monkeypatch):
     queued, waits = [], []
 
-    def step(*arguments, **_):
-        queued.append(loss := jnp.float32(len(queued)))
-        if kind == "training":
-            return arguments[-1], {"loss": loss}
-        return (KEY, A, None), loss.reshape(1, 1)
+    def call(self, function, first, *_, count, **__):
+        queued.append(first)
+        return [jnp.int32(len(queued))], jnp.zeros(count)
 
-    def wait(tree):
-        waits.extend(len(queued) - 1 - x.item() for x in jax.tree.leaves(tree) if x.size == 1)
+    def wait(leaves):
+        waits.append(len(queued) - int(*leaves))
 
+    monkeypatch.setattr(Stepwise, "call", call)
     monkeypatch.setattr(jax, "block_until_ready", wait)
-    monkeypatch.setattr(*((loop, "_step") if kind == "training" else (image_loop, "_steps")), step)
-    if kind == "training":
-        mesh, state = jax.make_mesh((1,), ("batch",)), State(*[{}] * len(State._fields))
-        loop._advance(MODEL, mesh, KEY, state, 9, lambda: False)
-    else:
-        texjax.optimise(KEY, A, jnp.sum, steps=9, progress=partial(max))
-    assert len(waits) > 5
-    assert min(waits) >= 1
+    Stepwise(progress=max).loop(None, jnp.int32(0), 97)  # a prime, so each run is one step
+    assert waits == [1] * 96 + [0]

@@ -70,7 +70,7 @@ def given(monkeypatch):
     calls = []
 
     def record(label, make, seed, subject, *_, **__):
-        calls.append((subject, make.keywords))
+        calls.append((subject, make.keywords.get("request")))
 
     monkeypatch.setattr("texjax.cli.files.write_results", record)
     return calls
@@ -82,9 +82,10 @@ def test_a_label_map_goes_to_the_library_and_gives_the_result_its_proportions(gi
     run("synth leaves -o out.png --labels from.jpg to.png")
     run("synth leaves -o out.png")
     (_, labelled), (_, plain) = given
-    assert (labelled["shape"], plain["shape"]) == ((256, 1024), (512, 512))
-    assert labelled["labels"][0].shape[:2] == (288, 288)
-    np.testing.assert_array_equal(labelled["labels"][1][..., :1], wanted)
+    assert (labelled.shape, plain.shape) == ((256, 1024), (512, 512))
+    source, target, *_ = labelled.options.guides.labels
+    assert source[0, 0] == target[0, 0] != source[0, -1] == target[-1, 0]
+    np.testing.assert_array_equal(target == target[-1, 0], wanted[..., 0])
 
 
 def test_a_blend_says_that_it_is_one(given, capsys):
@@ -109,11 +110,11 @@ def test_corners_take_the_lens_from_the_photo_and_cut_a_guide_map_too(given):
     texjax.write_image("ramp.png", photograph(ramp, (0, 50, 0), 70)[0][::2, ::2])
     words = " ".join(f"{x:.1f},{y:.1f}" for x, y in corners)
     run(f"synth photo.jpg --corners {words} --tile-x --progression ramp.png ramp.png -o out.png")
-    straight, options = given[0]
+    straight, request = given[0]
     assert straight.shape[1] / len(straight) == pytest.approx(1.6, rel=0.02)
-    source = options["progression"][0]
+    source = request.options.guides.progression[0]
     assert abs(source[..., 0] - np.linspace(0, 1, source.shape[1])).mean() < 0.01
-    assert options["tile"] == "x"
+    assert request.options.tile == "x"
 
 
 def test_a_strength_or_a_radius_evens_the_light(given):

@@ -1,5 +1,8 @@
-"""Each paper's script, at its tiny size. The parts that train or compile much are exhaustive."""
+"""Each paper's script, at its tiny size."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -14,6 +17,7 @@ from experiments.papers import (
     measures,
     representations,
 )
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example
 from tests.training import tiny
 
@@ -45,6 +49,7 @@ def column(table, name, by):
     return {row[by]: float(row[name]) for row in table}
 
 
+@pytest.mark.long
 def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
     tables = run(cooccurrence)
     (fidelity,), (novelty,) = tables["fidelity"], tables["novelty"]
@@ -60,7 +65,7 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
     assert float(morph["Largest step"]) < 0.25 * float(morph["End to end"])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_without_deep_correlations_the_periodicity_of_shingles_is_lost(run):
     table = run(deep_correlations, "shingles")["terms"]
     errors = column(table, "Autocorrelation error", "Variant")
@@ -68,13 +73,14 @@ def test_without_deep_correlations_the_periodicity_of_shingles_is_lost(run):
     assert errors["all"] < 0.7 * errors["no correlation"]
 
 
+@pytest.mark.long
 def test_expanding_a_crop_again_and_again_keeps_it_sharp(run):
     sharpness = column(run(expansion)["stress"], "Sharpness", "Round")
     assert list(sharpness) == ["1", "2"]
     assert all(0.6 < value < 1.4 for value in sharpness.values())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_occurrence_penalty_spreads_the_matches(run):
     """At the tiny size the results are still noise, whose coverage is a matter of chance."""
     tables = run(guided_correspondence, "leaves", "--side", "64", "--steps", "40")
@@ -140,7 +146,7 @@ def test_a_crop_of_the_features_is_matched_to_where_it_came_from():
     assert error == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
     state = tiny.MODEL.init(tiny.KEY, tiny.EXEMPLAR)
     variants = {"all": [], "none": ["cooccurrence", "adversarial"]}
@@ -152,8 +158,29 @@ def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
         dict(ablation.train_each(tiny.MODEL, state, 1, {"typo": ["l1"]}))
 
 
-@pytest.mark.exhaustive
-@pytest.mark.usefixtures("resnet18")
+@pytest.fixture
+def traced_only(monkeypatch):
+    """Trace each variant's training step or optimisation, which would take too long to compile."""
+
+    def step(model, key, state, real=texjax.Model.step):
+        _, losses = jax.eval_shape(partial(real, model), key, state)
+        return state, jax.tree.map(lambda loss: np.ones(loss.shape, loss.dtype), losses)
+
+    def noise_like(function):
+        def traced(*arguments, **options):
+            shapes = jax.eval_shape(lambda: function(*arguments, **options))
+            return jax.tree.map(lambda x: random.random(x.shape, np.float32), shapes)
+
+        return traced
+
+    random = np.random.default_rng(0)
+    monkeypatch.setattr(texjax.Model, "step", step)
+    for owner, name in (texjax, "synthesize"), (texjax, "optimise"):
+        monkeypatch.setattr(owner, name, noise_like(getattr(owner, name)))
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("resnet18", "traced_only")
 @pytest.mark.parametrize(
     ("script", "counts"),
     [

@@ -12,6 +12,7 @@ from functools import reduce
 from pathlib import Path
 
 import typer.main
+from flax.linen import Module
 
 import texjax
 from texjax.cli.commands import app
@@ -74,10 +75,12 @@ def parameters(thing):
     """Return the name, kind and default of each parameter in order, or None if it takes none."""
     if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return None
-    return [
+    rows = [
         [each.name, each.kind.name.lower(), default(each.default, each.empty)]
         for each in inspect.signature(thing).parameters.values()
     ]
+    # Flax adds `parent` and `name` after a module's own fields, and they are given by name.
+    return rows[:-2] if inspect.isclass(thing) and issubclass(thing, Module) else rows
 
 
 def default(value, empty):
