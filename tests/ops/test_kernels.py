@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from tests.accelerator import accelerator_paths
-from texjax.ops import blocks, grids, loops, nearest, platforms, pyramid, sampling, seams
-from texjax.ops.correlation import autocorrelation
-from texjax.ops.spot_noise import spot_noise
-from texjax.ops.voting import vote
+from tests.compiling import jit_for_one_call
+from texjax.ops import blocks, cuts, filters, grids, nearest, platforms, pyramid
+from texjax.ops.fourier import autocorrelation, spot_noise
 
 
 def noise(*shape, seed=0):
@@ -32,10 +32,11 @@ def test_lattices_equal_single_reads_past_every_edge_and_in_a_batch():
         np.testing.assert_array_equal(ours, grids.read(each, cells))
 
 
-def test_weighted_distances_equal_the_sum_of_squares():
+def test_relative_distances_equal_the_weighted_sum_of_squares_less_the_querys_own():
     queries, patches, weights = noise(5, 6, 3), noise(7, 6, 3, seed=1), noise(5, 6, seed=2)
-    expected = (weights[:, None, :, None] * (queries[:, None] - patches[None]) ** 2).sum((2, 3))
-    found = nearest.squared_distances(queries, nearest.index_patches(patches), weights)
+    squares = (queries[:, None] - patches[None]) ** 2 - queries[:, None] ** 2
+    expected = (weights[:, None, :, None] * squares).sum((2, 3))
+    found = nearest.relative_distances(queries, nearest.index_patches(patches), weights)
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
@@ -79,8 +80,8 @@ def test_no_connected_path_is_cheaper_than_the_seam():
     costs = noise(5, 4, 6)
     paths = [p for p in product(range(4), repeat=5) if all(abs(a - b) <= 1 for a, b in pairwise(p))]
     totals = np.asarray(costs)[np.arange(5), np.array(paths)].sum(1)
-    np.testing.assert_allclose(seams.seam_cost(costs), totals.min(0), rtol=1e-6)
-    np.testing.assert_array_equal(seams.cheapest_seam(costs).T, np.array(paths)[totals.argmin(0)])
+    np.testing.assert_allclose(cuts.seam_cost(costs), totals.min(0), rtol=1e-6)
+    np.testing.assert_array_equal(cuts.cheapest_seam(costs).T, np.array(paths)[totals.argmin(0)])
 
 
 @pytest.mark.parametrize(("size", "stride"), [(4, 2), (8, 2)])
@@ -89,25 +90,26 @@ def test_voting_equals_adding_each_patch_in_turn(size, stride):
     window, weights, biases = noise(size) + 0.1, noise(5, 6) + 0.1, noise(5, 6, 3)
 
     def obvious(source):
-        total = jnp.zeros((4 * stride + size, 5 * stride + size, 4))
+        total = np.zeros((4 * stride + size, 5 * stride + size, 4))
         for i, j in np.ndindex(5, 6):
             y, x = corners[i, j]
-            patch = source[y : y + size, x : x + size] + biases[i, j][None, None]
-            weight = weights[i, j] * jnp.outer(window, window)[..., None]
+            patch = source[y : y + size, x : x + size] + np.asarray(biases)[i, j]
+            weight = np.asarray(weights)[i, j] * np.outer(window, window)[..., None]
             place = np.s_[i * stride : i * stride + size, j * stride : j * stride + size]
-            total = total.at[place].add(jnp.concatenate([weight * patch, weight], -1))
+            total[place] += np.concatenate([weight * patch, weight], -1)
         total = total[size - stride : 5 * stride, size - stride : 6 * stride]
         return total[..., :3] / total[..., 3:]
 
     def tuned(source):
-        return vote(source, jnp.asarray(corners), window, stride, weights=weights, biases=biases)
+        places = jnp.asarray(corners)
+        return nearest.vote(source, places, window, stride, weights=weights, biases=biases)
 
-    source = noise(20, 20, 3)
-    np.testing.assert_allclose(jax.jit(tuned)(source), jax.jit(obvious)(source), rtol=1e-5)
-    gradients = (
-        jax.jit(jax.grad(lambda s, f=f: jnp.sum(f(s) ** 2)))(source) for f in (tuned, obvious)
-    )
-    np.testing.assert_allclose(*gradients, rtol=1e-4)
+    source, change = np.asarray(noise(20, 20, 3)), np.asarray(noise(20, 20, 3, seed=1))
+    np.testing.assert_allclose(jax.jit(tuned)(source), obvious(source), rtol=1e-5)
+    # Voting is affine in the source, so a central difference gives the exact slope.
+    slope = np.sum(obvious(source + change) ** 2 - obvious(source - change) ** 2) / 2
+    gradient = jax.jit(jax.grad(lambda source: jnp.sum(tuned(source) ** 2)))(source)
+    np.testing.assert_allclose(np.vdot(gradient, change), slope, rtol=1e-4)
 
 
 def test_autocorrelation_equals_the_sum_over_each_overlap():
@@ -134,21 +136,84 @@ def test_halving_takes_means_and_drops_an_odd_edge():
     np.testing.assert_allclose(pyramid.halve(image), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("move", grids.SQUARE)
+@pytest.mark.parametrize("move", grids.CROSS)
 def test_shifting_equals_reading_the_neighbours(move):
     image = noise(4, 5, 2)
     expected = grids.read(image, grids.grid(4, 5) + move[None, None])
     np.testing.assert_array_equal(grids.shifted(image, move), expected)
 
 
-@pytest.mark.parametrize("share", [0, 0.4, 1])
-def test_each_wanted_position_is_updated_once_and_no_other(share):
+def test_each_wanted_position_is_updated_once_and_no_other_in_each_member_of_a_batch():
     def add_one(counts, places):
         return grids.write_patches(counts, places, grids.read_patches(counts, places, 1) + 1)
 
-    wanted = noise(6, 7) < share
-    counts = grids.update_where(wanted, add_one, jnp.zeros((6, 7), int), batch=8)
-    np.testing.assert_array_equal(counts, wanted.astype(int))
+    def count(wanted):
+        return grids.update_where(wanted, add_one, jnp.zeros((6, 8), int), batch=5)
+
+    wanted = noise(1, 6, 8) < np.array([0, 1, 0.4])[:, None, None]
+    np.testing.assert_array_equal(jax.jit(jax.vmap(count))(wanted), wanted.astype(int))
+
+
+def test_running_sums_of_whole_numbers_are_exact():
+    values = jnp.round(900 * noise(3, 100))
+    np.testing.assert_array_equal(jax.jit(filters.running_sums)(values), np.cumsum(values, axis=1))
+
+
+def test_distances_are_euclidean_up_to_their_limit():
+    mask = noise(40, 50) < 0.01
+    wanted = np.minimum(ndimage.distance_transform_edt(~np.asarray(mask)), 9)
+    np.testing.assert_allclose(filters.distance_to(mask, 9), wanted, atol=1e-5)
+
+
+def test_the_largest_product_is_that_of_argmax():
+    queries, rows = noise(50, 8) - 0.5, noise(256, 8) - 0.5
+    np.testing.assert_array_equal(
+        nearest.largest_product(queries, rows), np.argmax(queries @ rows.T, 1)
+    )
+
+
+def test_a_cut_moves_to_the_line_where_it_is_cheap():
+    rows, columns = np.indices((40, 40))
+    valley = 14 + rows // 5
+    lengths = jnp.where(abs(columns - valley) <= 1, 0.02, 1.0)
+    costs = jnp.asarray(np.float32(columns > 34) - np.float32(columns < 5))
+    cut = cuts.minimum_cut(lengths, costs, jnp.float32(columns < 26), 150)
+    assert abs(np.sum(cut > 0.5, axis=1) - valley[:, 0] - 1).max() <= 1
+
+
+def plain_convolution(images, kernel, enlarge=1, stride=1):
+    images = images.repeat(enlarge, axis=1).repeat(enlarge, axis=2)
+    layout = "NHWC", "HWIO", "NHWC"
+    return jax.lax.conv_general_dilated(
+        images, kernel, (stride, stride), "VALID", dimension_numbers=layout
+    )
+
+
+@pytest.mark.parametrize(
+    ("tuned", "size", "how"),
+    [
+        (filters.correlate, 3, {}),
+        (filters.correlate_enlarged, 3, {"enlarge": 2}),
+        (filters.correlate_enlarged, 5, {"enlarge": 2}),
+        (filters.correlate_strided, 4, {"stride": 2}),
+    ],
+)
+@pytest.mark.parametrize("count", [2, 13])
+def test_an_unpadded_convolution_equals_the_plain_one_in_values_and_gradients(
+    tuned, size, how, count
+):
+    random = np.random.default_rng(0)
+    arguments = [np.float32(random.normal(size=s)) for s in ((2, 7, 10, 3), (size, size, 3, count))]
+
+    def with_gradients(function):
+        result, back = jax.vjp(function, *arguments)
+        return result, *back(jnp.sin(result))
+
+    both = jax.jit(
+        lambda: [with_gradients(f) for f in (tuned, lambda *a: plain_convolution(*a, **how))]
+    )()
+    for found, expected in zip(*both, strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 def with_gradient(function, image, *others):
@@ -185,31 +250,33 @@ EXACT = {
 }
 
 
-@pytest.mark.parametrize("name", EXACT)
-def test_an_accelerators_kernel_gives_exactly_what_the_cpus_does(name, monkeypatch):
+def test_an_accelerators_kernels_give_exactly_what_the_cpus_do(monkeypatch):
     # So that a search takes several strips, of which the last overlaps.
     monkeypatch.setattr(platforms, "ACCELERATOR", platforms.ACCELERATOR._replace(distances=1 << 14))
-    expected = jax.jit(EXACT[name])()
+
+    def run_all():
+        return jit_for_one_call(lambda: {name: run() for name, run in EXACT.items()})()
+
+    expected = run_all()
     with accelerator_paths():
-        found = jax.jit(EXACT[name])()
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_array_equal(ours, theirs, strict=True)
+        found = run_all()
+    for name in EXACT:
+        for ours, theirs in zip(*map(jax.tree.leaves, (found[name], expected[name])), strict=True):
+            np.testing.assert_array_equal(ours, theirs, err_msg=name, strict=True)
 
 
 def test_an_accelerator_interpolates_as_the_cpu_does():
     places = 50 * noise(20, 30, 2) - 5
-    expected = sampling.sample(IMAGE, places)
+    expected = grids.sample(IMAGE, places)
     with accelerator_paths():
-        np.testing.assert_allclose(sampling.sample(IMAGE, places), expected, atol=1e-6)
+        np.testing.assert_allclose(grids.sample(IMAGE, places), expected, atol=1e-6)
 
 
-def test_repeated_steps_are_one_loop_under_jit_and_give_the_same():
-    def run(state, count):
-        return loops.repeat(lambda state, item: 2 * state + item, state, np.arange(count))
-
-    assert run(jnp.int32(1), 5) == jax.jit(run, static_argnums=1)(jnp.int32(1), 5) == 58
-    short, long = (jax.make_jaxpr(run, static_argnums=1)(1, count) for count in (2, 50))
-    assert len(short.eqns) == len(long.eqns)
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_a_kernel_is_chosen_by_the_platform_that_it_is_lowered_for(platform):
+    choose = jax.jit(lambda x: platforms.tuned(lambda p: jnp.sin(x) if p.dense else jnp.cos(x)))
+    text = choose.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
+    assert ("stablehlo.cosine" in text) == (platform == "cpu") != ("stablehlo.sine" in text)
 
 
 def test_spot_noise_has_the_spots_colours_and_direction():

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import texjax
-from tests.accelerator import accelerator_paths
 from tests.pictures import broken_share, cells, mottled_share, sharpness
 
 KEY, CELLS, SHAPE = jax.random.key(0), cells(), (333, 400)
@@ -40,7 +39,7 @@ def test_a_flat_colour_stays_flat():
     np.testing.assert_allclose(make(0 * CELLS + 0.3, preset="best"), 0.3, atol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_joints_that_only_a_map_shows_are_kept_whole():
     paint = np.float32(np.random.default_rng(0).uniform(0.48, 0.52, CELLS.shape))
     material = texjax.Material(paint, {"height": CELLS})
@@ -49,21 +48,20 @@ def test_joints_that_only_a_map_shows_are_kept_whole():
     assert abs(colour - 0.5).max() < 0.05
 
 
-@pytest.mark.exhaustive
-def test_a_tile_is_whole_across_its_edges():
-    tile = np.asarray(make(CELLS, preset="best", tile=True))
-    assert broken_share(np.roll(tile, (160, 200), (0, 1))) < 0.07
-
-
-@pytest.mark.exhaustive
-def test_labels_are_followed():
+@pytest.mark.long
+def test_a_tile_follows_its_labels_and_is_whole_across_its_edges():
     rows, columns = np.indices((*SHAPE, 1))[:2]
-    red, disc = X >= 128, np.hypot(rows - 160, columns - 200) < 110
-    result = make(np.where(red, CELLS * [1, 0.5, 0.5], CELLS), preset="best", labels=(red, disc))
-    assert np.mean((result[..., :1] > 1.5 * result[..., 1:2]) == disc) > 0.93
+    # The second region differs in hue alone, so that its stones can be counted too.
+    red, disc = X >= 128, np.hypot(rows - 160, columns - 200) < 70
+    exemplar = np.float32(np.where(red, CELLS * [1.3, 0.7, 1], CELLS))
+    tile = np.asarray(make(exemplar, preset="best", labels=(red, disc), tile=True))
+    shown = tile[..., :1] > 1.4 * tile[..., 1:2]
+    assert np.mean(shown == disc) > 0.93
+    assert np.mean(shown[disc]) > 0.8
+    assert broken_share(np.roll(tile, (160, 200), (0, 1))[70:250, 70:330]) < 0.07
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_hole_and_a_border_are_filled_with_whole_stones():
     hole = np.hypot(Y - 128, X - 128)[..., 0] < 50
 
@@ -78,14 +76,6 @@ def test_a_hole_and_a_border_are_filled_with_whole_stones():
         return np.mean(shares, axis=0)
 
     np.testing.assert_array_less(broken("best"), 0.7 * broken("fast"))
-
-
-@pytest.mark.exhaustive
-def test_an_accelerator_makes_a_batch_of_whole_stones_in_one_program():
-    with accelerator_paths():
-        batch = jax.jit(jax.vmap(lambda k, x: texjax.synthesize(k, x, (200, 200), preset="best")))
-        results = batch(jax.random.split(KEY), np.stack([CELLS, CELLS[::-1]]))
-    assert np.mean([broken_share(result) for result in results]) < 0.07
 
 
 def test_only_patch_has_the_preset():

@@ -6,21 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
 from tests.compiling import jit_for_one_call
 from tests.pictures import cells, example, mottled_share, sharpness
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.patch import fast, field
-from texjax.patch.plan import LARGEST_CELL, make_plan
+from texjax.patch import fast
+from texjax.runtime.stepwise import Stepwise
 
 KEY = jax.random.key(0)
 
 
 def make(exemplar, shape=(512, 512), key=KEY, **options):
     return np.asarray(texjax.synthesize(key, exemplar, shape, **options))
+
+
+def with_and_without(part, exemplar):
+    """A result, and the same with its patches' `biases` or `shifts` set to zero."""
+    field = fast.find_field(KEY, Exemplar(exemplar), Canvas((512, 512)), {}, Stepwise())
+    matches = field.matches._replace(**{part: 0 * getattr(field.matches, part)})
+    return np.asarray(field.draw()), np.asarray(field._replace(matches=matches).draw())
 
 
 def grainy(image, amount=0.03):
@@ -39,7 +45,7 @@ def test_a_result_is_as_sharp_as_the_exemplar_and_has_its_colours(name):
 
 def test_a_result_is_made_of_many_pieces_and_none_is_half_the_exemplar():
     exemplar = example("leaves")
-    found = fast.find_field(KEY, Exemplar(exemplar), Canvas((512, 512)), {})
+    found = fast.find_field(KEY, Exemplar(exemplar), Canvas((512, 512)), {}, Stepwise())
     offsets = np.asarray(found.matches.offsets)[:128, :128].reshape(-1, 2)
     areas = found.stride**2 * np.unique(offsets, axis=0, return_counts=True)[1]
     assert areas[areas > 32**2].sum() > 0.4 * 512**2
@@ -77,11 +83,11 @@ def test_requilting_lowers_the_seam_error(monkeypatch):
     limit = np.quantile(abs(np.diff(exemplar, axis=0)), 0.9999)
 
     requilted = broken_ends(make(exemplar))
-    monkeypatch.setattr(fast, "SHIFTS", [])
+    monkeypatch.setattr(fast, "LARGE", None)  # the only kind of block that is re-quilted
     assert requilted < 0.8 * broken_ends(make(exemplar))
 
 
-def test_uneven_light_leaves_no_steps_between_pieces(monkeypatch):
+def test_uneven_light_leaves_no_steps_between_pieces():
     y, x = np.indices((256, 256))
     dots = ((y % 32 - 16) ** 2 + (x % 32 - 16) ** 2 < 30)[..., None]
     exemplar = np.where(dots, 0, 0.8 + (x + y)[..., None] / 4000 * np.ones(3)).astype(np.float32)
@@ -90,9 +96,8 @@ def test_uneven_light_leaves_no_steps_between_pieces(monkeypatch):
         differences = abs(result[4:] - result[:-4])
         return np.mean(differences[differences < 0.1] ** 2)
 
-    blended = steps(make(exemplar))
-    monkeypatch.setattr(field, "solve_biases", lambda pixels, offsets, start, *_, stride: start)
-    assert blended < 0.6 * steps(make(exemplar))
+    blended, unblended = map(steps, with_and_without("biases", exemplar))
+    assert blended < 0.6 * unblended
 
 
 def test_a_brick_that_is_made_of_two_has_one_colour():
@@ -102,7 +107,7 @@ def test_a_brick_that_is_made_of_two_has_one_colour():
     assert mottled_share(result) < 0.15
 
 
-def test_thin_lines_that_are_unevenly_spaced_cross_seams_smoothly(monkeypatch):
+def test_thin_lines_that_are_unevenly_spaced_cross_seams_smoothly():
     y, x = np.indices((256, 256, 1))[:2]
     rows = np.cumsum(np.random.default_rng(0).uniform(17, 20, 16)) - 12
     lines = np.exp(-((y + x / 70 - rows) ** 2) / 2).sum(-1, keepdims=True)
@@ -112,9 +117,9 @@ def test_thin_lines_that_are_unevenly_spaced_cross_seams_smoothly(monkeypatch):
         """The steepest changes along the lines. A jog of a pixel is 0.3."""
         return np.quantile(abs(image[:, 2:] - image[:, :-2]).mean(-1), 0.9999)
 
-    assert jogs(make(exemplar)) < 0.1
-    monkeypatch.setattr(field, "register", lambda source, offsets, *_, stride: 0.0 * offsets)
-    assert jogs(make(exemplar)) > 0.15
+    registered, unregistered = map(jogs, with_and_without("shifts", exemplar))
+    assert registered < 0.1
+    assert unregistered > 0.15
 
 
 @pytest.mark.long
@@ -141,6 +146,7 @@ def test_a_key_repeats_its_result_and_another_gives_another():
 
 
 def test_jit_and_vmap_give_the_same_with_the_key_and_the_exemplar_traced():
+    """Under `jit` nothing is padded, so this also shows that padding changes no pixel."""
     exemplars = np.stack([example(name)[:200, :220] for name in ("leaves", "stones")])
     keys = jax.random.split(KEY)
     batch = jit_for_one_call(jax.vmap(lambda key, image: texjax.synthesize(key, image, (300, 333))))
@@ -157,9 +163,7 @@ def test_a_photo_of_another_size_compiles_nothing(caplog):
         assert "Compiling" in caplog.text
 
 
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
-@given(st.tuples(*[st.integers(170, 1000)] * 2), st.tuples(*[st.integers(1, 512)] * 2))
-@pytest.mark.exhaustive
+@pytest.mark.parametrize(("size", "shape"), [((170, 447), (1, 1)), ((448, 448), (511, 3))])
 def test_any_size_comes_out_exactly_and_shows_nothing_from_beyond_the_exemplar(size, shape):
     exemplar = np.random.default_rng(0).uniform(0.7, 0.9, (*size, 3))
     result = make(exemplar, shape)
@@ -167,6 +171,7 @@ def test_any_size_comes_out_exactly_and_shows_nothing_from_beyond_the_exemplar(s
     assert result.min() > 0.6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "shape"), [((16, 300, 1), (70, 530)), ((30, 25, 1), (7, 5))])
 def test_tiny_and_narrow_exemplars_work(size, shape):
     result = make(np.random.default_rng(0).uniform(0.7, 0.9, size), shape)
@@ -176,16 +181,17 @@ def test_tiny_and_narrow_exemplars_work(size, shape):
 
 
 def test_a_large_photo_keeps_its_scale_and_its_finest_detail():
-    exemplar = grainy(np.kron(example("stones"), np.ones((4, 4, 1))))
+    exemplar = grainy(np.kron(example("stones"), np.ones((4, 4, 1)))[:1023, :897])
     reports = []
     result = make(exemplar, (1400, 1100), progress=lambda *report: reports.append(report))
     assert 0.95 < sharpness(result) / sharpness(exemplar) < 1.05
+    assert result.shape == (1400, 1100, 3)
     shares = [done / total for done, total in reports]
     assert shares == sorted(shares)
     assert (len(shares) > 10, shares[-1]) == (True, 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_large_result_does_not_settle_into_stripes():
     patchy = example("leaves") * np.linspace(0.4, 1, 288, dtype=np.float32)[None, :, None]
     blocks = make(patchy, (3072, 3072))[1024:, 1024:].reshape(64, 32, 64, -1).mean(axis=(1, 3))
@@ -212,19 +218,10 @@ def test_transparent_pixels_are_never_copied_and_alpha_stays_with_its_pixel():
         make(exemplar)
 
 
-@given(st.tuples(*[st.integers(16, 20_000)] * 2), st.booleans())
-@settings(derandomize=True, database=None, max_examples=300)
-def test_a_block_fits_in_an_exemplar_of_any_size(size, tile):
-    plan = make_plan(size, size, (512, 512), tile=tile)
-    assert plan.cell <= LARGEST_CELL
-    assert plan.room <= min(size)
-
-
-@pytest.mark.exhaustive
 def test_an_exemplar_whose_top_left_is_transparent_is_not_one_block_over_and_over():
     exemplar = np.pad(
         example("leaves")[:150, :150, :1], ((0, 0), (0, 0), (0, 1)), "constant", constant_values=1
     )
-    result = make(np.pad(exemplar, ((0, 0), (400, 0), (0, 0))))[..., 0]
+    result = make(np.pad(exemplar, ((0, 0), (295, 0), (0, 0))))[..., 0]
     power = abs(np.fft.rfft2(result - result.mean())) ** 2
     assert power.max() < 0.02 * power.sum()

@@ -55,7 +55,7 @@ def test_a_tile_that_is_no_multiple_of_the_patches_has_no_seam():
         assert steps[0] < 1.1 * steps[1:].max()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_noise_becomes_stripes_under_jit_and_vmap():
     stripes = (np.indices((48, 48, 1))[1] // 8 % 2).astype(np.float32)
 

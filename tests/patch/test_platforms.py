@@ -1,4 +1,4 @@
-"""Patch synthesis and its losses by an accelerator's kernels, against the CPU's own."""
+"""Patch synthesis and its losses by an accelerator's kernels, and under JAX's 64-bit mode."""
 
 import re
 from functools import partial
@@ -11,28 +11,39 @@ import pytest
 import texjax
 from tests.accelerator import accelerator_paths
 from tests.compiling import jit_for_one_call
-from tests.pictures import example
+from tests.pictures import cells, example
+from texjax import GuideMaps
+from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.lattice import fit_lattice
 from texjax.losses.nearest_patch import nearest_patch_loss
+from texjax.ops.driver import Driver
+from texjax.patch import fast, paper
 
 KEY, STONES = jax.random.key(0), example("stones")
-HALVES = np.float32(np.indices((96, 96, 1))[1] > 48)
+RIGHT = np.float32(np.indices((96, 96, 1))[1] > 48)
+HALVES = RIGHT, RIGHT[:, ::-1]
 
 
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(value, "eqns"):
+                yield from equations(value)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "options",
+    ("exemplar", "options"),
     [
-        pytest.param({}, id="fast", marks=pytest.mark.long),
-        pytest.param(
-            {"tile": True, "labels": (HALVES, HALVES[:, ::-1])},
-            id="guided",
-            marks=pytest.mark.exhaustive,
-        ),
-        pytest.param({"preset": "paper"}, id="paper", marks=pytest.mark.exhaustive),
+        pytest.param(cells()[:96, :96], {"preset": "best"}, id="best"),
+        pytest.param(STONES[:96, :96], {"tile": True, "labels": HALVES}, id="guided"),
+        pytest.param(STONES[:24, :24], {"preset": "paper"}, id="paper"),
     ],
 )
-def test_an_accelerator_makes_the_cpus_picture_in_one_program(options):
-    make = partial(texjax.synthesize, exemplar=STONES[:96, :96], shape=(128, 160), **options)
+def test_an_accelerator_makes_the_cpus_picture_in_one_program(exemplar, options):
+    """The eager picture comes from padded arrays, and the other from their true sizes."""
+    make = partial(texjax.synthesize, exemplar=exemplar, shape=(128, 160), **options)
     expected = make(KEY)
     with accelerator_paths():
         found = jax.jit(make)(KEY)
@@ -48,32 +59,46 @@ def test_an_accelerator_gives_the_cpus_loss_and_gradients(loss):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7), found, expected)
 
 
-@pytest.mark.parametrize("preset", ["best", "paper"])
-def test_no_window_is_gathered_or_scattered_on_a_tpu(preset):
-    """It would take a loop with a turn for each. Pixels and whole rows take one kernel.
+def is_window(equation):
+    """Whether a gather or a scatter takes more than a pixel, and less than a whole row."""
+    numbers = equation.params["dimension_numbers"]
+    if equation.primitive.name == "gather":
+        sizes, whole = equation.params["slice_sizes"], equation.invars[0].aval.shape
+        return any(1 < sizes[axis] < whole[axis] for axis in numbers.start_index_map)
+    return not set(numbers.scatter_dims_to_operand_dims).issubset(numbers.inserted_window_dims)
 
-    `best` has all the steps of `fast`.
-    """
 
-    def windows(jaxpr):
-        for equation in jaxpr.eqns:
-            name, numbers = equation.primitive.name, equation.params.get("dimension_numbers")
-            several = name.startswith(("gather", "scatter")) and equation.invars[1].aval.size > 2
-            if several and name == "gather":
-                sizes, whole = equation.params["slice_sizes"], equation.invars[0].aval.shape
-                yield any(1 < sizes[axis] < whole[axis] for axis in numbers.start_index_map)
-            elif several:
-                indexed = set(numbers.scatter_dims_to_operand_dims)
-                yield not indexed.issubset(numbers.inserted_window_dims)
-            for value in jax.tree.leaves(equation.params):
-                if hasattr(value, "eqns"):
-                    yield from windows(value)
+def best_with_every_stage(pixels, driver):
+    """It is a large tile of a large cut-out with labels, and has a map."""
+    labels = GuideMaps(jnp.float32(pixels[..., :1] > 0.5), jnp.zeros((1800, 1800, 1), jnp.float32))
+    canvas, maps = Canvas((1800, 1800), tile=True), [pixels[..., :1]]
+    result = fast.synthesize_best(KEY, Exemplar(pixels), canvas, {"labels": labels}, driver, maps)
+    field = result.field.matched_to(KEY, result.image[::2, ::2, :3])
+    return result.image, field.draw_map(*maps), field.copy(*maps), field.seams((9, 9))
 
-    make = partial(texjax.synthesize, exemplar=STONES[:64, :64], shape=(64, 64), preset=preset)
+
+def by_paper(pixels, driver):
+    return paper.synthesize(KEY, Exemplar(pixels), Canvas((64, 64)), {}, driver).image
+
+
+def in_large_blocks(pixels, driver):
+    return fast.synthesize(KEY, Exemplar(pixels), Canvas((1800, 1800)), {}, driver).image
+
+
+@pytest.mark.parametrize("make", [best_with_every_stage, in_large_blocks, by_paper])
+def test_every_stage_stays_in_float32_under_x64_and_gathers_no_window_on_a_tpu(make, x64):
+    """A window would take a loop with a turn for each. Pixels and whole rows take one kernel."""
+    pixels = jax.ShapeDtypeStruct((460, 200, 4), np.float32)
     with accelerator_paths():
-        found = list(windows(jax.make_jaxpr(make)(KEY).jaxpr))
-    assert found
-    assert not any(found)
+        traced = jax.make_jaxpr(partial(make, driver=Driver()))(pixels)
+    found = list(equations(traced.jaxpr))
+    assert {result.dtype.name for result in traced.out_avals} == {"float32"}
+    products = [each for each in found if each.primitive.name in ("dot_general", "gather", "while")]
+    assert [each for each in products if each.outvars[0].aval.dtype == np.float64] == []
+    moves = [each for each in found if each.primitive.name.startswith(("gather", "scatter"))]
+    several = [each for each in moves if each.invars[1].aval.size > 2]
+    assert several
+    assert [each for each in several if is_window(each)] == []
 
 
 def test_a_lattice_is_fitted_with_no_product_at_a_tpus_default_precision():

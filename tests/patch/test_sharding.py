@@ -11,11 +11,12 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import texjax
+from tests.compiling import jit_for_one_call
 from tests.pictures import example
 
 METHODS = {
     "fast": {},
-    "fast-tile": {"tile": True},
+    "best-tile": {"preset": "best", "tile": True},
     "paper": {"preset": "paper"},
     "paper-tile": {"preset": "paper", "tile": True},
 }
@@ -29,14 +30,18 @@ def on_four_devices(*arguments):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.long
 def test_every_carry_varies_under_shard_map_whether_the_key_or_the_exemplar_does():
     on_four_devices("types")
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("method", METHODS)
-def test_each_device_makes_its_own_pictures_without_hearing_from_another(method):
-    on_four_devices("pictures", method)
+@pytest.mark.long
+def test_each_device_makes_its_own_pictures_without_hearing_from_another():
+    on_four_devices("pictures")
+
+
+def make(method):
+    return partial(texjax.synthesize, shape=(48, 64), **METHODS[method])
 
 
 def inputs():
@@ -49,47 +54,39 @@ def check_types():
     split = NamedSharding(mesh, PartitionSpec("batch"))
     # Alpha adds the loop that shrinks the cells.
     cut_outs = np.concatenate([exemplars, np.ones_like(exemplars[..., :1])], axis=-1)
-    for method in "fast", "fast-tile", "paper-tile":
-        make = partial(texjax.synthesize, shape=(48, 64), **METHODS[method])
-        for one, batch in (
-            (partial(make, exemplar=exemplars[0]), keys),
-            (partial(make, keys[0]), cut_outs),
-        ):
-            sharded = jax.shard_map(
-                lambda part, one=one: one(part[0])[None],
-                mesh=mesh,
-                in_specs=split.spec,
-                out_specs=split.spec,
-            )
-            jax.eval_shape(sharded, jax.device_put(batch, split))
-
-
-def check_pictures(method):
-    make = partial(texjax.synthesize, shape=(48, 64), **METHODS[method])
-    batch, mesh, spec = inputs(), jax.make_mesh((4,), ("batch",)), PartitionSpec("batch")
-    batch = jax.tree.map(lambda x: x[:, None], batch)
-    if "tile" in method:
-        # A tile's stretch is the least of a flat cost, which `vmap`'s other rounding can move.
-        expected = np.stack(list(map(jax.jit(jax.vmap(make)), *batch)))
-    else:
-        expected = np.stack(
-            [make(key[0], image[0])[None] for key, image in zip(*batch, strict=True)]
-        )
-    placed = jax.device_put(inputs(), NamedSharding(mesh, spec))
-    by_hand = jax.shard_map(jax.vmap(make), mesh=mesh, in_specs=spec, out_specs=spec)
-    for way, function, arguments in (
-        ("shard_map", jax.jit(by_hand), placed),
-        ("explicit", jax.jit(jax.vmap(make)), placed),
-        ("pmap", jax.pmap(jax.vmap(make)), batch),
+    best, fast, paper = (make(name) for name in ("best-tile", "fast", "paper-tile"))
+    for one, batch in (
+        (partial(best, exemplar=exemplars[0]), keys),
+        (partial(fast, keys[0]), cut_outs),
+        (partial(paper, exemplar=exemplars[0]), keys),
+        (partial(paper, keys[0]), cut_outs),
     ):
-        compiled = function.lower(*arguments).compile()
-        assert not any(name in compiled.as_text() for name in COLLECTIVES), way
-        found = compiled(*arguments)
-        assert len(found.sharding.device_set) == 4, way
-        np.testing.assert_allclose(
-            np.asarray(found).squeeze(), expected[:, 0], atol=1e-4, err_msg=way
-        )
+        specs = {"in_specs": split.spec, "out_specs": split.spec}
+        sharded = jax.shard_map(lambda part, one=one: one(part[0])[None], mesh=mesh, **specs)
+        jax.eval_shape(sharded, jax.device_put(batch, split))
+
+
+def check_pictures():
+    """An `Explicit` axis runs a method by `shard_map`, so the cheaper preset takes the others."""
+    batch, mesh, spec = inputs(), jax.make_mesh((4,), ("batch",)), PartitionSpec("batch")
+    placed = jax.device_put(batch, NamedSharding(mesh, spec))
+    for method, ways in ("fast", ["explicit"]), ("paper", ["shard_map", "explicit", "pmap"]):
+        one = make(method)
+        expected = np.stack(list(map(jit_for_one_call(one), *batch)))
+        by_hand = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=spec, out_specs=spec)
+        programs = {
+            "shard_map": (jax.jit(by_hand), placed),
+            "explicit": (jax.jit(jax.vmap(one)), placed),
+            "pmap": (jax.pmap(one), batch),
+        }
+        for way in ways:
+            function, arguments = programs[way]
+            compiled = function.lower(*arguments).compile({"xla_backend_optimization_level": 0})
+            assert not any(name in compiled.as_text() for name in COLLECTIVES), way
+            found = compiled(*arguments)
+            assert len(found.sharding.device_set) == 4, way
+            np.testing.assert_allclose(found, expected, atol=1e-4, err_msg=f"{method} {way}")
 
 
 if __name__ == "__main__":
-    {"types": check_types, "pictures": check_pictures}[sys.argv[1]](*sys.argv[2:])
+    {"types": check_types, "pictures": check_pictures}[sys.argv[1]]()

@@ -1,4 +1,4 @@
-"""Integer (row, column) positions, and reading and writing an image at them.
+"""Positions as (row, column), and reading and writing an image at them.
 
 A TPU gathers and scatters whole rows of a table in one kernel, but takes any other window in a loop
 with one turn for each. So the dense versions of these kernels index nothing but rows and pixels.
@@ -13,29 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from texjax.ops.loops import bounded_loop, stored
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import Platform, bounded_loop, stored, tuned
 
 # No move comes first, so that `argmin` settles a tie by staying put.
 CROSS = np.array([[0, 0], [-1, 0], [0, -1], [0, 1], [1, 0]], np.int32)
 SQUARE = np.concatenate([CROSS, np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]], np.int32)])
 
+_LOBES = 3  # of the Lanczos filter
 _ROW = 128  # values; a TPU pads each row that it gathers to a multiple of this
 _LARGE_PATCH = 32  # pixels a side
 _LARGEST_TABLE = 1 << 28  # values
 
 
 def grid(height: int, width: int) -> Int[Array, "{height} {width} 2"]:
-    """The position of every pixel of an image of this size.
+    """Return the position of every pixel of an image of this size.
 
     >>> grid(1, 2).tolist()
     [[[0, 0], [0, 1]]]
     """
-    return jnp.stack(jnp.indices((height, width), dtype=jnp.int32), axis=-1)
+    rows, columns, axis = (_iota((height, width, 2), axis) for axis in range(3))
+    return jax.lax.select(axis == 0, rows, columns)  # which fuses, where a stack would not
 
 
 def around(positions: Int[Array, "... 2"], moves: Array | np.ndarray) -> Int[Array, "... 2"]:
-    """Every position plus every move. The moves' axes come after the positions'.
+    """Add every move to every position. The moves' axes come after the positions'.
 
     >>> around(jnp.array([[10, 20]]), CROSS[:2]).tolist()
     [[[10, 20], [9, 20]]]
@@ -46,7 +47,7 @@ def around(positions: Int[Array, "... 2"], moves: Array | np.ndarray) -> Int[Arr
 
 
 def read(image: Shaped[Array, "h w ..."], positions: Int[Array, "... 2"]) -> Shaped[Array, "..."]:
-    """The pixels at `positions`. One that lies outside reads the nearest edge.
+    """Read the pixels at `positions`. One that lies outside reads the nearest edge.
 
     >>> read(jnp.array([[1, 2], [3, 4]]), jnp.array([[1, 0], [-5, 9]])).tolist()
     [3, 2]
@@ -54,11 +55,11 @@ def read(image: Shaped[Array, "h w ..."], positions: Int[Array, "... 2"]) -> Sha
     return _gather(image, positions, 1).reshape(*positions.shape[:-1], *image.shape[2:])
 
 
-@partial(jax.jit, inline=True)
+@jax.jit
 def read_packed(
     image: Float[Array, "h w c"], positions: Int[Array, "... 2"]
 ) -> Float[Array, "..."]:
-    """`read`, for a loop that takes a few pixels of a large image at each turn.
+    """Do as `read` does, for a loop that takes a few pixels of a large image at each turn.
 
     A TPU would copy the whole image at each, to pad every pixel to a row. Here a row holds many.
     """
@@ -79,13 +80,13 @@ def read_packed(
     return tuned(kernel, image, positions)
 
 
-@partial(jax.jit, inline=True)
+@jax.jit
 def read_lattices(
     images: Sequence[Shaped[Array, "h w ..."]], corners: Int[Array, "k 2"], steps: Int[Array, " b"]
 ) -> list[Shaped[Array, "b b k ..."]]:
-    """`read` each image at all pairs of `steps` down and across from each corner, but quicker.
+    """Read each image at all pairs of `steps` down and across from each corner.
 
-    The images' values must be finite, and exact in float32.
+    It equals `read`, and is quicker. The images' values must be finite, and exact in float32.
 
     >>> image, corners = jnp.arange(9).reshape(3, 3), jnp.array([[0, 1]])
     >>> read_lattices([image], corners, jnp.array([0, 2]))[0].tolist()
@@ -98,17 +99,18 @@ def read_lattices(
     def kernel(platform: Platform, rows: Array, columns: Array) -> list[Array]:
         if platform.dense:
             return _lattices_by_one_hot(images, rows, columns)
-        numbers = stored(width * rows[:, None] + columns[None])
+        numbers = width * rows[:, None] + columns[None]
+        numbers = stored(numbers) if len(corners) > 1 else numbers
         return [_take(image.reshape(-1, *image.shape[2:]), numbers) for image in images]
 
     return tuned(kernel, rows, columns)
 
 
-@partial(jax.jit, static_argnames="size", inline=True)
+@partial(jax.jit, static_argnames="size")
 def read_patches(
     image: Shaped[Array, "h w ..."], corners: Int[Array, "... 2"], size: int
 ) -> Shaped[Array, "..."]:
-    """The square patches with these top-left corners. One that overhangs is moved inside."""
+    """Read the square patches with these top-left corners. One that overhangs is moved inside."""
 
     def kernel(platform: Platform, image: Array, corners: Array) -> Array:
         return patch_reader(platform, image, size, corners.size // 2)(corners)
@@ -119,10 +121,10 @@ def read_patches(
 def patch_reader(
     platform: Platform, image: Shaped[Array, "h w ..."], size: int, count: int
 ) -> Callable[[Int[Array, "... 2"]], Shaped[Array, "..."]]:
-    """`read_patches` of about `count` corners at a time, with any table made once, before a loop.
+    """Return a function that does as `read_patches` does, for about `count` corners at a time.
 
-    On an accelerator, many patches come from a table, a few are read by pixels, and one large one
-    by its rows and then its columns.
+    Any table is then made once, before a loop. On an accelerator, many patches come from a table,
+    a few are read by pixels, and one large one by its rows and then its columns.
     """
     if not platform.dense or size == 1 or not image.size:
         return partial(_gather, image, size=size)
@@ -147,7 +149,7 @@ def patch_reader(
 def read_run(
     values: Shaped[Array, " n"], start: Int[Array, ""], length: int
 ) -> Shaped[Array, " _"]:
-    """`values[start : start + length]`, which must lie inside. Under `vmap` it is still no loop."""
+    """Read `values[start : start + length]`, which must lie inside, with no loop under `vmap`."""
 
     def kernel(platform: Platform, values: Array, start: Array) -> Array:
         if platform.dense:
@@ -157,7 +159,7 @@ def read_run(
     return tuned(kernel, values, start)
 
 
-@partial(jax.jit, inline=True)
+@jax.jit
 def write_patches(
     image: Shaped[Array, "h w ..."], corners: Int[Array, "n 2"], patches: Shaped[Array, "n ..."]
 ) -> Shaped[Array, "h w ..."]:
@@ -174,17 +176,23 @@ def write_patches(
         pixels = image.reshape(-1, *image.shape[2:])
         return pixels.at[numbers].set(patches, mode="drop").reshape(image.shape)
 
-    return tuned(kernel, image, corners, patches)
+    return tuned(kernel, image, corners, patches.astype(image.dtype))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _shifted(image: Array, down: int, right: int) -> Array:
+    """Slice one padded copy for all four moves. XLA makes three kernels of each concatenation."""
+    (height, width), axis, step = image.shape[:2], int(down == 0), down + right
+    padding = [(1, 1, 0)] * 2 + [(0, 0, 0)] * (image.ndim - 2)
+    padded = jax.lax.pad(image, np.zeros((), image.dtype), padding)
+    moved = padded[1 + down : 1 + down + height, 1 + right : 1 + right + width]
+    at_edge = np.arange(image.shape[axis]) == (image.shape[axis] - 1 if step > 0 else 0)
+    return jax.lax.select(jax.lax.broadcast_in_dim(at_edge, image.shape, [axis]), image, moved)
 
 
 def shifted(image: Shaped[Array, "h w ..."], move: np.ndarray) -> Shaped[Array, "h w ..."]:
-    """Each pixel's neighbour at a fixed `move` of at most one pixel. Edges repeat."""
-    for axis, step in enumerate(move):
-        if step:
-            pieces = jnp.split(image, [1 if step > 0 else image.shape[axis] - 1], axis)
-            edge = jax.lax.index_in_dim(image, -1 if step > 0 else 0, axis)
-            image = jnp.concatenate([pieces[1], edge] if step > 0 else [edge, pieces[0]], axis)
-    return image
+    """Give each pixel its neighbour's value, for a `move` in `CROSS`. Edges repeat."""
+    return _shifted(image, *move.tolist()) if move.any() else image
 
 
 def update_where(
@@ -199,17 +207,65 @@ def update_where(
     The work grows with how many are wanted, which may be traced. The last batch is filled up
     with a position below the last row, where `write_patches` drops it.
     """
-    height, width = wanted.shape
-    beyond = 2 * (height + 1) * width
-    numbers = jnp.where(wanted.ravel(), jnp.arange(wanted.size), beyond)
-    most, needed = -(-wanted.size // batch), (jnp.sum(wanted) + batch - 1) // batch
-    numbers = jnp.pad(numbers, (0, most * batch - wanted.size), constant_values=beyond)
-    batches = jnp.sort(numbers, stable=False).reshape(most, batch)
+    (height, width), most = wanted.shape, -(-wanted.size // batch)
+    bits = width.bit_length()  # Each position is sorted as one number, with its row above these.
+    beyond = 2 * (height + 1) << bits
+    numbers = jnp.where(wanted, _iota(wanted.shape, 0) << bits | _iota(wanted.shape, 1), beyond)
+    numbers = jnp.pad(numbers.ravel(), (0, most * batch - wanted.size), constant_values=beyond)
+    batches = jnp.sort(numbers, stable=False).reshape(most, batch, 1)
+    needed = _most_in_batch(jnp.sum(batches[:, 0, 0] < beyond, dtype=jnp.int32))
+    shifts, masks = np.array([[[bits, 0]], [[-1, (1 << bits) - 1]]], np.int32)
 
     def step(index: Array, state: Array) -> Array:
-        return update(state, jnp.stack(jnp.divmod(batches[index], width), axis=-1))
+        numbers = jax.lax.dynamic_index_in_dim(batches, index, keepdims=False)
+        return update(state, numbers >> shifts & masks)
 
     return bounded_loop(jnp.int32(0), needed, step, state, most=most)
+
+
+@jax.custom_batching.custom_vmap
+def _most_in_batch(count: Array) -> Array:
+    """Give all members of a `vmap` the largest count, so that a loop need not mask its state."""
+    return count
+
+
+_most_in_batch.def_vmap(lambda _size, _batched, counts: (_most_in_batch(counts.max(0)), False))
+
+
+def mirrored(places: Float[Array, "... 2"], shape: tuple[int, ...]) -> Float[Array, "... 2"]:
+    """Fold places that lie beyond an image's edge back into it."""
+    last = jnp.broadcast_to(np.array(shape[:2], np.float32) - 1, places.shape)
+    return jnp.clip(last - abs(last - abs(places)), 0, last)
+
+
+@partial(jax.jit, inline=True)
+def sample(image: Float[Array, "h w c"], places: Float[Array, "H W 2"]) -> Float[Array, "H W c"]:
+    """Read an image at these (row, column) places, by a Lanczos filter, which hardly blurs.
+
+    >>> sample(jnp.arange(4.0).reshape(2, 2, 1), jnp.array([[[1.0, 0.0]]])).round(5).item()
+    2.0
+    """
+    padded = jnp.pad(image, ((_LOBES, _LOBES), (_LOBES, _LOBES), (0, 0)), "reflect")
+    taps = np.arange(1 - _LOBES, _LOBES + 1, dtype=np.float32)
+
+    def sample_row(places: Float[Array, "W 2"]) -> Float[Array, "W c"]:
+        whole, parts = jnp.divmod(mirrored(places, image.shape), 1)
+        distances = taps[None, None] - parts[..., None]
+        weights = jnp.sinc(distances) * jnp.sinc(distances / _LOBES)
+        down, across = jnp.unstack(weights / jnp.sum(weights, axis=-1, keepdims=True), axis=1)
+        patches = read_patches(padded, whole.astype(jnp.int32) + 1, len(taps))
+        rows = sum(down[:, i, None, None] * patches[:, i] for i in range(len(taps)))
+        return jnp.einsum("nx,nxc->nc", across, rows, precision="highest")
+
+    def sample_rows(platform: Platform, places: Array) -> Array:
+        rows = max(platform.pixels // places.shape[1], 1)
+        return jax.lax.map(sample_row, places, batch_size=rows)
+
+    return tuned(sample_rows, places)
+
+
+def _iota(shape: tuple[int, ...], axis: int) -> Array:
+    return jax.lax.broadcasted_iota(jnp.int32, shape, axis)
 
 
 def _take(table: Array, numbers: Array) -> Array:
@@ -223,7 +279,7 @@ def _gather(image: Array, corners: Array, size: int) -> Array:
 
 
 def _tabulate(image: Array, size: int) -> Shaped[Array, "bands w _"]:
-    """The patches whose corners are on every `size`th row, each flattened."""
+    """List the patches whose corners are on every `size`th row, each flattened."""
     height, width = image.shape[:2]
     bands, padding = -(-height // size), ((0, -height % size), (0, size - 1), (0, 0))
     planes = jnp.pad(image.reshape(height, width, -1), padding)
@@ -233,7 +289,7 @@ def _tabulate(image: Array, size: int) -> Shaped[Array, "bands w _"]:
 
 
 def _look_up(table: Array, corners: Array, size: int) -> Array:
-    """A patch lies across two of the table's, and is shifted out by a selection for each bit."""
+    """Shift each patch out of the two in the table that it lies across, a bit at a time."""
     width, line, table = table.shape[1], table.shape[2] // size, table.reshape(-1, table.shape[2])
     upper, distance = corners[:, 0] // size * width + corners[:, 1], corners[:, :1] % size
     pairs = jnp.concatenate([_take(table, upper), _take(table, upper + width)], axis=1)
@@ -252,7 +308,10 @@ def _lattices_by_one_hot(images: Sequence[Array], rows: Array, columns: Array) -
     lines = _take(jnp.concatenate(planes, axis=1, dtype=jnp.float32).reshape(height, -1), rows.T)
     lines = lines.reshape(*rows.T.shape, -1, width)
     picked = jnp.einsum(
-        "kycw,kxw->yxkc", lines, jax.nn.one_hot(columns.T, width), precision="highest"
+        "kycw,kxw->yxkc",
+        lines,
+        jax.nn.one_hot(columns.T, width, dtype=jnp.float32),
+        precision="highest",
     )
     parts = jnp.split(picked, np.cumsum([plane.shape[1] for plane in planes[:-1]]), axis=-1)
     return [

@@ -1,20 +1,23 @@
-"""Distances between patches, and nearest-neighbour search.
+"""Nearest-neighbour search among patches, and the voting that makes an image of the matches.
 
-Every search on squared distances is built from these. `nearest` is exact over listed patches,
-`nearest_in` over all of an image's, which are too many to list, and `best_of` settles a few
-candidates. Two searches are their own: the guided loss needs every cosine and not only the best,
-and the sketcher's choice is a softmax.
+`nearest` is exact over listed patches, and `nearest_in` over all of an image's, which are too many
+to list. Both rank by `relative_distances`, as quilting does. `largest_product` is for patch flow's
+short codes, where finding the least costs more than the products do, and `best_of` settles a few
+candidates. The guided loss needs every cosine and not only the best, so it has its own search. The
+sketcher's choice is a softmax with no corner to read at, so it has its own search and voting.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.blocks import count_patches, unfold
-from texjax.ops.grids import patch_reader
+from texjax.ops.blocks import count_patches, from_blocks, unfold
+from texjax.ops.grids import patch_reader, read_patches
 from texjax.ops.platforms import Platform, tuned
 from texjax.ops.sharding import varying_alike
 
@@ -22,10 +25,10 @@ _RUN, _RUNS = 16, 64  # patches that are ranked together, and how many such are 
 
 
 def squared_length(x: Float[Array, "*shape c"]) -> Float[Array, "*shape"]:
-    """Σ x² over the channels. With a few, writing it out is five times as fast on a CPU."""
+    """Sum x² over the channels. With a few, writing it out is five times as fast on a CPU."""
     if x.shape[-1] > 8:
         return jnp.sum(x * x, axis=-1)
-    first, *rest = jnp.unstack(x * x, axis=-1)
+    first, *rest = (plane * plane for plane in jnp.unstack(x, axis=-1))
     return sum(rest, first)
 
 
@@ -35,23 +38,21 @@ def index_patches(patches: Float[Array, "n pixels c"]) -> Float[Array, "n pixels
     return jnp.concatenate([patches, squares], axis=-1).reshape(len(patches), -1)
 
 
-def squared_distances(
+def relative_distances(
     queries: Float[Array, "q pixels c"],
     index: Float[Array, "n _"],
     weights: Float[Array, "q pixels"] | None = None,
 ) -> Float[Array, "q n"]:
-    """Σ weight·‖query − patch‖² over the pixels, for every query and every indexed patch.
+    """Return Σ weight·(‖query − patch‖² − ‖query‖²) for every query and every indexed patch.
 
-    Expanding the square turns this into one matrix product, whatever each query's weights are.
+    That ranks the patches as their distances do, and is one matrix product whatever the weights.
 
-    >>> squared_distances(jnp.zeros((1, 1, 2)), index_patches(jnp.array([[[3.0, 4.0]]]))).tolist()
-    [[25.0]]
+    >>> relative_distances(jnp.ones((1, 1, 2)), index_patches(jnp.array([[[3.0, 4.0]]]))).tolist()
+    [[11.0]]
     """
-    weights = jnp.ones(queries.shape[:2]) if weights is None else weights
-    factors = jnp.concatenate([-2 * queries, jnp.ones_like(queries[..., :1])], axis=-1)
-    factors = (weights[..., None] * factors).reshape(len(queries), -1)
-    products = jnp.matmul(index, factors.T, precision="highest").T
-    return jnp.maximum(products + jnp.sum(weights * squared_length(queries), axis=1)[:, None], 0)
+    factors = jnp.pad(-2 * queries, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    factors = factors if weights is None else weights[..., None] * factors
+    return jnp.matmul(index, factors.reshape(len(queries), -1).T, precision="highest").T
 
 
 def best_of(
@@ -59,19 +60,19 @@ def best_of(
     errors: Float[Array, "*queries k"],
     allowed: Bool[Array, "*queries k"],
 ) -> Int[Array, "*queries 2"]:
-    """Each query's allowed candidate with the least error, or its first if none is allowed."""
+    """Pick each query's allowed candidate with the least error, or its first if none is allowed."""
     best = jnp.argmin(jnp.where(allowed, errors, jnp.inf), axis=-1)
-    return candidates[(*jnp.indices(best.shape, sparse=True), best)]
+    return jnp.take_along_axis(candidates, best[..., None, None], -2, mode="clip")[..., 0, :]
 
 
 @partial(jax.jit, inline=True)
 def nearest(
     queries: Float[Array, "q pixels c"], index: Float[Array, "n _"], allowed: Bool[Array, " n"]
 ) -> Int[Array, " q"]:
-    """For each query, the closest of the allowed patches. Memory does not grow with q·n."""
+    """Find each query's closest allowed patch. Memory does not grow with q·n."""
 
     def closest(query: Float[Array, "pixels c"]) -> Int[Array, ""]:
-        return jnp.argmin(jnp.where(allowed, squared_distances(query[None], index)[0], jnp.inf))
+        return jnp.argmin(jnp.where(allowed, relative_distances(query[None], index)[0], jnp.inf))
 
     def search(platform: Platform, queries: Array) -> Array:
         return jax.lax.map(closest, queries, batch_size=max(platform.distances // len(index), 64))
@@ -80,7 +81,7 @@ def nearest(
 
 
 def largest_product(queries: Float[Array, "q d"], rows: Float[Array, "n d"]) -> Int[Array, " q"]:
-    """`argmax(queries @ rows.T, axis=1)`, for a multiple of 32 rows.
+    """Return `argmax(queries @ rows.T, axis=1)`, for a multiple of 32 rows.
 
     A maximum is far quicker than its place, so the best run of rows is found first.
     """
@@ -92,7 +93,7 @@ def largest_product(queries: Float[Array, "q d"], rows: Float[Array, "n d"]) -> 
 
 
 def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -> Int[Array, "q 2"]:
-    """For each query, the corner of the closest of all an image's patches.
+    """Find the corner of each query's closest among all an image's patches.
 
     It equals `nearest` on the unfolded image, in memory that doesn't grow with the image. A minimum
     is far quicker than its place, so the best run of patches is found first, and then the patch.
@@ -111,13 +112,13 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
 
     def best_run(read: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         index = index_patches(patches(read, start + jnp.arange(_RUN * _RUNS)))
-        least = jnp.min(squared_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
+        least = jnp.min(relative_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
         return jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
 
     def best_in_strip(height: int, top: Array) -> tuple[Array, Array]:
         top = jnp.minimum(top, rows - height)
         strip = unfold(jax.lax.dynamic_slice_in_dim(image, top, height + size - 1), size, 1)
-        distances = squared_distances(queries, index_patches(strip.reshape(-1, size**2, channels)))
+        distances = relative_distances(queries, index_patches(strip.reshape(-1, size**2, channels)))
         numbers = top * columns + jnp.argmin(distances, axis=1)
         return jnp.min(distances, axis=1), numbers - numbers % _RUN
 
@@ -141,8 +142,55 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
             better = distances < best[0]
             return (jnp.where(better, distances, best[0]), jnp.where(better, firsts, best[1])), None
 
-        none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, int)
+        none = jnp.full(count, jnp.inf, image.dtype), jnp.zeros(count, starts.dtype)
         (_, firsts), _ = jax.lax.scan(keep_best, varying_alike((none, queries))[0], starts)
         return jax.lax.map(partial(settle, read), (queries, firsts), batch_size=platform.patches)
 
     return tuned(search)
+
+
+def vote(
+    source: Float[Array, "h w c"],
+    corners: Int[Array, "n m 2"],
+    window: Float[Array, " size"],
+    stride: int,
+    *,
+    weights: Float[Array, "n m"] | None = None,
+    biases: Float[Array, "n m c"] | None = None,
+    favour: Callable[[Array], Array] | None = None,
+    blend: bool = True,
+) -> Float[Array, "H W c"]:
+    """Take the weighted mean of the patches of `source` at `corners`, laid `stride` pixels apart.
+
+    A pixel of a patch counts for `window[row] * window[column]`, times that patch's weight, and
+    has that patch's bias added. With k = size / stride, the result is the part that k x k patches
+    cover: `(n - k + 1) * stride` rows, starting `size - stride` into the first patch.
+    `favour` weighs single pixels. It takes the corners in `source` of the stride x stride squares
+    that one set of voters offers, (rows, columns, 2), and gives (rows, columns, stride, stride).
+    Without `blend`, each pixel is that of the patch that counts most there.
+
+    This is the voting of Wexler et al. (2007). It equals adding each patch into the image in turn,
+    but gathers where that would scatter.
+    """
+    depth = len(window) // stride
+    rows, columns = (count - depth + 1 for count in corners.shape[:2])
+    parts = window.reshape(depth, stride)
+    total, coverage = jnp.zeros((), source.dtype), jnp.zeros((), source.dtype)
+    for down, right in product(range(depth), repeat=2):
+        voters = slice(down, down + rows), slice(right, right + columns)
+        y, x = depth - 1 - down, depth - 1 - right
+        offered = corners[voters] + stride * np.array([[[y, x]]], np.int32)
+        pieces = read_patches(source, offered, stride)
+        weight = jnp.outer(parts[y], parts[x])[None, None, :, :, None]
+        if weights is not None:
+            weight *= weights[voters][:, :, None, None, None]
+        if favour is not None:
+            weight *= favour(offered)[..., None]
+        if biases is not None:
+            pieces += biases[voters][:, :, None, None]
+        if blend:
+            total, coverage = total + weight * pieces, coverage + weight
+        else:
+            total = jnp.where(weight > coverage, pieces, total)
+            coverage = jnp.maximum(weight, coverage)
+    return from_blocks(total / coverage if blend else total)

@@ -6,20 +6,18 @@ every device.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
 
-# JAX keeps traces under such a context apart from others. An older JAX has none.
-_HERE = jax.make_user_context(False) if hasattr(jax, "make_user_context") else None
-
 
 class Platform(NamedTuple):
-    """Each count is how many of these are worked on at once."""
+    """A platform's settings. Each count is how many of these it works on at once."""
 
     dense: bool  # slices and matrix products, in place of gathers and of kernels tuned for a cache
     windows: int  # that are re-quilted
@@ -57,19 +55,38 @@ ACCELERATOR = Platform(
 
 
 def current() -> Platform:
-    """For a choice that is made in Python, outside any program."""
+    """Return this process's platform, for a choice that is made outside any program."""
     return CPU if jax.local_devices()[0].platform == "cpu" else ACCELERATOR
 
 
-def for_this_platform() -> AbstractContextManager[object]:
-    """Inside, only the current platform's kernels are traced, which is quicker."""
-    return nullcontext() if _HERE is None else _HERE(True)
+for_this_platform = nullcontext  # HANDOVER
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:
-    """`function(platform, *arrays)`, with the settings of the platform that it is lowered for."""
-    if _HERE is not None and _HERE.value:
-        return function(current(), *arrays)
-    return jax.lax.platform_dependent(
-        *arrays, cpu=partial(function, CPU), default=partial(function, ACCELERATOR)
-    )
+    """Call `function(platform, *arrays)` with the settings of the platform it is lowered for."""
+    # `vmap` goes over each branch several times, but over a jitted function only once.
+    cpu, accelerator = (jax.jit(partial(function, each)) for each in (CPU, ACCELERATOR))
+    return jax.lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """Make XLA keep an array in memory, where it would work it out again for each reader.
+
+    It does so by a loop that never runs, since XLA fuses through an `optimization_barrier`.
+    """
+    return jax.lax.while_loop(lambda x: x.ravel()[0] < jnp.finfo(jnp.float32).min, abs, array)
+
+
+def bounded_loop(
+    start: jax.Array, stop: jax.Array, step: Callable[[jax.Array, T], T], state: T, *, most: int
+) -> T:
+    """Run `fori_loop` with a traced `stop` that is known never to pass `most`.
+
+    The bound changes no result. It shows in the compiled program, whose cost can then be added up.
+    """
+
+    def unfinished(carry: tuple[jax.Array, T]) -> jax.Array:
+        return (carry[0] < stop) & (carry[0] < most)
+
+    step = jax.jit(step)  # for the same reason as in `tuned`
+    return jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(*c)), (start, state))[1]

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.ops.cuts import cheapest_seam, seam_cost
 from texjax.ops.grids import (
     CROSS,
     SQUARE,
@@ -25,16 +27,14 @@ from texjax.ops.grids import (
     shifted,
     write_patches,
 )
-from texjax.ops.nearest import best_of, index_patches, squared_distances, squared_length
+from texjax.ops.nearest import best_of, index_patches, relative_distances, squared_length
 from texjax.ops.platforms import Platform, tuned
-from texjax.ops.seams import cheapest_seam, seam_cost
-from texjax.patch.candidates import Candidates, describe, read_blocks
-from texjax.patch.features import Features
-from texjax.patch.guide_channels import GuideChannels
+from texjax.patch.features import Candidates, Features, describe, read_blocks
+from texjax.patch.guidance import GuideChannels
+from texjax.patch.patches import Torus, read_offsets
 from texjax.patch.plan import Blocks
-from texjax.patch.torus import Torus, read_offsets
 
-_FORBIDDEN = 1e3
+_FORBIDDEN = 1e3  # the cost of a cut that would leave a hole
 # What to add to the mismatch of the blocks at some corners.
 Penalty = Callable[[Int[Array, "k 2"]], Float[Array, " k"]]
 
@@ -56,31 +56,31 @@ class BlockSearch(NamedTuple):
     torus: Torus | None = None
     guide_index: GuideIndex | None = None
 
-    def guided(self, guide: GuideChannels | None, margin: Int[Array, ""]) -> "BlockSearch":
+    def guided(self, guide: GuideChannels | None, margin: int) -> "BlockSearch":
+        """Add guide channels, for a result that begins `margin` cells into the quilt."""
         if guide is None:
             return self
         corners, cell = self.candidates.corners, self.features.cell
         maps = read_blocks(guide.source, corners, cell, self.blocks.size)
-        return self._replace(
-            guide_index=GuideIndex(guide, margin, index_patches(jax.vmap(describe)(maps)))
-        )
+        descriptors = index_patches(jax.vmap(describe)(maps))
+        return self._replace(guide_index=GuideIndex(guide, margin * cell, descriptors))
 
     def fits(self, corners: Int[Array, "k 2"]) -> Bool[Array, " k"]:
-        """Whether a block may be copied from each of these corners."""
+        """Say whether a block may be copied from each of these corners."""
         return read(self.candidates.fits, corners + self.blocks.overhang * self.features.cell)
 
     def places(self, index: GuideIndex, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
-        """Where in the result the cells of a window lie."""
+        """Return where in the result the cells of a window lie."""
         places = around(origin - index.margin, self.cells)
         return places if self.torus is None else places % self.torus.period[None, None]
 
     @property
     def cells(self) -> Int[Array, "b b 2"]:
-        """From a block's corner to each of its cells, in pixels."""
+        """Return the moves from a block's corner to each of its cells, in pixels."""
         return self.features.cell * grid(self.blocks.size, self.blocks.size)
 
 
-class Window(NamedTuple):
+class QuiltWindow(NamedTuple):
     """A part of the quilt, whose first cell lies at the pixel `origin` of the result."""
 
     origin: Int[Array, "2"]
@@ -93,13 +93,15 @@ def open_window(
     offsets: Int[Array, "n m 2"],
     filled: Bool[Array, "n m"],
     corner: Int[Array, "2"],
-) -> Window:
-    """The cells that a block would cover, from the cell `corner` on."""
+) -> QuiltWindow:
+    """Read the cells that a block would cover, from the cell `corner` on."""
     origin, size = search.features.cell * corner, search.blocks.size
     if search.torus is None:
-        return Window(origin, *(read_patches(part, corner, size) for part in (offsets, filled)))
+        return QuiltWindow(
+            origin, *(read_patches(part, corner, size) for part in (offsets, filled))
+        )
     cells = around(corner, grid(size, size))
-    return Window(
+    return QuiltWindow(
         origin,
         read_offsets(offsets, cells, search.torus),
         read(filled, search.torus.wrap(cells)[0]),
@@ -127,82 +129,79 @@ def put_back(
     return array.at[rows, columns].set(windows + back if array.ndim == 3 else windows, mode="drop")
 
 
-def seam_errors(search: BlockSearch, window: Window) -> Float[Array, "n m"]:
-    """How far each cell is from what its neighbours, and any guide channels, expect there."""
-    features, index = search.features, search.guide_index
+def seam_errors(search: BlockSearch, window: QuiltWindow) -> Float[Array, "n m"]:
+    """Measure how far each cell is from what its neighbours, and any guide channels, expect."""
+    soft, index = search.features.soft, search.guide_index
     places = around(window.origin, search.cells)
-    expected = jnp.stack([shifted(window.offsets, move) for move in CROSS])
-    both = window.filled[None] & jnp.stack([shifted(window.filled, move) for move in CROSS])
-    seen = read_packed(features.soft, places[None] + expected)
-    first, *rest = jnp.unstack(both * _convex(squared_length(seen - seen[:1])))
+    offsets, filled = (jnp.stack([shifted(x, move) for move in CROSS[1:]]) for x in window[1:])
+    differences = read_packed(soft, places[None] + offsets) - _seen(search, window)[None]
+    errors = jnp.sum(filled * _convex(jnp.sum(differences**2, axis=-1)), axis=0)
     if index is not None:
-        shown = search.places(index, window.origin)
-        first = window.filled * index.guide.error(shown, places + window.offsets)
-    return sum(rest, first)
+        errors += index.guide.error(search.places(index, window.origin), places + window.offsets)
+    return window.filled * errors
 
 
 def shortlist(
-    search: BlockSearch, window: Window, penalty: Float[Array, " n"] | float = 0.0
+    search: BlockSearch, window: QuiltWindow, penalty: Float[Array, " n"] | float = 0.0
 ) -> Int[Array, " k"]:
-    """From each region of the exemplar, the candidate that looks most like the overlap."""
-    query = describe(_seen(search.features.soft, search, window))
+    """Pick from each region of the exemplar the candidate that looks most like the overlap."""
+    query = describe(_seen(search, window))
     weights = describe(_overlap(search, window)[..., None])
-    distances = (
-        squared_distances(query[None], search.candidates.descriptors, weights.T)[0] + penalty
-    )
+    distances = relative_distances(query[None], search.candidates.descriptors, weights.T)[0]
     if (index := search.guide_index) is not None:
         places = search.places(index, window.origin)
         wanted = describe(index.guide.wanted(places))
         weights = describe(index.guide.weights(places)[..., None])
-        distances += squared_distances(wanted[None], index.descriptors, weights.T)[0] / len(wanted)
-    best = jnp.argmin(distances.reshape(-1, search.blocks.members), axis=1)
-    return best + search.blocks.members * jnp.arange(len(best))
+        distances += relative_distances(wanted[None], index.descriptors, weights.T)[0] / len(wanted)
+    best = jax.lax.argmin((distances + penalty).reshape(-1, search.blocks.members), 1, jnp.int32)
+    return best + search.blocks.members * np.arange(len(best), dtype=np.int32)
 
 
 def costs(
     search: BlockSearch,
-    window: Window,
+    window: QuiltWindow,
     corners: Int[Array, "k 2"],
     numbers: Int[Array, " k"] | None = None,
     *,
     overlap_weight: float,
 ) -> Float[Array, " k"]:
-    """How badly each of the blocks at `corners` would sit in the window.
+    """Measure how badly each of the blocks at `corners` would sit in the window.
 
     This is the mean mismatch along its best cut, which keeps lines and outlines whole, plus
     `overlap_weight` times that over the whole overlap, which keeps rows in step. If the blocks are
     candidates, giving their `numbers` spares an accelerator reading them again.
     """
     mismatch, cuts = _cut_costs(search, window, corners, numbers)
-    length = 2 * jnp.sum(_sides(window.filled, 1)) + 1
+    length = 2 * jnp.sum(_sides(window.filled, 1), dtype=jnp.float32) + 1
     along_cut = jnp.sum(seam_cost(cuts), axis=0) / length
     return along_cut + overlap_weight * jnp.tensordot(_overlap(search, window), mismatch, 2)
 
 
 def guide_errors(
-    search: BlockSearch, window: Window, corners: Int[Array, "k 2"]
+    search: BlockSearch, index: GuideIndex, window: QuiltWindow, corners: Int[Array, "k 2"]
 ) -> Float[Array, "b b k"]:
-    """How badly each cell of each of these blocks would follow the guide."""
-    if search.guide_index is None:
-        return jnp.zeros((*window.filled.shape, len(corners)))
-    places = search.places(search.guide_index, window.origin)
-    return search.guide_index.guide.error(places[:, :, None], around(search.cells, corners))
+    """Measure how badly each cell of each of these blocks would follow the guide."""
+    places = search.places(index, window.origin)
+    return index.guide.error(places[:, :, None], around(search.cells, corners))
 
 
 def paste(
-    search: BlockSearch, window: Window, corner: Int[Array, "2"], penalty: Penalty | None = None
-) -> Window:
-    """The window with the block at `corner` cut into it."""
+    search: BlockSearch,
+    window: QuiltWindow,
+    corner: Int[Array, "2"],
+    penalty: Penalty | None = None,
+) -> QuiltWindow:
+    """Cut the block at `corner` into the window."""
     corner = _align(search, window, corner, penalty)
     _, cuts = _cut_costs(search, window, corner[None])
     present = read(search.features.inside, around(corner, search.cells))
     replaced = present & (_within(cheapest_seam(cuts[..., 0])) | ~window.filled)
     offsets = jnp.where(replaced[..., None], (corner - window.origin)[None, None], window.offsets)
-    return Window(window.origin, offsets, window.filled | present)
+    return QuiltWindow(window.origin, offsets, window.filled | present)
 
 
 def _align(
-    search: BlockSearch, window: Window, corner: Int[Array, "2"], penalty: Penalty | None
+    search: BlockSearch, window: QuiltWindow, corner: Int[Array, "2"], penalty: Penalty | None
 ) -> Int[Array, "2"]:
     """Nudge a block into register to the pixel, or rows would jog at every seam."""
     image, overlap = search.features.sharp, _overlap(search, window)
@@ -214,50 +213,51 @@ def _align(
     def nudge(corner: Int[Array, "2"], step: Int[Array, ""]) -> tuple[Int[Array, "2"], None]:
         corners = around(corner, step * SQUARE)
         differences = read_packed(image, around(corners, samples)) - seen[None]
-        errors = jnp.tensordot(squared_length(differences), overlap, 2) + (
-            penalty(corners) if penalty else 0
-        )
+        errors = jnp.tensordot(squared_length(differences), overlap, 2)
+        errors += penalty(corners) if penalty else 0
         return best_of(corners, errors, search.fits(corners)), None
 
-    return jax.lax.scan(nudge, corner, jnp.array([(search.features.cell + 1) // 2, 1]))[0]
+    return jax.lax.scan(nudge, corner, jnp.array([(cell + 1) // 2, 1], jnp.int32))[0]
 
 
 def _cut_costs(
     search: BlockSearch,
-    window: Window,
+    window: QuiltWindow,
     corners: Int[Array, "k 2"],
     numbers: Int[Array, " k"] | None = None,
 ) -> tuple[Float[Array, "b b k"], Float[Array, "b overlap 4 k"]]:
-    """Each block's mismatch, and the cost of starting it at each depth along each side."""
-    features, depth, filled = search.features, search.blocks.overlap, window.filled[..., None]
+    """Return each block's mismatch, and the cost of starting it at each depth along each side."""
+    depth, filled = search.blocks.overlap, window.filled[..., None]
     offered, inside = _offered(search, corners, numbers)
-    mismatch = filled * squared_length(offered - _seen(features.soft, search, window)[:, :, None])
-    missing = False if inside is None else filled & ~inside
-    inner = _sides(_convex(mismatch) + _FORBIDDEN * missing, depth)
+    mismatch = filled * squared_length(offered - _seen(search, window)[:, :, None])
+    missing = 0 if inside is None else _forbidden(filled & ~inside)
+    inner = _sides(_convex(mismatch) + missing, depth)
     outer = jnp.concatenate([inner[:, :1], inner[:, :-1]], axis=1)
 
     # A cut also pays for the seam errors and holes that it leaves outside itself.
-    errors = _sides(seam_errors(search, window) + _FORBIDDEN * ~window.filled, depth - 1)
-    unseen = _FORBIDDEN * _sides(window.filled, 1)  # at depth 0 it borders on cells out of view
+    errors = _sides(seam_errors(search, window) + _forbidden(~window.filled), depth - 1)
+    unseen = _forbidden(_sides(window.filled, 1))  # at depth 0 it borders on cells out of view
     left_over = jnp.concatenate([unseen, jnp.cumsum(errors, axis=1)], axis=1)
     cuts = inner + outer + left_over[..., None]
-    if search.guide_index is not None:
-        # And for the guide error that it lets in.
-        cuts += jax.lax.cumsum(
-            _sides(filled * guide_errors(search, window, corners), depth), 1, reverse=True
-        )
+    if (index := search.guide_index) is not None:  # And for the guide error that it lets in.
+        let_in = _sides(filled * guide_errors(search, index, window, corners), depth)
+        cuts += jax.lax.cumsum(let_in, 1, reverse=True)
     return mismatch, cuts
 
 
+def _forbidden(flags: Array) -> Array:
+    return _FORBIDDEN * flags.astype(jnp.float32)
+
+
 def _convex(errors: Array) -> Array:
-    """One broken line is worse than a long seam between two tones, which blending will hide."""
+    """Make one broken line cost more than a long seam between two tones, which blending hides."""
     return errors + jnp.minimum(errors**2, _FORBIDDEN / 20)
 
 
 def _offered(
     search: BlockSearch, corners: Int[Array, "k 2"], numbers: Int[Array, " k"] | None
 ) -> tuple[Float[Array, "b b k d"], Bool[Array, "b b k"] | None]:
-    """The blocks' soft features, and if they may overhang, which cells are in the exemplar."""
+    """Read the blocks' soft features, and if they may overhang, which cells are in the exemplar."""
     features, table, steps = search.features, search.candidates.cells, search.cells[:, 0, 0]
     if table is None or numbers is None:
         soft, inside = read_lattices((features.soft, features.inside), corners, steps)
@@ -271,28 +271,27 @@ def _offered(
     return tuned(kernel), None
 
 
-def _seen(
-    image: Float[Array, "h w c"], search: BlockSearch, window: Window
-) -> Float[Array, "b b c"]:
-    return read_packed(image, around(window.origin, search.cells) + window.offsets)
+def _seen(search: BlockSearch, window: QuiltWindow) -> Float[Array, "b b d"]:
+    return read_packed(search.features.soft, around(window.origin, search.cells) + window.offsets)
 
 
-def _overlap(search: BlockSearch, window: Window) -> Float[Array, "b b"]:
-    """Equal weights, which sum to 1, on the filled cells that a seam may cross."""
-    core = slice(search.blocks.overlap, -search.blocks.overlap)
-    overlap = window.filled.at[core, core].set(False)
+def _overlap(search: BlockSearch, window: QuiltWindow) -> Float[Array, "b b"]:
+    """Put equal weights, which sum to 1, on the filled cells that a seam may cross."""
+    size, depth = search.blocks.size, search.blocks.overlap
+    band = np.pad(np.zeros((size - 2 * depth,) * 2, np.float32), depth, constant_values=1)
+    overlap = window.filled * band
     return overlap / jnp.maximum(jnp.sum(overlap), 1)
 
 
 def _sides(square: Array, depth: int) -> Array:
-    """The left, right, top and bottom bands as (along, inward, side, ...)."""
+    """Return the left, right, top and bottom bands as (along, inward, side, ...)."""
     turned = square.swapaxes(0, 1)
     views = square, square[:, ::-1], turned, turned[:, ::-1]
     return jnp.stack([view[:, :depth] for view in views], axis=2)
 
 
 def _within(depths: Int[Array, "b 4"]) -> Bool[Array, "b b"]:
-    """The cells that lie within all four cuts."""
+    """Mark the cells that lie within all four cuts."""
     inward = jnp.arange(len(depths))[None, :, None] >= depths[:, None]
     left, right, top, bottom = jnp.unstack(inward, axis=2)
     return left & right[:, ::-1] & (top & bottom[:, ::-1]).T

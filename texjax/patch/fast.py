@@ -12,50 +12,46 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import Pixels, Shape, has_alpha, opaque
-from texjax.errors import InputError
 from texjax.guides.maps import Guides, augment_guide
 from texjax.images.atlas import as_atlas, equal_weights
 from texjax.images.augmentation import augment
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.ops.grids import grid, read
-from texjax.ops.loops import in_one_program, repeat
+from texjax.ops.driver import Driver
+from texjax.ops.grids import read
+from texjax.patch import quilting
 from texjax.patch.best import improve
-from texjax.patch.drawing import Matches
-from texjax.patch.elements import with_maps
-from texjax.patch.field import NearestNeighbourField, Result
-from texjax.patch.guide_channels import GuideChannels, random_labels, stack_guides
-from texjax.patch.matches import enlarge
-from texjax.patch.outlines import follow_elements
-from texjax.patch.plan import (
-    LARGE,
-    OUTLINE,
-    SEAM,
-    Blocks,
-    field_shape,
-    integers,
-    make_plan,
-    period,
-    reach,
+from texjax.patch.features import Candidates, Features, make_candidates, make_features
+from texjax.patch.field import Matches, NearestNeighbourField, Result
+from texjax.patch.flow import FlowTarget
+from texjax.patch.guidance import GuideChannels, follow_elements, random_labels, stack_guides
+from texjax.patch.patches import PatchGrid, enlarge
+from texjax.patch.plan import LARGE, OUTLINE, SEAM, Blocks, Plan, make_plan
+from texjax.patch.quilting import Quilt
+from texjax.patch.source import (
+    Source,
+    as_source,
+    framed,
+    halve_source,
+    pyramid,
+    where_patches_fit,
+    with_maps,
 )
-from texjax.patch.preparation import PreparedExemplar, prepare
-from texjax.patch.quilting import Quilt, empty_quilt, open_edges, quilt_gaps, quilt_rows, to_patches
-from texjax.patch.requilting import SHIFTS, requilt_seams
-from texjax.patch.source import Source
-from texjax.patch.texture_optimisation import optimise_offsets
-from texjax.runtime.progress import Progress, preview
+from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
+from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 _ROUNDS = 3  # of texture optimisation at each scale
 _GUIDED_ROUNDS = 10  # at the two coarsest, where a search finds most
-_CELLS_A_PART = 1 << 17  # between two reports of progress
+_CELLS_A_PART = 1 << 17  # that are quilted between two reports of progress
 
 
 def synthesize(
-    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, progress: Progress | None
+    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, driver: Driver
 ) -> Result:
-    field = find_field(key, exemplar, canvas, guides, progress)
+    """Run the `fast` preset."""
+    field = find_field(key, exemplar, canvas, guides, driver)
     return Result(field.draw(), field)
 
 
@@ -64,15 +60,15 @@ def synthesize_best(
     exemplar: Exemplar,
     canvas: Canvas,
     guides: Guides,
-    progress: Progress | None,
+    driver: Driver,
     maps: Sequence[Pixels],
 ) -> Result:
-    """With patch flow, and with a material's `maps` counting in the matching."""
+    """Run the `best` preset, which adds patch flow, and matches a material's `maps` too."""
     matched = exemplar
     if maps:
         pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
         matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
-    field = find_field(key, matched, canvas, guides, progress, flow=True)
+    field = find_field(key, matched, canvas, guides, driver, flow=True)
     field = field.with_pixels(_all_copies(exemplar)[0]) if maps else field
     return Result(field.draw(), field)
 
@@ -82,164 +78,150 @@ def find_field(
     exemplar: Exemplar,
     canvas: Canvas,
     guides: Guides,
-    progress: Progress | None = None,
+    driver: Driver | None = None,  # HANDOVER: required
     typical: Shape | None = None,
     *,
     flow: bool = False,
 ) -> NearestNeighbourField:
-    """If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit."""
-    (pixels, usable, weights), alpha = _all_copies(exemplar), has_alpha(exemplar.pixels)
-    # A block that is wider than the tile would have to match itself.
-    block = min(canvas.shape) * 2 // 3 if canvas.tile else None
-    typical, led = typical or _typical(exemplar), bool(guides)
-    plan = make_plan(
-        typical, usable.shape, canvas.shape, alpha=alpha, tile=canvas.tile, block=block
-    )._replace(flow=flow)
-    prepared = prepare(plan, pixels, usable, canvas.shape, progress, weights)
+    """Choose where each patch of the canvas is copied from.
 
-    if len(exemplar.boxes) > 1:
+    If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit. Unless it
+    `has_room`, the field is of no use, and may copy pixels that are transparent.
+    """
+    driver = driver_for(driver)  # HANDOVER
+    pixels, usable, weights = _all_copies(exemplar)
+    typical, led, blended = typical or _typical(exemplar), bool(guides), len(exemplar.boxes) > 1
+    plan = _plan(pixels, typical, canvas)._replace(flow=flow)
+    sources, features = analyse(plan, pixels, usable, weights, driver)
+    if blended:
         side = typical[0] // 2
         guides = {"labels": random_labels(jax.random.fold_in(key, 2), exemplar, canvas, side)}
     coarse, fine = jax.lax.stop_gradient(stack_guides(guides, exemplar.transforms, canvas.lattice))
-    coarse = coarse and coarse.halved(plan.halvings).scaled(0.5 if len(exemplar.boxes) > 1 else 1.0)
-    quilt = _quilt(key, prepared, coarse, alpha=alpha)
-    quilt_period = period(canvas.shape, plan.halvings) if plan.tile else None
-    if quilt_period is not None:
-        quilt = _close_edges(jax.random.fold_in(key, 1), prepared, quilt, coarse, quilt_period)
-    offsets = requilt(prepared, quilt, coarse, quilt_period, outlines=led)
-    fine = fine if led else None
-    former = offsets if flow else None
-    if flow:
-        offsets = improve(jax.random.fold_in(key, 3), prepared, offsets, coarse)
+    coarse = coarse and coarse.halved(plan.halvings).scaled(0.5 if blended else 1.0)
     labels = None
     if pair := guides.get("labels"):
         source = as_atlas(augment_guide(pair.source, "labels", exemplar.transforms))
         labels = GuideChannels(source, jnp.asarray(pair.target))
-    return optimise(key if fine else None, prepared, offsets, fine, labels=labels, former=former)
+
+    placing, mending, flowing, refining = stage_drivers(plan, driver)
+    patches = plan.patches(plan.halvings, driver)
+    quilt = _quilt(key, plan, features, coarse, patches, placing)
+    offsets = requilt(plan, features, quilt, coarse, patches.period, mending, outlines=led)
+    if flow:
+        key_flow, target = jax.random.fold_in(key, 3), FlowTarget(patches, coarse, None)
+        offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
+    deviation, fine = features.deviation, fine if led else None
+    return refine(key, plan, sources, deviation, offsets, fine, refining, labels=labels)
+
+
+def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:
+    """Say whether a block fits between the transparent parts, and about what side that takes."""
+    pixels, usable, _ = _all_copies(exemplar)
+    plan, source = _plan(pixels, _typical(exemplar), canvas), as_source(pixels[..., :0], usable)
+    for _ in range(plan.halvings):
+        source = halve_source(source)
+    side = (plan.room >> plan.halvings) - plan.least_cell // 2 * 2
+    return where_patches_fit(jnp.pad(source.usable, (0, side)), side).any(), plan.room
+
+
+def stage_drivers(plan: Plan, driver: Driver) -> list[Driver]:
+    """Split the work among quilting, re-quilting, patch flow and refining."""
+    # The unit is optimising at the quilt's scale. Each finer scale has four times as much.
+    return driver.split([4, 4, 80 * plan.flow, sum(4**n for n in range(plan.halvings + 1))])
+
+
+def analyse(
+    plan: Plan, pixels: Pixels, usable: Pixels, weights: Array | None, driver: Driver
+) -> tuple[list[Source], Features]:
+    """Return the exemplar at each level, and its features at the quilt's."""
+    frame, step = plan.frame(0, driver), 1 << plan.halvings
+    sources = pyramid(as_source(framed(pixels, frame), framed(usable, frame)), plan, driver)
+    if weights is not None:
+        weights = jnp.asarray(framed(weights[::step, ::step], plan.frame(plan.halvings, driver)))
+    small, cells = jax.lax.stop_gradient(sources[-1]), map(np.int32, (plan.cell, plan.least_cell))
+    sizes = {"core": plan.blocks.core, "clearance": plan.clearance}
+    return sources, driver.call(make_features, small, weights, *cells, **sizes)
+
+
+def sample_blocks(
+    plan: Plan, features: Features, blocks: Blocks, driver: Driver, *, large: bool = False
+) -> Candidates:
+    """Return the exemplar's candidates for one kind of block."""
+    sizes = {"blocks": blocks, "clearance": plan.clearance, "large": large}
+    return driver.call(make_candidates, features, **sizes)
 
 
 def requilt(
-    prepared: PreparedExemplar,
+    plan: Plan,
+    features: Features,
     quilt: Quilt,
     guide: GuideChannels | None,
-    quilt_period: Int[Array, "2"] | None,
+    period: Int[Array | np.ndarray, "2"] | None,
+    driver: Driver,
     *,
     outlines: bool,
 ) -> Int[Array, "n m 2"]:
-    """The offsets of the patches at the quilt's scale. `outlines` adds a pass of smaller blocks."""
-    plan, features, (offsets, filled, _) = prepared.plan, prepared.features, quilt
-    margin = plan.blocks.margin if quilt_period is None else 0
-    start = np.array(prepared.shape) // (2 * plan.cell << plan.halvings) * plan.tile
+    """Cover a quilt's worst seams, and return the offsets of the patches at its scale.
+
+    A quilt with a `period` is a torus, and has no margin. `outlines` adds a pass of smaller blocks.
+    """
+    offsets, margin = quilt.offsets, plan.blocks.margin if period is None else 0
+    start = np.array(plan.shape, np.int32) // (2 * plan.cell << plan.halvings) * plan.tile
     kinds = [] if plan.blocks != LARGE else [SEAM, OUTLINE] if outlines else [SEAM]
-    if quilt_period is None and in_one_program():
-        # The room that lets results of other sizes share a program is then of no use.
-        size, overlap = plan.blocks.size, plan.blocks.overlap
-        counts = map(plan.blocks.covering, plan.most_cells(prepared.shape))
-        rows, columns = (count * (size - overlap) + overlap + SEAM.size for count in counts)
-        offsets, filled = offsets[:rows, :columns], filled[:rows, :columns]
-
-    def requilt_with(kind: Blocks, offsets: Array) -> Array:
-        candidates = prepared.candidates(kind)
-
-        def one_pass(offsets: Array, shift: Array) -> Array:
-            return requilt_seams(
-                features,
-                candidates,
-                offsets,
-                filled,
-                shift,
-                guide,
-                quilt_period,
-                blocks=kind,
-                margin=margin,
-            )
-
-        shifts = np.array([start + shift * kind.size // 4 for shift in SHIFTS], np.int32)
-        return repeat(
-            one_pass,
-            offsets,
-            shifts,
-            lambda offsets: prepared.meter.add(offsets, 4 / len(SHIFTS) / len(kinds)),
+    for kind, part in zip(kinds, driver.split([1] * len(kinds)), strict=True):
+        candidates, passes = sample_blocks(plan, features, kind, driver), len(quilting.SHIFTS)
+        arrays = features, candidates, guide, quilt.filled, start, period
+        offsets, _ = part.loop(
+            quilting.requilt_seams, offsets, passes, *arrays, blocks=kind, margin=margin
         )
-
-    for kind in kinds:
-        offsets = requilt_with(kind, offsets)
-    return to_patches(
-        offsets,
-        features.cell,
-        reach(prepared.shape, plan.halvings, plan.stride),
-        quilt_period,
-        margin=margin,
-        stride=plan.stride,
-        shape=field_shape(prepared.shape, plan.halvings, plan.stride),
-    )
+    patches = plan.patches(plan.halvings, driver)
+    return driver.call(quilting.to_patches, offsets, features.cell, period, patches, margin=margin)
 
 
-def optimise(
-    key: PRNGKeyArray | None,
-    prepared: PreparedExemplar,
+def refine(
+    key: PRNGKeyArray,
+    plan: Plan,
+    sources: list[Source],
+    deviation: Float[Array, ""],
     offsets: Int[Array, "n m 2"],
     guide: GuideChannels | None,
+    driver: Driver,
     *,
     labels: GuideChannels | None = None,
     kept: Bool[Array, "h w"] | None = None,
-    former: Int[Array, "n m 2"] | None = None,
 ) -> NearestNeighbourField:
-    """Texture optimisation from coarse to fine, and blending. A key adds random search."""
-    plan, shape, sources, features, _, meter = prepared
-    stride, deviation = plan.stride, features.deviation
-    most = _ROUNDS if key is None else _GUIDED_ROUNDS
-    guides = [guide]
+    """Optimise the patches from coarse to fine, and blend them. A guide adds random search."""
+    guides, matched = [guide], jax.lax.stop_gradient(sources)
     for _ in range(plan.halvings):
         guides.append(guides[-1] and guides[-1].halved(1))
+    areas = [4**n for n in range(plan.halvings + 1)]
+    *parts, blending = driver.split([*areas, areas[-1] / 3])
 
-    def one_round(
-        source: Source,
-        extent: Array,
-        torus: Array | None,
-        guide: GuideChannels | None,
-        offsets: Array,
-        number: Array,
-    ) -> Array:
-        key_round = None if key is None else jax.random.fold_in(key, number)
-        return optimise_offsets(source, offsets, extent, torus, guide, key_round, stride=stride)
-
-    for level in reversed(range(plan.halvings + 1)):
-        source, area = jax.lax.stop_gradient(sources[level]), 4 ** (plan.halvings - level)
+    for level, area, part in zip(range(plan.halvings, -1, -1), areas, parts, strict=True):
+        patches, here, rounds, search = plan.patches(level, driver), guides[level], _ROUNDS, None
         if area > 1:
-            offsets = enlarge(offsets, shape=field_shape(shape, level, stride))
-        extent, torus = reach(shape, level, stride), period(shape, level) if plan.tile else None
-        preview(partial(_thumbnail, stride), source.pixels, offsets, extent)
-        here, rounds = guides[level], most if area <= 4 else _ROUNDS
-        scaled = here and (here if here.confidence is not None else here.scaled(deviation))
-        offsets = repeat(
-            partial(one_round, source, extent, torus, scaled),
-            offsets,
-            level * most + np.arange(rounds, dtype=np.int32),
-            partial(meter.add, work=area / (rounds + 1)),
-        )
+            offsets = driver.call(enlarge, offsets, shape=patches.shape)
+        driver.preview(partial(_thumbnail, patches), matched[level].pixels, offsets)
+        if here is not None:
+            size = np.array(plan.atlas, np.int32) >> level
+            search = RandomSearch(jax.random.fold_in(key, 4 + level), size)
+            here = here if here.confidence is not None else here.scaled(deviation)
+            rounds = _GUIDED_ROUNDS if area <= 4 else _ROUNDS
+        arrays = matched[level], patches, here, search
+        offsets, _ = part.loop(optimise_offsets, offsets, rounds, *arrays)
     if labels is not None:
-        full, small = jax.lax.stop_gradient((sources[0], sources[-1]))
-        offsets, target = follow_elements(
-            full,
-            small,
-            labels,
-            offsets,
-            torus,
-            stride=stride,
-            halvings=plan.halvings,
-            frame=plan.frame,
-        )
+        arrays = matched[0], matched[-1], labels, offsets, patches
+        offsets, target = driver.call(follow_elements, *arrays, halvings=plan.halvings)
         labels = labels._replace(target=target)
-    matches = Matches(offsets, offsets, offsets)
-    field = NearestNeighbourField(sources[0], matches, deviation, plan, shape, labels, kept, former)
+    unblended = Matches(offsets, offsets, offsets)
+    field = NearestNeighbourField(sources[0], unblended, deviation, plan, driver, labels, kept)
     field = field.with_offsets(offsets)
-    meter.finish(field.matches)
+    blending.finish(field.matches)
     return field
 
 
 def _all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:
-    """An atlas of the exemplar's copies, which of its pixels are usable, and their weights."""
+    """Return an atlas of the exemplar's copies, its usable pixels, and their weights."""
     pixels, mask, boxes, transforms = exemplar
     usable, weights = opaque(pixels) if mask is None else opaque(pixels) & mask, None
     if len(transforms) > 1:
@@ -253,7 +235,7 @@ def _all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:
 
 
 def _typical(exemplar: Exemplar) -> Shape:
-    """One size for several pictures, such that its blocks fit in the smallest."""
+    """Choose one size for several pictures, such that its blocks fit in the smallest."""
     if len(exemplar.boxes) < 2:
         return exemplar.shape
     mean = np.exp(np.mean([np.log(box.height * box.width) for box in exemplar.boxes]) / 2)
@@ -261,44 +243,37 @@ def _typical(exemplar: Exemplar) -> Shape:
     return side, side
 
 
+def _plan(atlas: Pixels, typical: Shape, canvas: Canvas) -> Plan:
+    # A block that is wider than the tile would have to match itself.
+    block, alpha = min(canvas.shape) * 2 // 3 if canvas.tile else None, has_alpha(atlas)
+    return make_plan(typical, atlas.shape, canvas.shape, alpha=alpha, tile=canvas.tile, block=block)
+
+
 def _quilt(
-    key: PRNGKeyArray, prepared: PreparedExemplar, guide: GuideChannels | None, *, alpha: bool
-) -> Quilt:
-    plan, candidates = prepared.plan, prepared.candidates(prepared.plan.blocks)
-    if alpha and not isinstance(candidates.fits, jax.core.Tracer) and not candidates.fits.any():
-        raise InputError(
-            "the exemplar is too transparent: patch synthesis needs an opaque square of about "
-            f"{plan.room} pixels. Crop it to the texture, or flatten it."
-        )
-    quilt = empty_quilt(plan.quilt, plan.blocks)
-    extent = reach(prepared.shape, plan.halvings, plan.stride)
-    parts, most_cells = 1 + quilt.filled.size // _CELLS_A_PART, None
-    if in_one_program():
-        parts, most_cells = 1, plan.most_cells(prepared.shape)
-    place = partial(quilt_rows, blocks=plan.blocks, most_cells=most_cells)
-    for number in range(parts):
-        part = integers([number, parts])
-        quilt = place(key, prepared.features, candidates, quilt, extent, part, guide)
-        prepared.meter.add(quilt, 4 / parts)
-    return quilt
-
-
-def _close_edges(
     key: PRNGKeyArray,
-    prepared: PreparedExemplar,
-    quilt: Quilt,
+    plan: Plan,
+    features: Features,
     guide: GuideChannels | None,
-    quilt_period: Int[Array, "2"],
+    patches: PatchGrid,
+    driver: Driver,
 ) -> Quilt:
-    features, blocks, origin = prepared.features, prepared.plan.blocks, integers([0, 0])
-    quilt = open_edges(quilt, features.cell, quilt_period, blocks=blocks)
-    candidates = prepared.candidates(blocks)
-    return quilt_gaps(
-        key, features, candidates, quilt, None, quilt_period, origin, guide, blocks=blocks
-    )
+    """Quilt the canvas in raster order. For a tile, then fill its edges again, on a torus."""
+    blocks, parts = plan.blocks, 1 + math.prod(plan.quilt) // _CELLS_A_PART
+    candidates = sample_blocks(plan, features, blocks, driver, large=plan.large)
+    if plan.tile:  # Its rows follow its lattice, if it has any.
+        candidates = candidates._replace(frequencies=None, phases=None)
+    arrays = key, features, candidates, guide, patches.extent, np.int32(parts)
+    quilt = quilting.empty_quilt(plan, driver)
+    quilt, _ = driver.loop(quilting.quilt_rows, quilt, parts, *arrays, blocks=blocks)
+    if patches.period is None:
+        return quilt
+    quilt = driver.call(quilting.open_edges, quilt, features.cell, patches.period, blocks=blocks)
+    key, origin = jax.random.fold_in(key, 1), np.zeros(2, np.int32)
+    arrays = key, features, candidates, quilt, None, patches.period, origin, guide
+    return driver.call(quilting.quilt_gaps, *arrays, blocks=blocks)
 
 
-def _thumbnail(stride: int, pixels: Array, offsets: Array, extent: Array) -> Array:
-    """One pixel of each patch."""
-    rows, columns = np.asarray(extent) // stride
-    return read(pixels, stride * grid(*offsets.shape[:2]) + offsets)[:rows, :columns]
+def _thumbnail(patches: PatchGrid, pixels: Array, offsets: Array) -> Array:
+    """Draw one pixel of each patch."""
+    rows, columns = np.asarray(patches.extent) // patches.stride
+    return read(pixels, patches.centres + offsets)[:rows, :columns]

@@ -1,11 +1,12 @@
 """A nearest-neighbour field (Barnes et al., 2009): where each patch of a result is copied from.
 
 It holds no colours of its own, so it can be drawn from any picture that is aligned with the
-exemplar, or be moved to follow another picture.
+exemplar, or be moved to follow another picture. It is drawn by voting, a strip at a time.
 """
 
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,147 +14,98 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import Pixels, Shape
-from texjax.inputs.tracing import values_of
-from texjax.ops.grids import CROSS, grid, read, shifted
-from texjax.ops.nearest import squared_length
+from texjax.ops.driver import Driver
+from texjax.ops.grids import CROSS, around, grid, read, shifted
+from texjax.ops.nearest import squared_length, vote
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur, local_mean, resize
-from texjax.patch.drawing import NEAREST, SHARP, SMOOTH, Matches, draw
-from texjax.patch.features import standardise
-from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.maps import describe_channels
-from texjax.patch.matches import enlarge, reduce
-from texjax.patch.plan import Plan, field_shape, period, reach
-from texjax.patch.poisson import FADE, restore_contrast, solve_biases
-from texjax.patch.registration import register
-from texjax.patch.source import Source, framed, shrink
-from texjax.patch.texture_optimisation import optimise_offsets
-from texjax.patch.torus import neighbour, of_patches
+from texjax.patch.blending import FADE, register, restore_contrast, solve_biases
+from texjax.patch.guidance import GuideChannels
+from texjax.patch.patches import ONWARD, PatchGrid, enlarge, gaussian_window, halve_offsets
+from texjax.patch.plan import Plan
+from texjax.patch.source import Source, as_source, framed, pyramid, standardise
+from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
 
-_ROUNDS = 20
+_ROUNDS = 20  # of texture optimisation, in following a picture
 _FIDELITY = 3.0  # how far following a picture counts above agreeing with the neighbours
-_CONTRAST_WEIGHT = 3.0
+_CONTRAST_WEIGHT = 3.0  # of its local contrast, beside its colour's 1
+_STRIP = 128  # rows of patches that are drawn at once
+_WRONG_LABEL = 1e-10  # what a pixel's vote counts for; about the window's least weight
+_FLAT_SHARE = 0.6  # of a mask's pixels, at least, equal their neighbours
+_ROUNDING = 1.3 / 255  # steps up to this may be a smooth map's, stored in eight bits
+
+
+class Matches(NamedTuple):
+    """Where each patch is copied from, and the colour that is added to it."""
+
+    offsets: Int[Array, "n m 2"]
+    shifts: Float[Array, "n m 2"]  # to add to the offsets
+    biases: Float[Array, "n m c"]
+
+
+class MapChannels(NamedTuple):
+    """What each channel of a material's map holds, which decides how it is drawn."""
+
+    least: Float[Array, " c"]
+    most: Float[Array, " c"]
+    flat: Bool[Array, " c"]  # a mask or labels, whose values must be kept
 
 
 class NearestNeighbourField(NamedTuple):
+    """The matches of a result's patches, and all that it takes to draw from them."""
+
     source: Source
     matches: Matches
     deviation: Float[Array, ""]  # of the source's colours
     plan: Plan
-    shape: Shape
+    driver: Driver  # whose padding the arrays have
     labels: GuideChannels | None = None  # whose outlines are drawn to the pixel
     kept: Bool[Array, "h w"] | None = None  # where the result is the source, as around a hole
-    former: Int[Array, "n m 2"] | None = None  # the offsets at the quilt's scale before patch flow
+
+    @property
+    def shape(self) -> Shape:
+        return self.plan.shape
 
     @property
     def stride(self) -> int:
         return self.plan.stride
 
-    def period(self, level: int = 0) -> Int[Array, "2"] | None:
-        """If it tiles."""
-        return period(self.shape, level) if self.plan.tile else None
-
     def draw(self, pixels: Pixels | None = None) -> Float[Array, "h w c"]:
-        """From the source, or with the same biases from another frame of it."""
-        frame = self.source.pixels if pixels is None else framed(pixels)
-        return self._draw(frame, self.matches, SHARP)
+        """Draw from the source, or with the same biases from another frame of it."""
+        source = self.source if pixels is None else self._aligned(pixels)
+        return self._draw(source, self.matches, "sharp")
 
     def copy(self, pixels: Pixels) -> Float[Array, "h w c"]:
-        """From a picture that is aligned with the source, with no value that it doesn't have."""
+        """Draw from a picture that is aligned with the source, with only values that it has."""
         offsets, shifts, biases = self.matches
-        return self._draw(framed(pixels), Matches(offsets, 0 * shifts, biases), NEAREST)
+        return self._draw(self._aligned(pixels), Matches(offsets, 0 * shifts, biases), "nearest")
+
+    def describe_map(self, pixels: Pixels) -> MapChannels:
+        """Say what each channel holds, of a map that is aligned with the source."""
+        return self.driver.call(_describe_map, self._aligned(pixels))
 
     def draw_map(self, pixels: Pixels) -> Float[Array, "h w c"]:
-        """From one of a material's maps, levelled across the seams. Masks keep their values."""
-        source = Source(framed(pixels), self.source.usable)
-        least, most, flat = (
-            part[None, None] for part in describe_channels(jax.lax.stop_gradient(source))
-        )
-        known = values_of(flat)
-        if known is None or known.any():
-            copied = self._draw(source.pixels, self.matches, NEAREST)
-            if known is not None and known.all():
-                return copied
-        offsets, biases = self.matches.offsets, self._biases(source.pixels, None)
+        """Draw from one of a material's maps, levelled across seams. Masks keep their values."""
+        source, offsets = self._aligned(pixels), self.matches.offsets
+        biases = self._biases(source.pixels, None)
         if self.kept is None or self.plan.tile:  # a hole has its surroundings to keep the contrast
-            extent = reach(self.shape, 0, self.stride)
-            biases = restore_contrast(
-                source, offsets, biases, extent, self.period(), self.kept, stride=self.stride
-            )
-        levelled = self._draw(source.pixels, self.matches._replace(biases=biases), SMOOTH)
-        levelled = jnp.clip(levelled, least, most)
-        return jnp.where(flat, copied, levelled) if known is None or known.any() else levelled
+            arrays = source, offsets, biases, self._patches(), self.kept
+            biases = self.driver.call(restore_contrast, *arrays)
+        channels = self.driver.call(_describe_map, source)
+        return self._draw(source, self.matches._replace(biases=biases), "smooth", channels)
 
     def with_offsets(self, offsets: Int[Array, "n m 2"]) -> "NearestNeighbourField":
-        """These offsets, with the shifts and the biases that hide their seams."""
-        shifts = register(
-            jax.lax.stop_gradient(self.source),
-            offsets,
-            reach(self.shape, 0, self.stride),
-            self.period(),
-            self.deviation,
-            self.kept,
-            stride=self.stride,
-        )
-        field = self._replace(matches=Matches(offsets, shifts, shifts))
-        biases = field._biases(jax.lax.stop_gradient(self.source.colour), self.deviation)
-        return field._replace(matches=Matches(offsets, shifts, biases))
+        """Take these offsets, and find the shifts and the biases that hide their seams."""
+        source = jax.lax.stop_gradient(self.source)
+        arrays = source, offsets, self._patches(), self.deviation, self.kept
+        matches = self.matches._replace(offsets=offsets, shifts=self.driver.call(register, *arrays))
+        return self._replace(matches=matches)._blended()
 
     def with_pixels(self, pixels: Pixels) -> "NearestNeighbourField":
-        """The same field on another picture, which is aligned with the one that was matched."""
-        source = self.source._replace(pixels=framed(pixels))
-        colour = jax.lax.stop_gradient(source.colour)
-        _, deviation = standardise(colour, source.usable / jnp.sum(source.usable))
-        matches = self.matches._replace(biases=self._biases(colour, deviation))
-        return self._replace(source=source, matches=matches, deviation=deviation)
-
-    def _draw(self, frame: Array, matches: Matches, blending: str) -> Float[Array, "h w c"]:
-        stride, shape = self.stride, self.shape
-        return draw(
-            frame,
-            matches,
-            self.period(),
-            self.labels,
-            stride=stride,
-            shape=shape,
-            blending=blending,
-        )
-
-    def _biases(self, frame: Array, deviation: Float[Array, ""] | None) -> Float[Array, "n m c"]:
-        """Solved from coarse to fine, as they reach further in a larger exemplar."""
-        shape, stride, halvings = self.shape, self.stride, self.plan.halvings
-        sources = [Source(frame, self.source.usable if self.kept is None else self.kept)]
-        offsets, labels = (
-            [self.matches.offsets],
-            self.labels and GuideChannels(self.labels.source, None),
-        )
-        for level in range(1, halvings + 1):
-            sources.append(shrink(sources[-1]))
-            offsets.append(reduce(offsets[-1], shape=field_shape(shape, level, stride)))
-        biases = jax.device_put(np.zeros((*offsets[-1].shape[:2], frame.shape[-1]), np.float32))
-        former = self.former
-        for level in reversed(range(halvings + 1)):
-            if level < halvings:
-                former = (
-                    former
-                    if former is None
-                    else enlarge(former, shape=field_shape(shape, level, stride))
-                )
-                biases = enlarge(biases, shape=field_shape(shape, level, stride))
-            biases = solve_biases(
-                sources[level].pixels,
-                offsets[level],
-                biases,
-                reach(shape, level, stride),
-                self.period(level),
-                jax.device_put(np.float32(FADE / 4 ** (halvings - level))),
-                deviation,
-                labels and labels.halved(level).source,
-                None if self.kept is None else sources[level].usable,
-                former,
-                stride=stride,
-            )
-        return biases
+        """Move to another picture, which is aligned with the one that was matched."""
+        source = self._aligned(pixels)
+        _, deviation = standardise(jax.lax.stop_gradient(source.colour), source.shares)
+        return self._replace(source=source, deviation=deviation)._blended()
 
     def matched_to(
         self, key: PRNGKeyArray, picture: Float[Array, "h w _"]
@@ -162,31 +114,57 @@ class NearestNeighbourField(NamedTuple):
 
         A picture of half the size is compared with an exemplar that has lost as much detail.
         """
-        source, offsets, stride, period = (
-            self.source,
-            self.matches.offsets,
-            self.stride,
-            self.period(),
-        )
-        colour = source.colour
-        if picture.shape[:2] != self.shape:
-            height, width, _ = colour.shape
-            colour = resize(resize(colour, (height // 2, width // 2)), (height, width))
-        rim, (height, width) = 0 if period is None else 5, self.shape
-        wanted = _with_contrast(wrap(resize(picture, self.shape, wraps=rim > 0), (rim, rim)))
-        guide = GuideChannels(_with_contrast(colour), wanted[rim : rim + height, rim : rim + width])
-        guide, extent = guide.scaled(_FIDELITY), reach(self.shape, 0, stride)
-        for key_round in jax.random.split(key, _ROUNDS):
-            offsets = optimise_offsets(
-                source, offsets, extent, period, guide, key_round, stride=stride
-            )
-        return self.with_offsets(offsets)
+        search = RandomSearch(key, np.array(self.plan.atlas, np.int32))
+        arrays = self.source, self.matches.offsets, self._patches(), picture, search
+        return self.with_offsets(self.driver.call(_follow, *arrays, shape=self.shape))
 
     def seams(self, size: Shape) -> Float[Array, "h w 1"]:
-        """A soft mask of about half of the result: where the seam error is highest."""
-        rows, columns = (-(-side // self.stride) for side in self.shape)
-        offsets = self.matches.offsets[:rows, :columns]
-        return _seams(self.source.colour, offsets, self.period(), self.stride, size)
+        """Return a soft mask of about half of the result: where the seam error is highest."""
+        arrays = self.source, self.matches.offsets, self._patches()
+        return self.driver.call(_worst_seams, *arrays, shape=self.shape, size=size)
+
+    def _patches(self, level: int = 0) -> PatchGrid:
+        return self.plan.patches(level, self.driver)
+
+    def _aligned(self, pixels: Pixels) -> Source:
+        frame = self.plan.frame(0, self.driver)
+        return as_source(framed(pixels, frame), self.source.usable)
+
+    def _draw(
+        self, source: Source, matches: Matches, blending: str, channels: MapChannels | None = None
+    ) -> Float[Array, "h w c"]:
+        arrays = source.pixels, matches, self._patches(), self.labels, channels
+        return self.driver.call(_draw, *arrays, shape=self.shape, blending=blending)
+
+    def _blended(self) -> "NearestNeighbourField":
+        biases = self._biases(jax.lax.stop_gradient(self.source.colour), self.deviation)
+        return self._replace(matches=self.matches._replace(biases=biases))
+
+    def _biases(self, pixels: Array, deviation: Float[Array, ""] | None) -> Float[Array, "n m c"]:
+        """Solve for biases from coarse to fine, as they reach further in a larger exemplar."""
+        call, halvings = self.driver.call, self.plan.halvings
+        source = Source(pixels, self.source.usable if self.kept is None else self.kept)
+        sources, offsets = pyramid(source, self.plan, self.driver), [self.matches.offsets]
+        grids = [self._patches(level) for level in range(halvings + 1)]
+        for finer, coarser in pairwise(grids):
+            offsets.append(call(halve_offsets, offsets[-1], finer, shape=coarser.shape))
+        labels = self.labels and GuideChannels(self.labels.source, None)
+        biases = jax.device_put(np.zeros((*grids[-1].shape, pixels.shape[-1]), np.float32))
+        for level in reversed(range(halvings + 1)):
+            if level < halvings:
+                biases = call(enlarge, biases, shape=grids[level].shape)
+            biases = call(
+                solve_biases,
+                sources[level].pixels,
+                offsets[level],
+                biases,
+                grids[level],
+                np.float32(FADE / 4 ** (halvings - level)),
+                deviation,
+                labels and labels.halved(level).source,
+                None if self.kept is None else sources[level].usable,
+            )
+        return biases
 
 
 class Result(NamedTuple):
@@ -196,18 +174,160 @@ class Result(NamedTuple):
     field: NearestNeighbourField | None = None
 
 
-@partial(jax.jit, static_argnames=("stride", "size"))
-def _seams(colour: Array, offsets: Array, period: Array | None, stride: int, size: Shape) -> Array:
-    centres, torus = stride * grid(*offsets.shape[:2]), of_patches(period, stride)
-    own, *theirs = (read(colour, centres + neighbour(offsets, move, torus)) for move in CROSS)
+def _draw(
+    pixels: Float[Array, "H W c"],
+    matches: Matches,
+    patches: PatchGrid,
+    labels: GuideChannels | None,
+    channels: MapChannels | None,
+    *,
+    shape: Shape,
+    blending: Literal["sharp", "smooth", "nearest"],
+) -> Float[Array, "h w c"]:
+    """Blend the patches under a window.
+
+    Args:
+        labels: Each pixel favours the patches that have its own. Otherwise an outline that the
+            exemplar lacks would follow the patches' grid, in steps.
+        channels: Of a map, whose ranges are then kept, and the values of those that are flat.
+        blending: "sharp" is a window narrow enough not to blur. "smooth" is bilinear, and so shows
+            no steps between biases. "nearest" gives only values that `pixels` has.
+    """
+    stride, whole = patches.stride, jnp.round(matches.shifts)
+    rows, columns = (-(-side // stride) for side in shape)
+    count = -(-rows // _STRIP)
+    height = -(-rows // count)
+    parts = matches.offsets + whole.astype(jnp.int32), matches.shifts - whole, matches.biases
+    below = (0, count * height - rows), (0, 0), (0, 0)
+    parts = [jnp.pad(patches.unrolled(x)[: rows + 1, : columns + 1], below, "edge") for x in parts]
+    tent = 1 - abs((np.arange(2 * stride, dtype=np.float32) + 0.5) / stride - 1)
+    window = jnp.asarray(gaussian_window(stride, 0.2) if blending == "sharp" else tent)
+
+    def draw_strip(top: Int[Array, ""]) -> Float[Array, "rows w c"]:
+        offsets, shifts, biases = (jax.lax.dynamic_slice_in_dim(x, top, height + 1) for x in parts)
+        places = stride * around(jnp.array([top, 0], jnp.int32), grid(*offsets.shape[:2]))
+        favour = labels and partial(_favour, labels, stride, places[:-1, :-1])
+        voted = partial(vote, pixels, places - stride + offsets, window, stride, favour=favour)
+        if blending == "nearest":
+            return voted(blend=False)
+        carried = pixels.shape[-1] - biases.shape[-1]
+        strip = voted(biases=jnp.pad(biases, ((0, 0), (0, 0), (0, carried))))
+        moved = _interpolated(shifts, window, strip.shape[-1])
+        # The conditional also keeps XLA from voting again for each of a pixel's neighbours.
+        strip = jax.lax.cond(shifts.any(), _resampled, lambda image, _: image, strip, moved)
+        if channels is None:
+            return jnp.clip(strip, 0, 1)
+        least, most, flat = (part[None, None] for part in channels)
+        strip = jnp.clip(strip, least, most)
+        return jax.lax.cond(
+            flat.any(), lambda: jnp.where(flat, voted(blend=False), strip), lambda: strip
+        )
+
+    tops = height * jnp.arange(count, dtype=jnp.int32)
+    strips = jax.lax.map(lambda top: draw_strip(top)[:, : shape[1]], tops)
+    return strips.reshape(-1, *strips.shape[2:])[: shape[0]]
+
+
+def _interpolated(
+    shifts: Float[Array, "n m 2"], window: Array, channels: int
+) -> Float[Array, "2 h _"]:
+    """Blend the patches' shifts as their pixels are blended, and repeat them for each channel."""
+    after, before = window.reshape(2, -1)
+    share, planes = after / (after + before), jnp.moveaxis(shifts, -1, 0)
+    across = jnp.repeat(share, channels)[None, None, None]
+    rows = planes[..., :-1, None] + across * jnp.diff(planes, axis=2)[..., None]
+    rows = rows.reshape(2, len(shifts), 1, -1)
+    down = rows[:, :-1] + share[None, None, :, None] * jnp.diff(rows, axis=1)
+    return down.reshape(2, -1, rows.shape[-1])
+
+
+def _resampled(
+    image: Float[Array, "h w c"], shifts: Float[Array, "2 h w*c"]
+) -> Float[Array, "h w c"]:
+    """Read up to half a pixel away, by Taylor's series, with no overshoot.
+
+    The first term alone would sharpen the grain, and with all of the second it would be blurred.
+    """
+    height, width, channels = image.shape
+    # With the channels folded into the rows, every slice is one long run.
+    image = image.reshape(height, -1)
+    tall = jnp.concatenate([image[:1], image, image[-1:]])
+    wide = jnp.concatenate([image[:, :channels], image, image[:, -channels:]], axis=1)
+    up, down, left, right = tall[:-2], tall[2:], wide[:, : -2 * channels], wide[:, 2 * channels :]
+    y, x = shifts
+    slopes = y * (down - up) + x * (right - left)
+    bends = y**2 * (down + up - 2 * image) + x**2 * (right + left - 2 * image)
+    near = up, down, left, right
+    least, most = reduce(jnp.minimum, near, image), reduce(jnp.maximum, near, image)
+    return jnp.clip(image + slopes / 2 + bends / 4, least, most).reshape(height, width, channels)
+
+
+def _favour(
+    labels: GuideChannels, stride: int, squares: Int[Array, "n m 2"], corners: Int[Array, "n m 2"]
+) -> Float[Array, "n m s s"]:
+    """Weigh each pixel that is offered from `corners`, by whether it has the label wanted."""
+    places, sources = (around(each, grid(stride, stride)) for each in (squares, corners))
+    return jnp.where(labels.error(places, sources) > 0.5, np.float32(_WRONG_LABEL), 1)
+
+
+def _describe_map(source: Source) -> MapChannels:
+    """Find each channel's range, and tell masks and labels from smooth maps by their steps.
+
+    Eight bits make a smooth map flat too, but then its steps are small beside its range. A smooth
+    map in sixteen bits has far more levels, so there the steps of labels may be smaller.
+    """
+    pixels, usable = jax.lax.stop_gradient(source)
+    pairs = jnp.stack([usable[:-1, :-1] & usable[1:, :-1], usable[:-1, :-1] & usable[:-1, 1:]])
+
+    def describe(plane: Float[Array, "h w"]) -> MapChannels:
+        steps = abs(jnp.stack([plane[1:, :-1], plane[:-1, 1:]]) - plane[None, :-1, :-1])
+        changes = jnp.sum(pairs & (steps > 1e-6))
+        step = jnp.sum(steps, where=pairs) / jnp.maximum(changes, 1)
+        least = jnp.min(plane, where=usable, initial=1)
+        most = jnp.max(plane, where=usable, initial=0)
+        abrupt = (step > _ROUNDING) | (step >= (most - least) / jnp.where(step < 0.5 / 255, 40, 5))
+        return MapChannels(least, most, abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs)))
+
+    return jax.vmap(describe, -1)(pixels)
+
+
+def _follow(
+    source: Source,
+    offsets: Int[Array, "n m 2"],
+    patches: PatchGrid,
+    picture: Float[Array, "h w _"],
+    search: RandomSearch,
+    *,
+    shape: Shape,
+) -> Int[Array, "n m 2"]:
+    """Run texture optimisation with a picture as the guide."""
+    colour, rim = source.colour, 0 if patches.period is None else 5
+    if picture.shape[:2] != shape:
+        height, width, _ = colour.shape
+        colour = resize(resize(colour, (height // 2, width // 2)), (height, width))
+    wanted = _with_contrast(wrap(resize(picture, shape, wraps=rim > 0), (rim, rim)))
+    wanted = wanted[rim : rim + shape[0], rim : rim + shape[1]]
+    guide = GuideChannels(_with_contrast(colour), wanted).scaled(_FIDELITY)
+
+    def step(offsets: Array, number: Array) -> tuple[Array, None]:
+        return optimise_offsets(number, offsets, source, patches, guide, search)
+
+    return jax.lax.scan(step, offsets, jnp.arange(_ROUNDS, dtype=jnp.int32))[0]
+
+
+def _with_contrast(image: Float[Array, "h w c"]) -> Float[Array, "h w c+1"]:
+    """Add the local contrast. By colour alone, a smooth patch is nearer than a rough one."""
+    steps = squared_length(jnp.concatenate([shifted(image, m) - image for m in ONWARD], axis=-1))
+    contrast = blur(jnp.sqrt(steps)[..., None], 2.0, radius=4)
+    return jnp.concatenate([image, _CONTRAST_WEIGHT * contrast], axis=-1)
+
+
+def _worst_seams(
+    source: Source, offsets: Int[Array, "n m 2"], patches: PatchGrid, *, shape: Shape, size: Shape
+) -> Float[Array, "h w 1"]:
+    rows, columns = (-(-side // patches.stride) for side in shape)
+    places = (patches.centres + patches.neighbour(offsets, move) for move in CROSS)
+    own, *theirs = (read(source.colour, each[:rows, :columns]) for each in places)
     errors = squared_length(jnp.concatenate([each - own for each in theirs], -1))
     errors = local_mean(errors[..., None], 2.5)
     return jnp.clip(resize(jnp.clip(errors / (jnp.median(errors) + 1e-9) - 0.5, 0, 1), size), 0, 1)
-
-
-@jax.jit
-def _with_contrast(image: Float[Array, "h w c"]) -> Float[Array, "h w c+1"]:
-    """Add the local contrast. By colour alone, a smooth patch is nearer than a rough one."""
-    steps = squared_length(jnp.concatenate([shifted(image, m) - image for m in CROSS[3:]], axis=-1))
-    contrast = blur(jnp.sqrt(steps)[..., None], 2.0, radius=4)
-    return jnp.concatenate([image, _CONTRAST_WEIGHT * contrast], axis=-1)

@@ -5,7 +5,9 @@ the exemplar's nearest, and averages where they overlap. Under much noise only t
 lines find partners and merged things come apart. It starts from a nearest-neighbour field and ends
 on one, so the average's blur is never seen.
 
-All of it works on a lattice of every few pixels, whose spacing is traced.
+All of it works on a lattice of every few pixels, whose spacing is traced. Beside the colour it
+matches the distance to an outline (Kaspar et al., 2015), which spreads a thin line over the stone
+or brick beside it. Two pieces then match only if they expect the line in the same place.
 """
 
 from typing import NamedTuple
@@ -16,29 +18,46 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import round_up
-from texjax.ops.distance import distance_to
-from texjax.ops.grids import grid, patch_reader, read, read_patches, update_where, write_patches
-from texjax.ops.nearest import largest_product
+from texjax.ops.filters import distance_to, signed_distance
+from texjax.ops.grids import (
+    grid,
+    patch_reader,
+    read,
+    read_patches,
+    shifted,
+    update_where,
+    write_patches,
+)
+from texjax.ops.nearest import largest_product, vote
 from texjax.ops.platforms import Platform, tuned
 from texjax.ops.sharding import varying_like
-from texjax.ops.staging import stage
-from texjax.ops.voting import vote
-from texjax.patch.elements import mean_of_usable
-from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.source import where_patches_fit
-from texjax.patch.torus import of_patches, read_offsets
+from texjax.patch.guidance import GuideChannels
+from texjax.patch.patches import ONWARD, PatchGrid, read_offsets
+from texjax.patch.source import (
+    Source,
+    edge_strength,
+    mean_of_usable,
+    standardise,
+    where_patches_fit,
+)
 
+_FARTHEST = 12  # pixels; no distance to an outline is told from a longer one
+_OUTLINE_WEIGHT = 1.2  # beside the colour's 1, and the edges' 1
+_SPACING = 0.3  # of the coarse lattice, for the elements' size
 _STRIDE = 4  # between patches, on the lattice
 _MARGIN = 20  # around the result, so that its edge is in the middle of patches too
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
-_SLACK = 64  # each step's noise is one array, read up to this far along
+_NOISE = 256  # the side of the one array that every step's noise is read from, which repeats
+_SLACK = 64  # how far along it a step may start to read
 _LAST_TIME = 0.9
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
 _OCCURRENCE = 1.2  # how fast a penalty grows on a part that is used twice as much as most
 
 
-class Scale(NamedTuple):
+class FlowScale(NamedTuple):
+    """The settings of patch flow on one lattice."""
+
     least_spacing: int
     size: int  # of a patch, on the lattice
     patches: int  # of the exemplar, at most
@@ -47,8 +66,8 @@ class Scale(NamedTuple):
     steps: int
 
 
-COARSE = Scale(least_spacing=3, size=16, patches=4096, components=48, start=0.34, steps=16)
-FINE = Scale(least_spacing=2, size=12, patches=16384, components=32, start=0.55, steps=4)
+COARSE = FlowScale(least_spacing=3, size=16, patches=4096, components=48, start=0.34, steps=16)
+FINE = FlowScale(least_spacing=2, size=12, patches=16384, components=32, start=0.55, steps=4)
 
 
 class Dictionary(NamedTuple):
@@ -62,23 +81,49 @@ class Dictionary(NamedTuple):
     any_fit: Bool[Array, ""]
 
 
-@stage
+def find_elements(
+    colour: Float[Array, "h w c"], usable: Bool[Array, "h w"], cell: Int[Array, ""]
+) -> tuple[Float[Array, "h w d"], Int[Array, ""], Int[Array, ""]]:
+    """Add two distances to a standardised colour, and choose the coarse and the fine spacing.
+
+    The outline of the dark parts suits joints and cracks, and edges suit things that touch. A
+    coarse patch spans an element and its neighbours' edges, within a third of the exemplar.
+    """
+    share, soft = Source(colour, usable).shares, mean_of_usable(colour, usable, 1.5)
+    light = _above_threshold(jnp.mean(mean_of_usable(colour, usable, 1.0), axis=-1), usable)
+    edges = _above_threshold(jnp.sqrt(edge_strength(soft) + 1e-12), usable)
+    outline, edge = (
+        standardise(signed_distance(inside, usable, _FARTHEST)[..., None], share)[0]
+        for inside in (light, edges)
+    )
+    channels, _ = standardise(jnp.concatenate([colour, _OUTLINE_WEIGHT * outline, edge], -1), share)
+
+    # The elements' area for each pixel of outline is about a fifth of their width.
+    crossings = sum(jnp.vdot(share, shifted(light, move) != light) for move in ONWARD)
+    lighter = jnp.vdot(share, light)
+    size = jnp.maximum(lighter, 1 - lighter) / (crossings + 1e-3)
+    coarse = jnp.round(_SPACING * size).astype(jnp.int32).clip((3 * cell + 2) // 4, 5 * cell // 4)
+    coarse = jnp.maximum(coarse, COARSE.least_spacing)
+    return channels, coarse, (2 * coarse + 1) // 3
+
+
 def make_dictionary(
     channels: Float[Array, "H W c"],
     usable: Bool[Array, "H W"],
     guide: Float[Array, "h w g"] | None,
     spacing: Int[Array, ""],
     *,
-    scale: Scale,
+    scale: FlowScale,
 ) -> Dictionary:
+    """Sample the exemplar's patches evenly, with any guide channels, and encode them."""
     blurred = _DEVIATION * mean_of_usable(channels, usable, 0.4 * spacing)
     places = _lattice(usable.shape, spacing, scale)
-    clear = jnp.pad(distance_to(~usable, 6) > jnp.minimum(spacing / 2, 5), (0, 1))
+    clear = distance_to(~usable, 6) > jnp.minimum(spacing / 2, 5)
     fits = where_patches_fit(read(clear, places), scale.size)
     counts = jnp.cumsum(fits.ravel())
     ranks = (np.arange(scale.patches, dtype=np.float32) + 0.5) / scale.patches * counts[-1]
     numbers = jnp.searchsorted(counts, ranks.astype(jnp.int32) + 1, method="scan_unrolled")
-    corners = jnp.stack(jnp.divmod(numbers, fits.shape[1]), axis=-1)
+    corners = jnp.stack(jnp.divmod(numbers.astype(jnp.int32), fits.shape[1]), axis=-1)
 
     lattice = read(blurred, places)
     if guide is not None:
@@ -88,11 +133,10 @@ def make_dictionary(
     return Dictionary(blurred, spacing, corners, basis, patches @ basis, counts[-1] > 0)
 
 
-class Target(NamedTuple):
+class FlowTarget(NamedTuple):
     """The result at the quilt's scale, and what it must follow."""
 
-    extent: Int[Array, "2"]
-    period: Int[Array, "2"] | None
+    patches: PatchGrid
     guide: GuideChannels | None
     kept: Bool[Array, "h w"] | None  # where it is the exemplar itself, as around a hole
 
@@ -107,101 +151,91 @@ class _Sampled(NamedTuple):
     near: Bool[Array, "h w"]  # the middles of the patches that must be searched for
 
 
-class _State(NamedTuple):
+class _FlowState(NamedTuple):
     image: Float[Array, "h w c"]
     noise: Float[Array, "h w c"]  # the part that is carried on
     penalties: Float[Array, " regions"]
     offsets: Int[Array, "n m 2"]  # of the patches, on the lattice
 
 
-@stage
 def flow(
     key: PRNGKeyArray,
     dictionary: Dictionary,
-    target: Target,
+    target: FlowTarget,
     offsets: Int[Array, "n m 2"],
     free: Bool[Array, "n m"],
-    *,
-    scale: Scale,
-    stride: int,
+    scale: FlowScale,
 ) -> Int[Array, "n m 2"]:
-    """New offsets for the `free` patches of a field, which are `stride` pixels apart.
+    """Find new offsets for the `free` patches of a field.
 
     At time t the image is x + z·(1 − t)/t. A step denoises that, and carries on the z that this
     implies. Patches lie on a grid that is shifted at random, and on the last step is not.
     """
     spacing, blurred = dictionary.spacing, dictionary.blurred
-    points, origins, inside, loose, near = _sample(target, offsets, free, spacing, scale, stride)
+    points, origins, inside, loose, near = _sample(target, offsets, free, spacing, scale)
     start, lattice = read(blurred, origins), read(blurred, _lattice(blurred.shape, spacing, scale))
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
     (height, width, channels), (key_noise, key_moves) = start.shape, jax.random.split(key)
-    noise = jax.random.normal(key_noise, (height + _SLACK, width + _SLACK, channels))
+    noise = jax.random.normal(key_noise, (_NOISE, _NOISE, channels), jnp.float32)
+    noise = jnp.tile(noise, ((height + _SLACK) // _NOISE + 1, (width + _SLACK) // _NOISE + 1, 1))
     patches = _STRIDE * grid(*(side // _STRIDE - scale.size // _STRIDE for side in (height, width)))
 
     # Left to the nearest, the flow drifts to plain patches. A guide or a hole has its own mix.
     even = target.kept is None and (target.guide is None or target.guide.target is None)
     regions = _regions(spacing * (dictionary.corners + scale.size // 2), blurred.shape)
-    count = len(blurred) // _REGION * (blurred.shape[1] // _REGION)
-    shares = jnp.bincount(regions, length=count) / scale.patches
+    count = (len(blurred) // _REGION + 1) * (blurred.shape[1] // _REGION + 1)
+    shares = jnp.bincount(regions, length=count).astype(jnp.float32) / scale.patches
     lengths = jnp.sum(dictionary.codes**2, axis=1) / 2
 
-    def step(state: _State, settings: tuple[Array, Array, Array]) -> tuple[_State, None]:
+    def step(state: _FlowState, settings: tuple[Array, Array, Array]) -> tuple[_FlowState, None]:
         level, renewed, move = settings
-        fresh = jax.lax.dynamic_slice(noise, (move[0], move[1], 0), start.shape)
-        noisy = state.image + level * (
-            jnp.sqrt(1 - renewed) * state.noise + jnp.sqrt(renewed) * fresh
-        )
-        noisy = noisy if target.period is None else read(noisy, points + _MARGIN)
+        fresh = jax.lax.dynamic_slice(noise, (*move, np.int32(0)), start.shape)
+        mixed = jnp.sqrt(1 - renewed) * state.noise + jnp.sqrt(renewed) * fresh
+        noisy = state.image + level * mixed
+        noisy = noisy if target.patches.period is None else read(noisy, points + _MARGIN)
         shift = move % _STRIDE
         middles = patches + shift[None, None] + scale.size // 2
         active, penalties = read(near, middles), state.penalties
         index = jnp.concatenate([dictionary.codes, -(lengths + penalties[regions])[:, None]], 1)
-        best = _search(
-            jnp.concatenate([noisy, *wanted], -1),
-            shift,
-            active,
-            dictionary.basis,
-            index,
-            scale.size,
-        )
-        found = dictionary.corners[best]
-        voted = vote(lattice, found, jnp.ones(scale.size), _STRIDE, weights=active + 1e-6)
-        voted = jax.lax.dynamic_update_slice(start, voted, (*(shift + scale.size - _STRIDE), 0))
+        seen = jnp.concatenate([noisy, *wanted], -1)
+        best = _search(seen, shift, active, dictionary.basis, index, scale.size)
+        found, window = dictionary.corners[best], jnp.ones(scale.size, jnp.float32)
+        voted = vote(lattice, found, window, _STRIDE, weights=jnp.float32(active) + 1e-6)
+        first = *(shift + scale.size - _STRIDE), np.int32(0)
+        voted = jax.lax.dynamic_update_slice(start, voted, first)
         image = jnp.where(loose[..., None], voted, start)
         if even:
             used = jnp.where(active, regions[best], _regions(read(origins, middles), blurred.shape))
-            counted = read(inside, middles).ravel()
+            counted = read(inside, middles).ravel().astype(jnp.float32)
             usage = jnp.bincount(used.ravel(), counted / jnp.sum(counted), length=count)
             penalties += _OCCURRENCE * jnp.clip(usage / (shares + 1e-9) - 1, -1, 2)
-        return _State(image, (noisy - image) / level, penalties, found - patches), None
+        return _FlowState(image, (noisy - image) / level, penalties, found - patches), None
 
     times = np.linspace(scale.start, _LAST_TIME, scale.steps, dtype=np.float32)
-    renewed = jnp.full(scale.steps, _RENEWED).at[0].set(1)
-    moves = jax.random.randint(key_moves, (scale.steps, 2), 0, _SLACK).at[-1].set(0)
-    first = varying_like(_State(start, 0 * start, 0 * shares, patches), start)
+    renewed = np.array([1] + [_RENEWED] * (scale.steps - 1), np.float32)
+    moves = jax.random.randint(key_moves, (scale.steps, 2), 0, _SLACK, jnp.int32).at[-1].set(0)
+    first = varying_like(_FlowState(start, 0 * start, 0 * shares, patches), start)
     last, _ = jax.lax.scan(step, first, (jnp.asarray((1 - times) / times), renewed, moves))
 
-    centres = stride * grid(*free.shape) // spacing + _MARGIN
-    found = spacing * (
-        read(last.offsets, (centres - (scale.size - _STRIDE) // 2) // _STRIDE) + _MARGIN
-    )
+    corners = target.patches.centres // spacing + _MARGIN - (scale.size - _STRIDE) // 2
+    found = spacing * (read(last.offsets, corners // _STRIDE) + _MARGIN)
     # The lattice can't tell an offset from one that is nearly the same, and the old one is exact.
     moved = free & dictionary.any_fit & (abs(found - offsets) > spacing).any(-1)
     return jnp.where(moved[..., None], found, offsets)
 
 
 def _sample(
-    target: Target,
+    target: FlowTarget,
     offsets: Int[Array, "n m 2"],
     free: Bool[Array, "n m"],
     spacing: Int[Array, ""],
-    scale: Scale,
-    stride: int,
+    scale: FlowScale,
 ) -> _Sampled:
-    torus, sides = of_patches(target.period, stride), np.multiply(free.shape, stride)
-    height, width = (round_up(int(n) // scale.least_spacing + 2 * _MARGIN, _STRIDE) for n in sides)
+    patches, torus, stride = target.patches, target.patches.torus, target.patches.stride
+    sides = (n * stride // scale.least_spacing + 2 * _MARGIN + scale.size for n in patches.shape)
+    height, width = (round_up(side, _STRIDE) for side in sides)
     points = grid(height, width) - _MARGIN
-    counts = ((target.extent if torus is None else torus.period) + spacing // 2) // spacing
+    counts = ((patches.extent if torus is None else torus.period) + spacing // 2) // spacing
     inside = (points < counts[None, None] + _MARGIN).all(-1)
     points = points if torus is None else points % jnp.maximum(counts, 1)[None, None]
     places = spacing * points
@@ -214,13 +248,15 @@ def _sample(
     return _Sampled(points, origins, inside, loose, near)
 
 
-def _lattice(shape: tuple[int, ...], spacing: Int[Array, ""], scale: Scale) -> Int[Array, "h w 2"]:
-    return spacing * grid(*(side // scale.least_spacing for side in shape[:2]))
+def _lattice(
+    shape: tuple[int, ...], spacing: Int[Array, ""], scale: FlowScale
+) -> Int[Array, "h w 2"]:
+    return spacing * grid(*(side // scale.least_spacing + scale.size for side in shape[:2]))
 
 
 def _regions(places: Int[Array, "... 2"], shape: tuple[int, ...]) -> Int[Array, "..."]:
-    row, column = (jnp.clip(places[..., i], 0, shape[i] - 1) // _REGION for i in (0, 1))
-    return row * (shape[1] // _REGION) + column
+    row, column = (jnp.clip(places[..., i], 0, shape[i]) // _REGION for i in (0, 1))
+    return row * (shape[1] // _REGION + 1) + column
 
 
 def _search(
@@ -231,7 +267,7 @@ def _search(
     index: Float[Array, "patches k+1"],
     size: int,
 ) -> Int[Array, "n m"]:
-    """The nearest to each active patch. A row of `index` is a code, and −‖code‖²/2."""
+    """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
 
     def search(platform: Platform) -> Array:
         batch = platform.distances // FINE.patches
@@ -248,10 +284,22 @@ def _search(
 
 
 def _leading_components(rows: Float[Array, "n d"], count: int) -> Float[Array, "d count"]:
-    """An orthonormal basis that nearly spans them, by subspace iteration."""
+    """Find an orthonormal basis that nearly spans the rows, by subspace iteration."""
     centred = rows - jnp.mean(rows, axis=0, keepdims=True)
     covariance = centred.T @ centred
-    basis = jnp.asarray(np.random.default_rng(0).normal(size=(len(covariance), count)), jnp.float32)
-    return jax.lax.fori_loop(
-        0, 3, lambda _, b: jnp.linalg.qr(covariance @ b)[0], varying_like(basis, rows)
-    )
+    # A start made of the rows is the same with or without channels that are all zero.
+    mixtures = np.random.default_rng(0).normal(size=(len(rows), count)).astype(np.float32)
+    start = centred.T @ mixtures
+    return jax.lax.fori_loop(0, 3, lambda _, basis: jnp.linalg.qr(covariance @ basis)[0], start)
+
+
+def _above_threshold(values: Float[Array, "h w"], usable: Bool[Array, "h w"]) -> Bool[Array, "h w"]:
+    """Split the values midway between the means on the two sides, as Otsu's method does."""
+
+    def mean(where: Array) -> Array:
+        return jnp.sum(values, where=where & usable) / jnp.maximum(jnp.sum(where & usable), 1)
+
+    def improve(_: Array, threshold: Array) -> Array:
+        return (mean(values > threshold) + mean(values <= threshold)) / 2
+
+    return values > jax.lax.fori_loop(0, 6, improve, mean(usable))

@@ -12,20 +12,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import opaque, round_up
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
+from texjax.ops.driver import Driver
 from texjax.ops.grids import SQUARE, around, grid, read, read_patches
-from texjax.ops.loops import in_one_program
-from texjax.ops.nearest import best_of, index_patches, nearest
+from texjax.ops.nearest import best_of, index_patches, nearest, vote
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_alike
-from texjax.ops.voting import vote
 from texjax.patch.field import Result
-from texjax.patch.source import Source, as_variable, halve_source, where_patches_fit
-from texjax.runtime.progress import Meter, Progress
+from texjax.patch.source import Source, as_source, halve_source, where_patches_fit
+from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 _ITERATIONS = 20  # the paper's j_max
 _EXPONENT = 0.7  # the paper's b
@@ -35,19 +35,23 @@ _SMALLEST_DISTANCE = 1 / 255  # keeps ν finite on an exact match
 _OnPatches = Callable[[Array, Array], Array]  # of patches, and the corners of their matches
 
 
-class State(NamedTuple):
+class PaperState(NamedTuple):
+    """The image so far, each patch's match and its weight ν, and whether the image just moved."""
+
     image: Float[Array, "h w c"]
     corners: Int[Array, "n m 2"]
     weights: Float[Array, "n m"]
-    changed: Array
+    changed: Bool[Array, ""]
 
 
 def synthesize(
-    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, progress: Progress | None
+    key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, driver: Driver
 ) -> Result:
+    """Run the `paper` preset, which takes no guides."""
+    driver = driver_for(driver)  # HANDOVER
     pixels, shape = jnp.asarray(exemplar.pixels), canvas.shape
     mask = True if exemplar.mask is None else exemplar.mask
-    sources = [as_variable(Source(pixels, jnp.asarray(opaque(pixels) & mask)))]
+    sources = [as_source(pixels, opaque(pixels) & mask)]
     side = min(min(box[2:]) for box in exemplar.boxes or [(0, 0, *exemplar.shape)])
     while side >= 96:
         sources.append(halve_source(sources[-1]))
@@ -55,38 +59,47 @@ def synthesize(
     sizes = [size for size in _SIZES if 2 * size <= side]
     height, width = (round_up(side, 8 << len(sources) - 1) >> len(sources) - 1 for side in shape)
 
-    meter = Meter(progress, len(sizes) * sum(4**i for i in range(len(sources))))
-    image = jax.random.uniform(key, (height, width, pixels.shape[-1]))
+    parts = iter(driver.split([4**level for level in range(len(sources)) for _ in sizes]))
+    image = jax.random.uniform(key, (height, width, pixels.shape[-1]), jnp.float32)
     for level, source in enumerate(reversed(sources)):
         image = resize(image, (height << level, width << level))
         for size in sizes:
-            image = converge(source, image, size).image
-            meter.add(image, 4**level)
+            image = converge(source, image, size, driver=next(parts)).image
     if canvas.tile and image.shape[:2] != shape:  # cropping would undo the torus
         image = jnp.clip(resize(image, shape, wraps=True), 0, 1)
-    return Result(meter.finish(image[: shape[0], : shape[1]]))
+    return Result(image[: shape[0], : shape[1]])
 
 
-def init(image: Float[Array, "h w c"], size: int) -> State:
+def init(image: Float[Array, "h w c"], size: int) -> PaperState:
+    """Start from an image, with no matches and equal weights."""
     counts = [side // (size // 4) for side in image.shape[:2]]
-    return State(image, jnp.full((*counts, 2), -1, jnp.int32), jnp.ones(counts), jnp.array(True))
+    corners, weights = jnp.full((*counts, 2), -1, jnp.int32), jnp.ones(counts, jnp.float32)
+    return PaperState(image, corners, weights, jnp.array(True))
 
 
 def converge(
-    source: Source, image: Float[Array, "h w c"], size: int, among: Int[Array, "k 2"] | None = None
-) -> State:
-    state = init(image, size)
-    if in_one_program():
-        state, *_ = varying_alike((state, source, among))
-        return jax.lax.fori_loop(0, _ITERATIONS, lambda _, s: step(source, s, size, among), state)
-    for _ in range(_ITERATIONS):
-        state = step(source, state, size, among)
-    return state
+    source: Source,
+    image: Float[Array, "h w c"],
+    size: int,
+    among: Int[Array, "k 2"] | None = None,
+    driver: Driver | None = None,
+) -> PaperState:
+    """Take the algorithm's steps at one size of patch."""
+    start = init(image, size)
+    return (driver or Driver()).loop(_loop_step, start, _ITERATIONS, source, among, size=size)[0]
+
+
+def _loop_step(
+    _number: Array, state: PaperState, source: Source, among: Array | None, *, size: int
+) -> tuple[PaperState, None]:
+    return step(source, state, size, among), None
 
 
 @partial(jax.jit, static_argnames="size")
-def step(source: Source, state: State, size: int, among: Int[Array, "k 2"] | None = None) -> State:
-    """Lines 4 to 8 of the algorithm. Once a step has changed nothing, later ones do no work.
+def step(
+    source: Source, state: PaperState, size: int, among: Int[Array, "k 2"] | None = None
+) -> PaperState:
+    """Run lines 4 to 8 of the algorithm. Once a step has changed nothing, later ones do no work.
 
     `among` lists the corners to search, where a lattice would miss the few that are usable.
     """
@@ -106,26 +119,24 @@ def step(source: Source, state: State, size: int, among: Int[Array, "k 2"] | Non
         )
 
     def distances(patches: Array, corners: Array) -> Array:
-        squares = (patches - read_patches(source.pixels, corners, size)).reshape(
-            len(patches), -1
-        ) ** 2
-        return jnp.sqrt(jnp.sum(squares, axis=1))
+        differences = patches - read_patches(source.pixels, corners, size)
+        return jnp.sqrt(jnp.sum(differences.reshape(len(patches), -1) ** 2, axis=1))
 
-    def update(state: State) -> State:
+    def update(state: PaperState) -> PaperState:
         corners = by_row(_searcher(source, size, among), state.image, state.corners)
         wrapped = jnp.pad(corners, ((3, 0), (3, 0), (0, 0)), "wrap")
         weights = jnp.pad(state.weights, ((3, 0), (3, 0)), "wrap")
-        image = vote(source.pixels, wrapped, jnp.ones(size), stride, weights=weights)
+        image = vote(source.pixels, wrapped, jnp.ones(size, jnp.float32), stride, weights=weights)
         errors = jnp.maximum(by_row(distances, image, corners), _SMALLEST_DISTANCE)
         changed = jnp.max(abs(image - state.image)) > 0.5 / 255
-        return State(image, corners, errors ** (_EXPONENT - 2), changed)
+        return PaperState(image, corners, errors ** (_EXPONENT - 2), changed)
 
     # A `cond` would do its work under `vmap` regardless, and fail there under `shard_map`.
     return jax.lax.fori_loop(0, state.changed.astype(int), lambda _, state: update(state), state)
 
 
 def _searcher(source: Source, size: int, among: Int[Array, "k 2"] | None) -> _OnPatches:
-    """A function from patches, and their last matches, to their nearest in the exemplar.
+    """Return a function from patches, and their last matches, to their nearest in the exemplar.
 
     The search is exact over a small exemplar. Over a larger one it is exact on a lattice, and then
     descends from the better of that match and the last.
@@ -141,7 +152,7 @@ def _searcher(source: Source, size: int, among: Int[Array, "k 2"] | None) -> _On
     index = index_patches(flat(read_patches(source.pixels, lattice, size)))
 
     def closest(patches: Array, options: Int[Array, "q k 2"]) -> Int[Array, "q 2"]:
-        options = jnp.clip(options, 0, jnp.array([[fits.shape]]) - 1)
+        options = jnp.clip(options, 0, np.array([[fits.shape]], np.int32) - 1)
         differences = read_patches(source.colour, options, size) - patches[:, None, ..., :colours]
         errors = jnp.sum(differences.reshape(*options.shape[:2], -1) ** 2, axis=-1)
         return best_of(options, errors, read(fits, options))

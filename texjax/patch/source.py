@@ -1,5 +1,6 @@
-"""The exemplar as patch synthesis sees it: its pixels, and which of them may be copied."""
+"""The exemplar as patch synthesis reads it: its pixels, and which of them may be copied."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from texjax.arrays import Pixels, colour_of, round_up
-from texjax.ops.loops import in_one_program
-from texjax.ops.pyramid import halve
-from texjax.ops.staging import stage
+from texjax.arrays import Pixels, Shape, colour_of
+from texjax.ops.driver import Driver
+from texjax.ops.grids import CROSS, shifted
+from texjax.ops.nearest import squared_length
+from texjax.ops.pyramid import blur, halve
+from texjax.patch.plan import Plan
+
+_MAPS_WEIGHT = 0.8  # of all a material's maps together, beside the colour's 1
 
 
 class Source(NamedTuple):
-    """An exemplar in the top-left corner of a larger frame.
+    """An exemplar at one scale, which may lie in the top-left corner of a larger frame.
 
-    Frames come in a few sizes, so one compiled program serves many exemplars. Padding and
-    transparency are the same thing to the search: pixels that are not usable.
+    The rest of the frame and transparency are the same thing to a search: pixels that are unusable.
     """
 
     pixels: Float[Array, "h w c"]
@@ -25,40 +29,89 @@ class Source(NamedTuple):
 
     @property
     def colour(self) -> Float[Array, "h w _"]:
-        """The channels that are matched. Any others are carried along."""
+        """Return the channels that are matched. Any others are carried along."""
         return colour_of(self.pixels)
 
-
-@stage
-def shrink(source: Source) -> Source:
-    """The same at half the size."""
-    return Source(*map(framed, halve_source(source)))
-
-
-def halve_source(source: Source) -> Source:
-    whole = halve(source.usable[..., None].astype(jnp.float32))[..., 0] == 1
-    return Source(halve(source.pixels), whole)
+    @property
+    def shares(self) -> Float[Array, "h w"]:
+        """Give the usable pixels equal weights that sum to 1."""
+        known = self.usable.astype(jnp.float32)
+        return known / jnp.maximum(jnp.sum(known), 1)
 
 
-def as_variable(source: Source) -> Source:
-    """Under `jit`, XLA would work out all that follows from a constant itself, for a minute."""
-    if not in_one_program():
-        return source
-    return Source(*map(jax.lax.optimization_barrier, source))
+def as_source(pixels: Pixels, usable: Pixels) -> Source:
+    """Hide any constant from XLA, which would take a minute to work out all that follows."""
+    return Source(*map(jax.lax.optimization_barrier, (pixels, usable)))
+
+
+def framed(array: Pixels, frame: Shape) -> Pixels:
+    """Pad an array with zeros, or crop it, to the size of a frame."""
+    array = array[: frame[0], : frame[1]] if np.greater(array.shape[:2], frame).any() else array
+    padding = [(0, side - size) for side, size in zip(frame, array.shape, strict=False)]
+    pad = np.pad if isinstance(array, np.ndarray) else jnp.pad  # NumPy has nothing to compile.
+    return pad(array, padding + [(0, 0)] * (array.ndim - 2))
+
+
+def pyramid(source: Source, plan: Plan, driver: Driver) -> list[Source]:
+    """Return a framed source at each level, from its own down to the quilt's."""
+    sources = [source]
+    for level in range(1, plan.halvings + 1):
+        sources.append(driver.call(halve_source, sources[-1], frame=plan.frame(level, driver)))
+    return sources
+
+
+def halve_source(source: Source, *, frame: Shape | None = None) -> Source:
+    """Halve a source. A pixel is usable if all four that it comes from are."""
+    halves = halve(source.pixels), halve(source.usable[..., None].astype(jnp.float32))[..., 0] == 1
+    return Source(*(jnp.asarray(framed(half, frame)) if frame else half for half in halves))
 
 
 def where_patches_fit(usable: Bool[Array, "h w"], size: int) -> Bool[Array, "H W"]:
-    """The corners of the square patches that are all usable."""
+    """Mark the corners of the square patches that are all usable."""
     hidden = ~usable
     for window in (size, 1), (1, size):
         hidden = jax.lax.reduce_window(hidden, False, jax.lax.bitwise_or, window, (1, 1), "VALID")
     return ~hidden
 
 
-def framed(array: Pixels) -> Array:
-    padding = [(0, max(round_up(size, 512), 1024) - size) for size in array.shape[:2]]
-    padding += [(0, 0)] * (array.ndim - 2)
-    # NumPy has nothing to compile for a new shape.
-    if isinstance(array, np.ndarray):
-        return jax.device_put(np.pad(array, padding))
-    return jnp.pad(array, padding)
+def standardise(
+    image: Float[Array, "h w c"], share: Float[Array, "h w"]
+) -> tuple[Float[Array, "h w c"], Float[Array, ""]]:
+    """Give an image zero mean and unit variance under these weights, and return its deviation."""
+    mean = jnp.tensordot(share, image, 2, precision="highest")
+    centred = jnp.where(share[..., None] > 0, image - mean[None, None], 0)
+    deviation = jnp.sqrt(jnp.vdot(share, squared_length(centred))) + 1e-5
+    return centred / deviation, deviation
+
+
+def edge_strength(image: Float[Array, "h w c"]) -> Float[Array, "h w"]:
+    """Return the squared length of the gradient, by central differences."""
+    up, left, right, down = (shifted(image, move) for move in CROSS[1:])
+    return (squared_length(down - up) + squared_length(right - left)) / 4
+
+
+def mean_of_usable(
+    image: Float[Array, "h w c"], usable: Bool[Array, "h w"], sigma: float | Float[Array, ""]
+) -> Float[Array, "h w c"]:
+    """Blur by a Gaussian that leaves out the unusable pixels."""
+    known = usable[..., None].astype(jnp.float32)
+    sums = blur(jnp.concatenate([known * image, known], axis=-1), sigma, radius=8)
+    return sums[..., :-1] / (sums[..., -1:] + 1e-6)
+
+
+def with_maps(picture: Pixels, maps: Sequence[Pixels], usable: Pixels) -> Float[Array, "h w _"]:
+    """Return the first three principal components of a material, to match in place of colour.
+
+    Any alpha follows them.
+    """
+    share, colour = Source(*map(jnp.asarray, (picture, usable))).shares, colour_of(picture)
+    weights = [1, *[_MAPS_WEIGHT / len(maps) ** 0.5] * len(maps)]
+    parts = (standardise(jnp.asarray(layer), share) for layer in (colour, *maps))
+    # A layer that is all but flat has only rounding to offer.
+    scaled = [
+        w * part * jnp.minimum(50 * size, 1) for w, (part, size) in zip(weights, parts, strict=True)
+    ]
+    stack = jnp.concatenate([*scaled, 0 * scaled[0][..., :1]], axis=-1)
+    covariance = jnp.einsum("hwa,hwb->ab", share[..., None] * stack, stack, precision="highest")
+    components = jnp.matmul(stack, jnp.linalg.eigh(covariance)[1][:, -3:], precision="highest")
+    return jnp.concatenate([components / 8 + 0.5, picture[..., colour.shape[-1] :]], axis=-1)

@@ -26,14 +26,19 @@ from texjax.ops.grids import (
 )
 from texjax.ops.nearest import best_of
 from texjax.ops.platforms import CPU, Platform, tuned
-from texjax.ops.staging import stage
-from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.matches import gaussian_window
+from texjax.patch.guidance import GuideChannels
+from texjax.patch.patches import PatchGrid, gaussian_window, read_offsets
 from texjax.patch.source import Source, where_patches_fit
-from texjax.patch.torus import neighbour, of_patches, read_offsets
 
 _JUMPS = (3, 8, 24, 64)  # how far from its own offset a guided patch looks at random
 _GUESSES = 4  # and how many times it looks anywhere
+
+
+class RandomSearch(NamedTuple):
+    """What PatchMatch needs in order to try offsets at random."""
+
+    key: PRNGKeyArray
+    size: Int[Array | np.ndarray, "2"]  # of the exemplar, within its frame
 
 
 class _Readers(NamedTuple):
@@ -52,49 +57,44 @@ def _readers(platform: Platform, source: Source, size: int) -> _Readers:
     return _Readers(colour, lambda corners: flags(corners).all((2, 3)), 1)
 
 
-@stage
 def optimise_offsets(
-    source: Source,
+    number: Int[Array, ""],
     offsets: Int[Array, "n m 2"],
-    extent: Int[Array, "2"],
-    period: Int[Array, "2"] | None = None,
+    source: Source,
+    patches: PatchGrid,
     guide: GuideChannels | None = None,
-    key: PRNGKeyArray | None = None,
-    *,
-    stride: int,
-) -> Int[Array, "n m 2"]:
-    """One round, within `extent` pixels.
+    search: RandomSearch | None = None,
+) -> tuple[Int[Array, "n m 2"], None]:
+    """Take one round of texture optimisation, as a loop's step.
 
     A patch is compared with what it and its neighbours vote for. It takes the closest of its own
     offset, theirs, and a pixel each way. With guide channels, which are in the colours' own units,
-    a patch that strays from them takes part too. With a key, it also tries offsets at random.
+    a patch that strays from them takes part too.
     """
-    size, colour, torus = 2 * stride, source.colour, of_patches(period, stride)
+    stride, size, colours = patches.stride, 2 * patches.stride, source.colour.shape[-1]
     window = gaussian_window(stride, 0.5)
     before, after = np.pad(window[stride:], (0, stride)), np.pad(window[:stride], (stride, 0))
     shares = np.stack([before, window, after]) / (before + window + after)
-    votes = [np.outer(shares[y + 1], shares[x + 1]).repeat(colour.shape[-1]) for y, x in SQUARE]
+    votes = [np.outer(shares[y + 1], shares[x + 1]).repeat(colours) for y, x in SQUARE]
 
     def update(readers: _Readers, improved: Array, places: Int[Array, "k 2"]) -> Array:
-        theirs = read_offsets(offsets, around(places, SQUARE), torus)
+        theirs = read_offsets(offsets, around(places, SQUARE), patches.torus)
         options = jnp.concatenate([theirs, around(theirs[:, 0], CROSS[1:])], axis=1)
         starts = stride * (places[:, None] - 1)
-        if key is not None:
-            tries = random_search(key, places, theirs[:, :1], starts)
+        if search is not None:
+            tries = random_search(search, places, theirs[:, :1], starts)
             options = jnp.concatenate([options, tries], axis=1)
         corners = starts + options
         axis = readers.options_axis
         each = jnp.moveaxis(corners, 1, axis)
-        patches = readers.colour(each).reshape(*each.shape[:2], -1)
-        voted = sum(
-            jax.lax.index_in_dim(patches, i, axis) * share[None, None]
-            for i, share in enumerate(votes)
-        )
-        errors = jnp.sum((patches - voted) ** 2, axis=-1)
+        offered = readers.colour(each).reshape(*each.shape[:2], -1)
+        voters = jax.lax.slice_in_dim(offered, 0, len(SQUARE), axis=axis)
+        voted = jnp.sum(voters * np.expand_dims(votes, 1 - axis), axis, keepdims=True)
+        errors = jnp.sum((offered - voted) ** 2, axis=-1)
         if guide is not None:
             pixels = around(jnp.moveaxis(starts, 1, axis), grid(size, size))
-            if period is not None:
-                pixels %= jnp.broadcast_to(period, pixels.shape)
+            if patches.period is not None:
+                pixels %= jnp.broadcast_to(patches.period, pixels.shape)
             guide_errors = (read_patches(guide.source, each, size) - guide.wanted(pixels)) ** 2
             if guide.confidence is not None:
                 guide_errors *= guide.weights(pixels)[..., None]
@@ -105,26 +105,25 @@ def optimise_offsets(
         return write_patches(improved, places, best[:, None, None])
 
     def random_search(
-        key: PRNGKeyArray, places: Array, own: Int[Array, "k 1 2"], starts: Array
+        search: RandomSearch, places: Array, own: Int[Array, "k 1 2"], starts: Array
     ) -> Array:
         def draw(first: Int[Array, "2"]) -> Array:
-            key_batch = jax.random.fold_in(key, first[0] * offsets.shape[1] + first[1])
-            return jax.random.uniform(key_batch, (CPU.patches, len(_JUMPS) + _GUESSES, 2))
+            key = jax.random.fold_in(search.key, number << 26 ^ first[0] << 13 ^ first[1])
+            return jax.random.uniform(key, (CPU.patches, len(_JUMPS) + _GUESSES, 2), jnp.float32)
 
         # Every platform draws in the CPU's batches, and so tries the same offsets.
         draws = jax.vmap(draw)(places[:: CPU.patches]).reshape(len(own), -1, 2)
         near, far = jnp.split(draws, [len(_JUMPS)], 1)
-        jumps = jnp.round((2 * near - 1) * np.array(_JUMPS)[None, :, None])
-        anywhere = far * np.array([[(guide.source if guide else colour).shape[:2]]])
+        jumps = jnp.round((2 * near - 1) * np.array(_JUMPS, np.float32)[None, :, None])
+        anywhere = far * search.size[None, None]
         return jnp.concatenate([own + jumps, anywhere - starts], axis=1).astype(jnp.int32)
 
     def update_all(platform: Platform, wanted: Array) -> Array:
         readers = _readers(platform, source, size)
         return update_where(wanted, partial(update, readers), offsets, batch=platform.patches)
 
-    centres = stride * grid(*offsets.shape[:2])
-    seams = sum(abs(neighbour(offsets, move, torus) - offsets) for move in CROSS[1:])
+    seams = sum(abs(patches.neighbour(offsets, move) - offsets) for move in CROSS[1:])
     wanted = jnp.any(seams > 0, -1)
     if guide is not None:
-        wanted |= guide.error(centres, centres + offsets) > 1e-4
-    return tuned(update_all, wanted & (centres <= extent[None, None]).all(-1))
+        wanted |= guide.error(patches.centres, patches.centres + offsets) > 1e-4
+    return tuned(update_all, wanted & patches.shown()), None

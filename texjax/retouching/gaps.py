@@ -3,6 +3,9 @@
 The picture is its own exemplar, and starts as a nearest-neighbour field whose offsets are all zero.
 Its kept pixels are guide channels for the blocks that cover the gap, so lines that run up to the
 gap go on through it.
+
+The field's biases level the seams inside the gap, patch by patch. `blend` is a second leveller,
+because the gap's outline runs between single pixels, and those outside it must not change.
 """
 
 from collections.abc import Sequence
@@ -14,22 +17,21 @@ from PIL import Image
 from scipy import ndimage
 
 from texjax.arrays import Pixels
+from texjax.ops.driver import Driver
 from texjax.patch import fast
 from texjax.patch.best import improve
-from texjax.patch.elements import with_maps
 from texjax.patch.field import NearestNeighbourField
-from texjax.patch.guide_channels import GuideChannels
-from texjax.patch.maps import describe_channels
-from texjax.patch.plan import Plan, integers, make_plan, period
-from texjax.patch.preparation import prepare
+from texjax.patch.flow import FlowTarget
+from texjax.patch.guidance import GuideChannels
+from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
-from texjax.patch.source import framed
-from texjax.runtime.progress import Progress
+from texjax.patch.source import framed, with_maps
+from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 WORKING_BYTES = 30  # at least, for each value of the colour that is being redrawn from
 
 _BLOCK_WEIGHT = 1.5  # of the kept pixels, as guide channels
-_PATCH_WEIGHT = 2.5
+_PATCH_WEIGHT = 2.5  # and for the small patches
 _NEAR = 2.0  # cells; kept pixels within about this of the rest count most
 _FAR = 0.15  # and the others for this much
 _SPREADS = (1, 3, 9)  # in pixels of the quilt
@@ -37,7 +39,7 @@ _SMALLEST_BLOCK = 52  # pixels, where there is room for it
 
 
 def plan_for(usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None) -> Plan | None:
-    """Blocks that span the hole, or else the largest that have enough places to come from.
+    """Plan for blocks that span the hole, or else the largest that have places to come from.
 
     `shape` is the picture's, if `usable` covers only a part of it.
     """
@@ -58,7 +60,7 @@ def fill_gap(
     plan: Plan,
     picture: np.ndarray,
     shape: tuple[int, int],
-    progress: Progress | None,
+    driver: Driver,
     *,
     usable: np.ndarray,
     kept: np.ndarray,
@@ -67,62 +69,70 @@ def fill_gap(
     maps: Sequence[np.ndarray] = (),
     outward: bool = False,
 ) -> NearestNeighbourField:
-    """Blocks cover `gap`, and may spread past it where they agree with the `kept` pixels.
+    """Cover `gap` with blocks, which may spread past it where they agree with the `kept` pixels.
 
     `tone` is a blur of what the whole picture should be. Blocks then come from where it is alike.
     With patch flow, a material's `maps` count in the matching. An `outward` gap lies around the
     kept pixels, whose edge is then re-quilted however small a part they are.
     """
-    joint = plan.flow and len(maps) > 0
+    driver = driver_for(driver)  # HANDOVER
+    joint, cells = plan.flow and len(maps) > 0, plan.quilt
+    quilt = empty_quilt(plan, driver)
+    plan = plan._replace(atlas=(len(picture), picture.shape[1]), shape=shape)
     matched = np.asarray(with_maps(picture, maps, usable)) if joint else picture
-    prepared = prepare(plan, matched, usable, shape, progress)
-    colour = prepared.sources[0].colour
+    sources, features = fast.analyse(plan, matched, usable, None, driver)
+    patches = plan.patches(plan.halvings, driver)
+
+    def in_frame(array: np.ndarray, level: int = 0) -> jax.Array:
+        return jax.device_put(
+            framed(array[:: 1 << level, :: 1 << level], plan.frame(level, driver))
+        )
+
+    def for_blocks(channels: GuideChannels) -> GuideChannels:
+        return channels.halved(plan.halvings).scaled(_BLOCK_WEIGHT / features.deviation)
+
+    colour = sources[0].colour
     pitch, margin = plan.cell << plan.halvings, plan.clearance + plan.cell << plan.halvings
     nearness = np.exp(-ndimage.distance_transform_cdt(kept, "chessboard") / (_NEAR * pitch))
     confidence = (kept * (_FAR + nearness)).astype(np.float32)
-    guide = GuideChannels(colour, colour, framed(confidence[..., None]))
-    gaps = ndimage.maximum_filter(gap, 2 * margin + 1)[::pitch, ::pitch]
-    room = [(0, side - used) for side, used in zip(plan.quilt, gaps.shape, strict=True)]
-    filled = np.pad(usable[::pitch, ::pitch] & ~gaps, room)
-    quilt = empty_quilt(plan.quilt, plan.blocks)._replace(filled=jax.device_put(filled))
-    if plan.tile:
-        quilt_period, anchor = period(shape, plan.halvings), integers([0, 0])
-    else:  # a torus too, with an empty band between the picture's edges
-        quilt_period = integers(np.multiply(plan.quilt, plan.cell))
-        anchor = integers(np.argwhere(gaps).mean(axis=0))
-
-    def for_blocks(channels: GuideChannels) -> GuideChannels:
-        return channels.halved(plan.halvings).scaled(_BLOCK_WEIGHT / prepared.features.deviation)
-
+    guide = GuideChannels(colour, colour, in_frame(confidence[..., None]))
     coarse = for_blocks(guide)
     if tone is not None:
-        torus = [side * pitch for side in plan.quilt]
-        coarse = for_blocks(GuideChannels(framed(tone), framed(_continued(tone, torus))))
+        torus = [side * pitch for side in cells]
+        rows, columns = quilt.filled.shape
+        wanted = framed(_continued(tone, torus), (rows * pitch, columns * pitch))
+        coarse = for_blocks(GuideChannels(in_frame(tone), jax.device_put(wanted)))
+
+    gaps = ndimage.maximum_filter(gap, 2 * margin + 1)[::pitch, ::pitch]
     depths = abs(ndimage.distance_transform_cdt(gaps, "taxicab"))
-    candidates, depths = prepared.candidates(plan.blocks), integers(np.pad(depths, room))
-    quilt = quilt_gaps(
-        key,
-        prepared.features,
-        candidates,
-        quilt,
-        depths,
-        quilt_period,
-        anchor,
-        coarse,
-        blocks=plan.blocks,
-    )
+    filled = usable[::pitch, ::pitch] & ~gaps
+    filled, depths = (framed(part, quilt.filled.shape) for part in (filled, depths))
+    period, anchor = patches.period, np.zeros(2, np.int32)
+    if period is None:  # a torus too, with an empty band between the picture's edges
+        period = np.array(cells, np.int32) * plan.cell
+        anchor = np.argwhere(gaps).mean(axis=0).astype(np.int32)
+
+    placing, mending, flowing, refining = fast.stage_drivers(plan, driver)
+    candidates = fast.sample_blocks(plan, features, plan.blocks, driver)
+    quilt = quilt._replace(filled=jax.device_put(filled))
+    arrays = key, features, candidates, quilt, depths, period, anchor, coarse
+    quilt = placing.finish(driver.call(quilt_gaps, *arrays, blocks=plan.blocks))
     coarse = for_blocks(guide) if outward else coarse
     outlines = outward or bool(gap.mean() < 0.5)
-    offsets = fast.requilt(prepared, quilt, coarse, quilt_period, outlines=outlines)
+    offsets = fast.requilt(plan, features, quilt, coarse, period, mending, outlines=outlines)
     if plan.flow:
-        fixed = framed(kept[:: 1 << plan.halvings, :: 1 << plan.halvings])
-        offsets = improve(jax.random.fold_in(key, 1), prepared, offsets, None, fixed)
-    field = fast.optimise(key, prepared, offsets, guide.scaled(_PATCH_WEIGHT), kept=framed(kept))
+        key_flow = jax.random.fold_in(key, 1)
+        target = FlowTarget(patches, None, in_frame(kept, plan.halvings))
+        offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
+    guide, deviation = guide.scaled(_PATCH_WEIGHT), features.deviation
+    field = fast.refine(
+        key, plan, sources, deviation, offsets, guide, refining, kept=in_frame(kept)
+    )
     return field.with_pixels(picture) if joint else field
 
 
 def _continued(picture: np.ndarray, torus: list[int]) -> np.ndarray:
-    """Each edge goes straight on, over the nearer half of the band between it and its opposite."""
+    """Carry each edge straight on, over the nearer half of the band up to its opposite."""
     rows, columns = (
         np.where(np.arange(whole) < (whole + side) // 2, np.arange(whole).clip(0, side - 1), 0)
         for whole, side in zip(torus, picture.shape, strict=False)
@@ -131,11 +141,9 @@ def _continued(picture: np.ndarray, torus: list[int]) -> np.ndarray:
 
 
 def blend_map(picture: np.ndarray, field: NearestNeighbourField, hole: np.ndarray) -> np.ndarray:
-    """`blend` for a material's map, which keeps its range, or its values if it is a mask."""
+    """Do as `blend` does for a material's map, which keeps its range, or a mask's values."""
     drawn = np.asarray(field.draw_map(picture))[: len(picture), : picture.shape[1]]
-    least, most, flat = map(
-        np.asarray, describe_channels(field.source._replace(pixels=framed(picture)))
-    )
+    least, most, flat = map(np.asarray, field.describe_map(picture))
     levelled = np.clip(blend(picture, drawn, hole, field.plan, robust=False), least, most)
     return np.where(hole[..., None], np.where(flat, drawn, levelled), picture)
 
@@ -143,7 +151,7 @@ def blend_map(picture: np.ndarray, field: NearestNeighbourField, hole: np.ndarra
 def blend(
     picture: np.ndarray, drawn: Pixels, hole: np.ndarray, plan: Plan, *, robust: bool = True
 ) -> np.ndarray:
-    """`picture` outside the hole and `drawn` inside, shaded so that the two meet without a step.
+    """Put `drawn` into the picture's hole, shaded so that the two meet without a step.
 
     Their difference just outside is carried inward, and fades. If `robust`, a large one is taken
     for two things meeting and not a change of light, and counts for less.

@@ -7,6 +7,7 @@ from scipy import ndimage
 import texjax
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.patch.fast import find_field
+from texjax.runtime.stepwise import Stepwise
 
 KEY = jax.random.key(0)
 GRAVEL = texjax.read_image(texjax.examples.path("leaves"))[:160, :160]
@@ -22,7 +23,7 @@ def test_labels_are_followed_even_along_a_ring_far_thinner_than_a_block():
     assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) > 11]) < 0.02
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_estimated_progression_and_an_orientation_are_followed_together():
     exemplar = np.float32((0.15 + 0.7 * X / 160) * (0.8 + 0.3 * np.sin(0.7 * Y + 3 * GRAVEL)))
     vertical = np.full((4, 4, 2), [0.0, 1.0])
@@ -32,11 +33,10 @@ def test_an_estimated_progression_and_an_orientation_are_followed_together():
     assert np.degrees(np.arcsin(abs(texjax.estimate_orientation(result)[..., 0]))).mean() < 15
 
 
+@pytest.mark.long
 def test_a_matched_field_redraws_a_picture_from_the_exemplar_and_leaves_out_what_it_lacks():
-    field, wanted = (
-        find_field(KEY, Exemplar(GRAVEL), Canvas((160, 160)), {}),
-        np.roll(GRAVEL, 37, 1),
-    )
+    field = find_field(KEY, Exemplar(GRAVEL), Canvas((160, 160)), {}, Stepwise())
+    wanted = np.roll(GRAVEL, 37, 1)
     stained = jnp.asarray(wanted).at[80:82, :, 2].add(0.5)
     error = field.matched_to(KEY, stained).draw() - wanted
     assert abs(error).mean() < 0.15 * abs(field.draw() - wanted).mean()
@@ -63,9 +63,8 @@ def test_an_outline_that_the_exemplar_lacks_is_near_its_place_and_the_same_in_ev
     )
     result = texjax.synthesize(KEY, material, (160, 160), labels=(source, disc))
     shown = np.asarray(result.maps["height"] > 0.5)
-    assert (
-        np.sum((result.colour.mean(-1, keepdims=True) > 0.5) != shown) < 40
-    )  # of 314 on the outline
+    light = result.colour.mean(-1, keepdims=True) > 0.5
+    assert np.sum(light != shown) < 40  # of 314 on the outline
     assert np.sum(shown != disc) < 4 * 314
     assert 0.92 < shown.sum() / disc.sum() < 1.08
     steps = np.nonzero(np.diff(shown[..., 0], axis=1))[1]
