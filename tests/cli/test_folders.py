@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
+from tests.images.test_perspective import photograph
 
 import texjax
 from tests.cli.in_process import run
 from tests.end_to_end import quick_compiling  # noqa: F401
-from tests.images.test_perspective import photograph
 from tests.pictures import example, smooth_map
 
 KEY, LEAVES = jax.random.key(0), example("leaves")

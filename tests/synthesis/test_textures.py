@@ -87,7 +87,7 @@ def test_gram_shrinks_a_large_exemplar_and_says_so(scale, side, said, monkeypatc
     ],
 )
 def test_without_a_shape_it_makes_what_the_command_does(side, options, shape, monkeypatch):
-    monkeypatch.setattr(textures, "run_request", lambda key, given, request, *__: request.shape)
+    monkeypatch.setattr(textures, "run_request", lambda key, prepared, *_: prepared.canvas.shape)
     assert texjax.synthesize(GOOD["key"], np.zeros((side, side, 3)), **options) == shape
 
 

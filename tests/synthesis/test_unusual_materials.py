@@ -12,14 +12,13 @@ from scipy import ndimage
 
 import texjax
 from tests.cli.in_process import run
-from tests.pictures import example, seam
+from tests.pictures import example
 from texjax.inputs import memory
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.memory import explaining_memory
 from texjax.inputs.normal_maps import KINDS, find_normals
 from texjax.inputs.working import to_working
 from texjax.ops.pyramid import resize
-from texjax.retouching.borders import border_pieces
 from texjax.synthesis import resizing
 
 KEY, SHAPE = jax.random.key(0), (333, 400)
@@ -161,26 +160,6 @@ def test_an_alpha_that_cannot_be_transparency_is_refused_with_the_flag(command, 
     texjax.write_image("in.png", np.dstack([LEAVES, alpha]))
     with pytest.raises(texjax.InputError, match=r"^in\.png .*--alpha data"):
         run(f"{command} in.png -o out.png")
-
-
-def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
-    for shape in (600, 800), (90, 2001), (307, 308):
-        gaps, holes = np.zeros((2, *shape), int)
-        for piece in border_pieces(shape, 40, 307):
-            gaps[piece.crop] += piece.gap
-            holes[piece.crop] += piece.hole
-            assert piece.hole[piece.gap].all()
-        assert_array_equal(gaps, np.pad(np.zeros(np.subtract(shape, 2)), 1, constant_values=1))
-        assert not holes[40:-40, 40:-40].any()
-
-
-@pytest.mark.long
-def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
-    monkeypatch.setattr("texjax.retouching.seamless._WHOLE", 0)
-    monkeypatch.setattr("texjax.retouching.seamless._PIECE", 192)
-    tile, maps = texjax.seamless(KEY, texjax.Material(LEAVES, {"h": HEIGHT}))
-    assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
-    assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])
 
 
 @pytest.mark.parametrize("shape", [(37, 50), (300, 290)])

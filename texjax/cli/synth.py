@@ -103,7 +103,7 @@ def synth(
         def bind() -> jobs.Make:
             from texjax.synthesis.methods import run_request
 
-            return partial(run_request, request=request)
+            return run_request
 
         source = preparation.lit(source, material)
         return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
@@ -147,7 +147,7 @@ def transfer(
     from texjax.synthesis.optimising import run_transfer
 
     network = files.load_backbone(backbone, weights)
-    make = partial(run_transfer, request=request, content=picture, strength=strength)
+    make = partial(run_transfer, content=picture, strength=strength)
     files.write_results("transfer", make, seed, source.subject, outputs, request, backbone=network)
 
 
@@ -180,7 +180,13 @@ def edit(
 
     network = files.load_backbone(backbone, weights)
     resnet = None if "logits" in network.layers else files.load_backbone("resnet50")
-    make = partial(run_edit, request=request)
     files.write_results(
-        "edit", make, seed, source.subject, outputs, request, backbone=network, classifier=resnet
+        "edit",
+        run_edit,
+        seed,
+        source.subject,
+        outputs,
+        request,
+        backbone=network,
+        classifier=resnet,
     )

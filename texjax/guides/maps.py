@@ -63,7 +63,6 @@ def resize_guide(guide: Float[Array, "h w g"], kind: str, shape: Shape) -> Float
     return resize(guide, shape)
 
 
-@partial(jax.jit, static_argnames=("count", "shape"))
 def _bits(labels: Pixels, count: int, shape: Shape) -> Float[Array, "h w bits"]:
     """Resize each label's share and take the largest, which keeps an enlarged outline smooth."""
 

@@ -24,8 +24,7 @@ def estimate_progression(image: ArrayLike) -> Float[Array, "h w 1"]:
     >>> estimate_progression(ramp)[0, [0, -1], 0].round(1).tolist()
     [0.0, 1.0]
     """
-    image = as_image(image, "the image")
-    return _estimate(colour_of(image))
+    return _estimate(colour_of(as_image(image, "the image")))
 
 
 @jax.jit

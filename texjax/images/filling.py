@@ -16,7 +16,6 @@ from texjax.ops.sharding import varying_like
 _ROUNDS = 12
 
 
-@jax.jit
 def fill_by_offsets(
     layers: Float[Array, "h w n"], colour: Float[Array, "h w c"], known: Bool[Array, "h w"]
 ) -> Float[Array, "h w n"]:

@@ -32,7 +32,7 @@ def points_down(normals: Float[Array, "h w c"]) -> Array:
 
 
 def turned(
-    copies: Pixels, kind: Sequence[Pixels | bool], transforms: np.ndarray, original: Pixels
+    copies: Pixels, kind: Sequence[Pixels | bool], transforms: Pixels, original: Pixels
 ) -> Float[Array, "n h w c"]:
     """Apply `transformed` to whichever channels hold normals.
 

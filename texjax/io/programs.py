@@ -7,7 +7,7 @@ import re
 import threading
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -41,7 +41,7 @@ class ProgramStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.programs: dict[tuple[str, jax.Device], tuple[jax.export.Exported, Future[Flat]]] = {}
-        self.precompiled: set[tuple[int, int]] = set()  # the shapes of results
+        self.precompiled: set[Hashable] = set()
         self.compilers = ThreadPoolExecutor(3)
         self.lock = threading.Lock()
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -104,12 +104,12 @@ def cached_programs() -> Iterator[ProgramStore]:
         yield store
 
 
-def precompile(shape: tuple[int, int], function: Callable[..., object], *arguments: object) -> None:
-    """Trace `function`, so that its parts compile side by side: once for each `shape` of result."""
+def precompile(kind: Hashable, function: Callable[..., object], *arguments: object) -> None:
+    """Trace `function`, so that its parts compile side by side: once for each `kind` of job."""
     with cached_programs() as store:
-        if shape in store.precompiled:
+        if kind in store.precompiled:
             return
-        store.precompiled.add(shape)
+        store.precompiled.add(kind)
         token = _precompiling.set(True)
         try:
             jax.eval_shape(function, *arguments)

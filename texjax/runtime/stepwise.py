@@ -33,6 +33,11 @@ def driver_for(progress: Progress | None = None) -> Driver:
     return Driver() if in_one_program() else Stepwise(progress)
 
 
+def run_part(function: Callable[..., T], *arrays: Tree, **static: Hashable) -> T:
+    """Call a pure function as `Driver.call` does, for work that has no progress to report."""
+    return driver_for().call(function, *arrays, **static)
+
+
 def chunks(first: int, last: int, most: int) -> Iterator[tuple[int, int]]:
     """Split the steps from `first` to `last` into runs of one length, so that one program serves.
 
@@ -88,7 +93,8 @@ class Stepwise(Driver):
         return round_up(size, step)
 
     def split(self, works: Sequence[float | int]) -> list[Driver]:
-        ends = (self._along(end / (sum(works) or 1)) for end in accumulate(works, initial=0))
+        sums = list(accumulate(works, initial=0))
+        ends = (self._along(end / (sums[-1] or 1)) for end in sums)
         return [replace(self, span=span) for span in pairwise(ends)]
 
     def finish(self, result: T) -> T:

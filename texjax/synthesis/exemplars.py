@@ -26,12 +26,12 @@ from texjax.inputs.memory import check_memory
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Request, listed
-from texjax.inputs.tracing import readable, surely, values_of
+from texjax.inputs.tracing import is_traced, readable, surely, values_of
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
-from texjax.ops.loops import in_one_program
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.plan import make_plan
+from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import at_size, at_sizes, nearest_at_size
 
 # Bytes for each value of a picture, in the copies that exist at once. The true peak is higher, so
@@ -42,6 +42,7 @@ _EXEMPLAR_BYTES, _RESULT_BYTES, _HELD_BYTES = 12, 8, 4
 class Prepared(NamedTuple):
     """What a method takes, and what is needed to give its result the kind of what was given."""
 
+    request: Request
     exemplar: Exemplar
     canvas: Canvas
     guides: Guides
@@ -88,7 +89,7 @@ class Prepared(NamedTuple):
 
 def prepare(given: object, request: Request) -> Prepared:
     """Bring a checked exemplar to the range, the size and the layout that the core works in."""
-    check_feasible(given, request)
+    _check_feasible(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
@@ -99,6 +100,7 @@ def prepare(given: object, request: Request) -> Prepared:
     pixels, boxes = atlas.pack(pictures) if len(pictures) > 1 else (pictures[0], ())
     mask = atlas.equal_weights(boxes) > 0 if boxes else None
     prepared = Prepared(
+        request,
         Exemplar(pixels, mask, boxes, _transforms(options.guides, paper=paper)),
         Canvas(request.shape, bool(options.tile)),
         make_guides(options.guides, pixels, request.shape, paper=paper),
@@ -116,13 +118,18 @@ def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper:
     """Stretch the source's guide maps over the exemplar, and the target's over the result."""
     size, guides = (len(exemplar), exemplar.shape[1]), {}
     if options.labels is not None:
-        guides["labels"] = label_maps(*options.labels, size, shape)
+        *pair, count = options.labels
+        guides["labels"] = run_part(label_maps, *pair, count=count, size=size, shape=shape)
     if options.progression is not None:
         given, target = options.progression
-        source = estimate_progression(exemplar) if isinstance(given, str) else given
-        guides["progression"] = progression_maps(source, target, size, shape, paper=paper)
+        source = run_part(estimate_progression, exemplar) if isinstance(given, str) else given
+        guides["progression"] = run_part(
+            progression_maps, source, target, size=size, shape=shape, paper=paper
+        )
     if options.orientation is not None:
-        guides["orientation"] = orientation_maps(exemplar, options.orientation, shape)
+        guides["orientation"] = run_part(
+            orientation_maps, exemplar, options.orientation, shape=shape
+        )
     return guides
 
 
@@ -140,9 +147,7 @@ def without_alpha(material: Material) -> Material:
     colour = jnp.asarray(colour_of(material.colour))
     if surely(known):
         return Material(colour, maps)
-    layers = fill_by_offsets(
-        jnp.concatenate([colour, *maps.values()], -1), colour, jnp.asarray(known)
-    )
+    layers = run_part(fill_by_offsets, jnp.concatenate([colour, *maps.values()], -1), colour, known)
     ends = np.cumsum([layer.shape[-1] for layer in (colour, *maps.values())])
     colour, *filled = jnp.split(layers, ends[:-1], axis=-1)
     return Material(colour, dict(zip(maps, filled, strict=True)))
@@ -162,8 +167,8 @@ def _at_their_sizes(
 
 def _fit_to_tile(prepared: Prepared) -> Prepared:
     """Stretch the exemplar so that a regular pattern fits the canvas a whole number of times."""
-    pixels, canvas = jnp.asarray(prepared.exemplar.pixels), prepared.canvas
-    stretch, lattice = fit_lattice(pixels, jnp.asarray(opaque(pixels)), canvas.shape)
+    pixels, canvas = prepared.exemplar.pixels, prepared.canvas
+    stretch, lattice = run_part(fit_lattice, pixels, opaque(pixels), shape=canvas.shape)
     if prepared.working.keep_colours:  # Stretching blends, so only a lattice that fits is closed.
         lattice = lattice.only_if(_is_identity(stretch))
     else:
@@ -175,7 +180,8 @@ def _fit_to_tile(prepared: Prepared) -> Prepared:
 
 def _as_strip(prepared: Prepared, across: int) -> Prepared:
     strip = Strip(prepared.exemplar.shape, prepared.canvas.shape, across)
-    stretch, periods = fit_period(prepared.exemplar.pixels, strip.shape[1 - across], across)
+    length = strip.shape[1 - across]
+    stretch, periods = run_part(fit_period, prepared.exemplar.pixels, length=length, across=across)
     if prepared.working.keep_colours:
         periods *= _is_identity(stretch)
     else:
@@ -201,7 +207,7 @@ def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
         return prepared
 
     def stretched(picture: Pixels) -> Array:
-        return jnp.where(exact, picture, warp(picture, stretch))
+        return jnp.where(exact, picture, run_part(warp, picture, stretch))
 
     exemplar = prepared.exemplar
     mask = within(affine_positions(stretch, exemplar.shape), exemplar.shape)
@@ -218,14 +224,14 @@ def _is_identity(stretch: Float[Array, "2 2"]) -> Pixels:
     return (readable(stretch) == np.eye(2)).all()
 
 
-def check_feasible(given: object, request: Request) -> None:
+def _check_feasible(given: object, request: Request) -> None:
     """Refuse a patch synthesis that has too little memory, or too little that is opaque."""
     (pictures, maps), method = listed(given), request.options.method
     if method.neural or method.preset == "paper":
         return
     if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.material.alpha != "data":
         _check_room(values_of(pictures[0]), request)
-    if jax.default_backend() == "cpu" and not in_one_program():
+    if jax.default_backend() == "cpu" and not is_traced():
         source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
         needed = pictures[0].shape[-1] * (_EXEMPLAR_BYTES * source + _RESULT_BYTES * result)
         needed += sum(each.shape[-1] for each in maps.values()) * _HELD_BYTES * (source + result)

@@ -21,6 +21,7 @@ from texjax.io.programs import precompile
 from texjax.runtime.batches import batch_size, in_order, many
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
+from texjax.synthesis.exemplars import prepare
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -40,16 +41,16 @@ def make_files(
 ) -> Iterator[str]:
     """Write `make(key, subject, **networks)` for each of `outputs`, and yield each file's path.
 
-    With a `request`, they are made in batches. `networks` are not bound into `make`, so that
-    `many` can send them to each device once.
+    With a `request`, `make` is given the subject as `prepare` leaves it, and runs in batches.
+    `networks` are not bound into `make`, so that `many` can send them to each device once.
     """
     key, count, at_once = jax.random.key(seed), len(outputs.numbers), 1
     if request is not None:
-        method = request.options.method
+        subject, method = prepare(subject, request), request.options.method
         at_once = batch_size(request.shape, method=method, maps=len(outputs.maps))
-        # Most exemplars share these programs. Others depend on values, and compile as they run.
-        if not (method.neural or request.options.tile) and method.preset == "fast":
-            precompile(request.shape, make, key, subject)
+        if not method.neural and method.preset != "paper":
+            kind = request.shape, request.options.tile, method.preset
+            precompile(kind, lambda key: make(key, subject), key)
     made = many(make, key, count, subject, at_once=at_once, progress=progress, **networks)
     return outputs.write(made)
 

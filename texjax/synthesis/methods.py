@@ -19,7 +19,7 @@ from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.methods import MEMORY, METHODS, Neural, Patch, Settings, as_method, check_preset
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.ranges import to_unit
-from texjax.inputs.requests import Options, Request, Tile, check_request
+from texjax.inputs.requests import Options, Tile, check_request
 from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
 from texjax.ops.pyramid import resize
@@ -87,7 +87,7 @@ class Method(Settings):
         request = check_request(
             exemplar, shape, Options(method, scale, guides, tile, memory, material)
         )
-        result, history = _run(key, exemplar, request, backbone, progress, start)
+        result, history = _run(key, prepare(exemplar, request), backbone, progress, start)
         return result, {name: _values(name, history) for name in self.loss_weights}
 
     def levels(
@@ -116,7 +116,7 @@ class Method(Settings):
         guides = check_guides(labels, progression, orientation, flips, rotations)
         options = Options(self, scale, guides, bool(tile), 1e6)
         request = check_request(exemplar, shape, options)
-        problem = pose(self, prepare(exemplar, request), request, backbone)
+        problem = pose(self, prepare(exemplar, request), backbone)
         scales = self.solver().scales(problem)
         return [problem.level(each, window) for each in scales for window in problem.windows(each)]
 
@@ -135,24 +135,22 @@ _METHODS: dict[str, type[Method]] = {
 
 def run_request(
     key: PRNGKeyArray,
-    given: object,
-    request: Request,
+    prepared: Prepared,
     backbone: object = None,
     progress: Progress | None = None,
 ) -> Array | Material:
-    """Make the texture that a checked request asks for, from the exemplar that was `given`."""
-    return _run(key, given, request, backbone, progress, None)[0]
+    """Make the texture that a checked request asks for, from its prepared exemplar."""
+    return _run(key, prepared, backbone, progress, None)[0]
 
 
 def _run(
     key: PRNGKeyArray,
-    given: object,
-    request: Request,
+    prepared: Prepared,
     backbone: object,
     progress: Progress | None,
     start: ArrayLike | None,
 ) -> "tuple[Array | Material, History]":
-    key, prepared, driver = checked_key(key), prepare(given, request), driver_for(progress)
+    key, request, driver = checked_key(key), prepared.request, driver_for(progress)
     exemplar, canvas, guides = prepared.exemplar, prepared.canvas, prepared.guides
     if not isinstance(method := request.options.method, Neural):
         if start is not None:
@@ -160,7 +158,7 @@ def _run(
         maps = prepared.working.matched_maps
         result = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
         return prepared.finish(result), []
-    problem = pose(method, prepared, request, backbone)
+    problem = pose(method, prepared, backbone)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)
         first = to_unit(first, prepared.working.colour_range)
@@ -171,14 +169,10 @@ def _run(
     return prepared.finish(result), history
 
 
-def pose(method: Neural, prepared: Prepared, request: Request, backbone: object) -> "Problem":
+def pose(method: Neural, prepared: Prepared, backbone: object) -> "Problem":
     """Describe a request to a neural method, and load VGG-19 if no backbone was given."""
-    network, memory = checked_backbone(backbone), request.options.memory
+    network, memory = checked_backbone(backbone), prepared.request.options.memory
     return method.pose(network, prepared.exemplar, prepared.canvas, prepared.guides, memory)
-
-
-def backbone_for(method: Settings, backbone: object) -> "Backbone":  # HANDOVER
-    return checked_backbone(backbone)
 
 
 def _values(name: str, history: "History") -> Array:

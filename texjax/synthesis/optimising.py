@@ -13,7 +13,7 @@ from texjax.errors import InputError, check_counts
 from texjax.inputs.guides import check_guides
 from texjax.inputs.methods import Guided, as_method
 from texjax.inputs.pictures import as_rgb
-from texjax.inputs.requests import Options, Request, check_edit, check_transfer
+from texjax.inputs.requests import Options, check_edit, check_transfer
 from texjax.io.weights import checked_backbone
 from texjax.losses.checks import as_image
 from texjax.networks.backbone import Backbone
@@ -23,7 +23,7 @@ from texjax.ops.pyramid import resize
 from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
-from texjax.synthesis.exemplars import prepare
+from texjax.synthesis.exemplars import Prepared, prepare
 from texjax.synthesis.methods import pose
 
 _EDITING_STEPS = 40  # of the fast preset
@@ -98,22 +98,20 @@ def transfer(
     guides, content = check_guides(flips=flips, rotations=rotations), as_rgb(content, "the content")
     options = Options(as_method("guided", preset, steps), scale, guides)
     request = check_transfer(exemplar, content, shape, strength, options)
-    return run_transfer(key, exemplar, request, content, strength, backbone, progress)
+    return run_transfer(key, prepare(exemplar, request), content, strength, backbone, progress)
 
 
 def run_transfer(
     key: PRNGKeyArray,
-    exemplar: object,
-    request: Request,
+    prepared: Prepared,
     content: Pixels,
     strength: float,
     backbone: object,
     progress: Progress | None,
 ) -> Float[Array, "h w c"]:
     """Carry out a checked transfer."""
-    method = cast(Guided, request.options.method)
-    key, prepared = checked_key(key), prepare(exemplar, request)
-    problem, driver = pose(method, prepared, request, backbone), driver_for(progress)
+    key, method = checked_key(key), cast(Guided, prepared.request.options.method)
+    problem, driver = pose(method, prepared, backbone), driver_for(progress)
     result = redrawing.transfer(method.solver(), problem, key, content, strength, driver)
     return cast(Array, prepared.finish(result))
 
@@ -143,22 +141,21 @@ def edit(
     The rest is as in `synthesize`.
     """
     options = Options(as_method("guided", preset, steps), scale, check_guides(labels))
-    return run_edit(key, image, check_edit(image, shape, options), backbone, classifier, progress)
+    prepared = prepare(image, check_edit(image, shape, options))
+    return run_edit(key, prepared, backbone, classifier, progress)
 
 
 def run_edit(
     key: PRNGKeyArray,
-    image: object,
-    request: Request,
+    prepared: Prepared,
     backbone: object,
     classifier: Backbone | None,
     progress: Progress | None,
 ) -> Float[Array, "h w c"]:
     """Carry out a checked edit."""
-    key, prepared = checked_key(key), prepare(image, request)
-    method = cast(Guided, request.options.method)
+    key, method = checked_key(key), cast(Guided, prepared.request.options.method)
     method = replace(method, steps=method.steps or _EDITING_STEPS)
-    problem = pose(method, prepared, request, backbone)
+    problem = pose(method, prepared, backbone)
     if classifier is None and "logits" in problem.backbone.layers:
         classifier = problem.backbone
     classifier = checked_backbone(classifier, "resnet50")

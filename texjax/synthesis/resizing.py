@@ -4,7 +4,6 @@ import logging
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +12,7 @@ from PIL import Image
 from texjax.arrays import Pixels, Shape, has_alpha, opaque
 from texjax.inputs.tracing import namespace, values_of
 from texjax.ops.pyramid import blur, resize
+from texjax.runtime.stepwise import run_part
 
 _log = logging.getLogger("texjax")
 
@@ -35,7 +35,7 @@ def at_sizes(
             _log.warning("shrank the exemplar from %dx%d to %dx%d; a scale overrides that", *sizes)
         picture = at_size(picture, shape, weighted=has_alpha(picture))
         if has_alpha(picture) and (changes or resampled):
-            picture = _bleed_colours(jnp.asarray(picture))
+            picture = run_part(_bleed_colours, picture)
         sized.append(picture)
     return sized
 
@@ -50,7 +50,7 @@ def at_size(picture: Pixels, shape: tuple[int, ...], *, weighted: bool = False) 
     if large and (values := values_of(picture)) is not None:
         sized = _resized_in_bands(values, shape, weighted)
     else:
-        sized = resize(jnp.asarray(_premultiplied(picture) if weighted else picture), shape)
+        sized = run_part(resize, _premultiplied(picture) if weighted else picture, shape=shape)
     if weighted:
         colour = sized[..., :-2] / sized[..., -1:].clip(1e-3)
         sized = namespace(sized).concat([colour, sized[..., -2:-1]], axis=-1)
@@ -93,7 +93,6 @@ def _cubic(plane: np.ndarray, height: int, width: int) -> np.ndarray:
     return np.asarray(image.resize((width, height), Image.Resampling.BICUBIC))
 
 
-@jax.jit
 def _bleed_colours(picture: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
     """Paint transparent pixels like the nearest that show, or resampling would mix theirs in."""
     colour, shown = picture[..., :-1], opaque(picture)[..., None]

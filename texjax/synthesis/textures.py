@@ -11,6 +11,7 @@ from texjax.inputs.methods import MEMORY, as_method
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.runtime.keys import independent
 from texjax.runtime.progress import Progress
+from texjax.synthesis.exemplars import prepare
 from texjax.synthesis.methods import Method, run_request
 
 if TYPE_CHECKING:
@@ -93,4 +94,4 @@ def synthesize(
     request = check_request(
         exemplar, shape, Options(settings, scale, guides, tile, memory, material)
     )
-    return run_request(key, exemplar, request, backbone, progress)
+    return run_request(key, prepare(exemplar, request), backbone, progress)

@@ -89,7 +89,7 @@ def synthesize(
     outputs.check(request.shape, InputFiles())
     note_request(photo.subject, request)
 
-    make = partial(run_request, request=request, backbone=task.load_backbone() if neural else None)
+    make = partial(run_request, backbone=task.load_backbone() if neural else None)
     paths = task.write_result(options.method.name, make, seed, photo.subject, outputs, request)
     (height, width), best = request.shape, ", best" * (options.method.preset == "best")
     source = Path(photo.names[0]).name
