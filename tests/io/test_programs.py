@@ -1,3 +1,4 @@
+import contextvars
 import os
 import subprocess
 import sys
@@ -7,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from texjax.io.programs import ProgramStore
-from texjax.ops import staging
+from texjax.io.programs import ProgramStore, precompile
+from texjax.runtime import stepwise
+from texjax.runtime.stepwise import run_part
 
 TRACES = []
 
@@ -18,18 +20,22 @@ class Pair(NamedTuple):
     total: jax.Array
 
 
-@staging.stage
-def scale(x, *, factor) -> Pair:
+def scaled(x, *, factor):
     TRACES.append(factor)
     return Pair(factor * x, x.sum())
 
 
+def scale(x, *, factor):
+    return run_part(scaled, x, factor=factor)
+
+
 def run(folder, function):
     """As a new process would: with nothing in memory."""
-    jax.clear_caches()
+    stepwise._program.cache_clear()
     TRACES.clear()
-    with staging.using(ProgramStore(folder)):
-        return function()
+    context = contextvars.copy_context()
+    context.run(stepwise.store.set, ProgramStore(folder))
+    return context.run(function)
 
 
 def test_a_second_run_traces_only_what_is_new(tmp_path):
@@ -54,7 +60,20 @@ def test_a_folder_that_cant_be_written_only_costs_time(tmp_path):
     assert run(tmp_path / "file" / "cache", lambda: scale(jnp.ones(2), factor=3)).total == 2
 
 
-def test_a_stage_still_runs_under_vmap(tmp_path):
+def test_a_rehearsal_makes_the_programs_that_the_work_then_uses(tmp_path):
+    def work(x):
+        return scale(scale(x, factor=2).scaled, factor=3).total
+
+    def rehearsed():
+        precompile("kind", work, jnp.ones(2))
+        assert TRACES == [2, 3]
+        return work(jnp.ones(2))
+
+    assert run(tmp_path, rehearsed) == 4
+    assert TRACES == [2, 3]
+
+
+def test_a_part_still_runs_under_vmap(tmp_path):
     batch = run(tmp_path, lambda: jax.vmap(lambda x: scale(x, factor=3))(jnp.ones((4, 2))))
     assert batch.total.tolist() == [2] * 4
 
@@ -98,7 +117,7 @@ def applied(function, x):
 def test_a_function_in_an_argument_is_known_by_its_name_unless_it_is_local(tmp_path):
     def apply(function):
         def call():
-            return staging.from_store(applied, {"result": 0}, jax.tree_util.Partial(function), 3.0)
+            return run_part(applied, jax.tree_util.Partial(function), 3.0)
 
         return run(tmp_path, call)["result"]
 

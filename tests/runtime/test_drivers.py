@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import pytest
 
 from texjax.io.programs import ProgramStore
-from texjax.ops import staging
 from texjax.ops.driver import Driver
 from texjax.runtime import stepwise
-from texjax.runtime.progress import viewer
-from texjax.runtime.stepwise import Stepwise, chunks, driver_for
+from texjax.runtime.stepwise import Stepwise, chunks, driver_for, viewer
 
 
 class Walk(NamedTuple):
@@ -46,8 +44,10 @@ def test_each_driver_runs_the_steps_in_order_and_stacks_their_infos(driver):
 
 def test_programs_from_disk_return_the_same_records(tmp_path):
     for _ in range(2):
-        with staging.using(ProgramStore(tmp_path)):
-            chex.assert_trees_all_equal(method(Stepwise(), jnp.array([1.0, 2.0])), EXPECTED)
+        context = contextvars.copy_context()
+        context.run(stepwise.store.set, ProgramStore(tmp_path))
+        found = context.run(method, Stepwise(), jnp.array([1.0, 2.0]))
+        chex.assert_trees_all_equal(found, EXPECTED)
     assert len(list(tmp_path.iterdir())) == 2
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from texjax.runtime.time_left import TimeLeft
+from texjax.runtime.progress import TimeLeft
 
 
 @pytest.mark.parametrize("stalls", [{}, {3: 25}, {2: 10, 5: 15, 40: 20, 70: 30}])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from texjax.runtime.time_left import TimeLeft
+from texjax.runtime.progress import TimeLeft
 
 if TYPE_CHECKING:
     from texjax.runtime.progress import Progress

@@ -1,8 +1,12 @@
-"""Keeping traced and compiled programs on disk, so that a command starts quickly."""
+"""Keeping traced and compiled programs on disk, so that a command starts quickly.
+
+JAX's own cache spares compilation but not tracing, which is half of a short command's time.
+"""
 
 import glob
 import hashlib
 import logging
+import pkgutil
 import re
 import threading
 import warnings
@@ -10,18 +14,18 @@ import zlib
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.export
 
+from texjax.arrays import Tree
 from texjax.errors import InputError
+from texjax.inputs.tracing import is_traced, is_tracer
 from texjax.io.files import cache_folder, check_writable, whole_file
-from texjax.ops import staging
-from texjax.ops.platforms import for_this_platform
-from texjax.ops.staging import Flat
+from texjax.ops.driver import Static, apply
+from texjax.runtime import stepwise
 
 _DIGEST_BYTES = 32
 _KEPT = 64  # programs in memory, for each device
@@ -29,18 +33,20 @@ _KEPT = 64  # programs in memory, for each device
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 _CACHE_ERROR = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
-_precompiling = ContextVar("precompiling", default=False)
+Program = Callable[..., Tree]
 
 
 class ProgramStore:
-    """A `staging.Store` that keeps each program as a `jax.export` file, after its SHA-256.
+    """Keeps each of a driver's programs as a `jax.export` file, after its SHA-256.
 
     The files only save time: one that is missing, damaged or can't be written is made again.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.programs: dict[tuple[str, jax.Device], tuple[jax.export.Exported, Future[Flat]]] = {}
+        self.programs: dict[
+            tuple[str, jax.Device], tuple[jax.export.Exported, Future[Program]]
+        ] = {}
         self.precompiled: set[Hashable] = set()
         self.compilers = ThreadPoolExecutor(3)
         self.lock = threading.Lock()
@@ -49,11 +55,19 @@ class ProgramStore:
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         self.setting = f"{code} {jax.__version__} {jax.default_backend()} {settings}"
 
-    def __call__(
-        self, name: str, function: Flat, arrays: list[jax.Array]
-    ) -> list[jax.Array] | None:
-        if not _precompiling.get() and any(isinstance(array, jax.core.Tracer) for array in arrays):
+    def __call__(self, part: Program, static: Static, arguments: Tree) -> Tree:
+        """Run a part from its stored program. While tracing, only start compiling that."""
+        (leaves, tree), rehearsing = jax.tree.flatten(arguments), is_traced()
+        name = re.sub(r" at 0x\w+", "", f"{part.__module__} {part} {static} {tree}")
+        # A local function could have captured anything, so its name doesn't identify it.
+        local = "<locals>" in name or "<lambda>" in name
+        if local or (not rehearsing and any(map(is_tracer, leaves))):
             return None
+
+        def function(*arrays: jax.Array) -> Tree:
+            return _plain(apply(part, static, *jax.tree.unflatten(tree, arrays)))
+
+        arrays = jax.device_put(leaves)
         shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         name += str(shapes)
         device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
@@ -66,10 +80,10 @@ class ProgramStore:
             if len(self.programs) > _KEPT * jax.local_device_count():
                 del self.programs[next(iter(self.programs))]
         exported, compiled = program
-        return exported.call(*arrays) if _precompiling.get() else compiled.result()(*arrays)
+        return _typed((exported.call if rehearsing else compiled.result())(*arrays))
 
     def _export(
-        self, name: str, function: Flat, shapes: list[jax.ShapeDtypeStruct]
+        self, name: str, function: Program, shapes: list[jax.ShapeDtypeStruct]
     ) -> jax.export.Exported:
         path = self.folder / f"{hashlib.sha256((name + self.setting).encode()).hexdigest()}.export"
         try:
@@ -78,8 +92,7 @@ class ProgramStore:
             stored = b""
         digest, program = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         if hashlib.sha256(program).digest() != digest:
-            with for_this_platform():
-                program = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
+            program = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
             with suppress(InputError), whole_file(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(program).digest() + program)
         # A new program goes through its bytes too, so that JAX's cache knows it the next time.
@@ -89,7 +102,7 @@ class ProgramStore:
 @contextmanager
 def cached_programs() -> Iterator[ProgramStore]:
     """Turn on JAX's compilation cache for good, and ours within the block, unless it is on."""
-    if isinstance(outer := staging.in_use(), ProgramStore):
+    if isinstance(outer := stepwise.store.get(), ProgramStore):
         yield outer
         return
     folder = cache_folder() / "programs"
@@ -99,27 +112,50 @@ def cached_programs() -> Iterator[ProgramStore]:
         if jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    store = ProgramStore(folder)
-    with staging.using(store), _removing_cut_entries():
-        yield store
+    token = stepwise.store.set(store := ProgramStore(folder))
+    try:
+        with _removing_cut_entries():
+            yield store
+    finally:
+        stepwise.store.reset(token)
 
 
 def precompile(kind: Hashable, function: Callable[..., object], *arguments: object) -> None:
     """Trace `function`, so that its parts compile side by side: once for each `kind` of job."""
     with cached_programs() as store:
-        if kind in store.precompiled:
-            return
-        store.precompiled.add(kind)
-        token = _precompiling.set(True)
-        try:
+        if kind not in store.precompiled:
+            store.precompiled.add(kind)
             jax.eval_shape(function, *arguments)
-        finally:
-            _precompiling.reset(token)
+
+
+def _plain(tree: Tree) -> Tree:
+    """Write each NamedTuple as `{its class's name: its values}`, which `jax.export` can store."""
+
+    def written(node: Tree) -> Tree:
+        name = f"{type(node).__module__}:{type(node).__qualname__}"
+        return {name: _plain(tuple(node))} if hasattr(node, "_fields") else node
+
+    return jax.tree.map(written, tree, is_leaf=lambda node: hasattr(node, "_fields"))
+
+
+def _typed(tree: Tree) -> Tree:
+    """Undo `_plain`."""
+
+    def is_record(node: Tree) -> bool:
+        return isinstance(node, dict) and any(":" in name for name in node)
+
+    def read(node: Tree) -> Tree:
+        if not is_record(node):
+            return node
+        ((name, values),) = node.items()
+        return pkgutil.resolve_name(name)(*_typed(values))
+
+    return jax.tree.map(read, tree, is_leaf=is_record)
 
 
 @contextmanager
 def _removing_cut_entries() -> Iterator[None]:
-    """JAX writes its cache's entries in place, and never replaces one that a full disk has cut.
+    """Remove each entry of JAX's cache that a full disk has cut, as JAX never replaces one.
 
     Its warning is the only sign. Once the entry is gone, it is written again.
     """
@@ -147,7 +183,7 @@ def _removing_cut_entries() -> Iterator[None]:
 
 
 def _is_whole(entry: bytes) -> bool:
-    """JAX compresses with Zstandard where it can, and otherwise with zlib."""
+    """Tell whether an entry decompresses. JAX uses Zstandard where it can, and else zlib."""
     import imagecodecs
 
     try:
@@ -157,7 +193,7 @@ def _is_whole(entry: bytes) -> bool:
         return False
 
 
-def _compile(lowered: jax.stages.Lowered) -> Flat:
+def _compile(lowered: jax.stages.Lowered) -> Program:
     try:
         return lowered.compile(dict(_QUICK_COMPILE))
     except jax.errors.JaxRuntimeError:  # this XLA has no such option

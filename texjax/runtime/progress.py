@@ -1,55 +1,42 @@
-"""Telling a caller how far the work has come."""
+"""Reports of progress, and the time left. This needs no JAX, so a download can use it."""
 
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
-from typing import TypeVar
+import math
+from collections import deque
+from collections.abc import Callable
+from itertools import accumulate
 
-import jax
-from jaxtyping import ArrayLike
-
-T = TypeVar("T")
-Progress = Callable[[float, float], None]
-
-# Whoever watches the work. It is offered a function that draws the picture so far.
-viewer: ContextVar[Callable[[Callable[[], ArrayLike]], None] | None] = ContextVar(
-    "viewer", default=None
-)
+Progress = Callable[[float, float], None]  # called with the work that is done, and the total
 
 
-def preview(draw: Callable[..., ArrayLike], *arrays: jax.Array) -> None:
-    """Offer `draw(*arrays)` as the picture so far. It costs nothing unless someone asks for it."""
-    offer = viewer.get()
-    if offer and not any(isinstance(array, jax.core.Tracer) for array in arrays):
-        offer(lambda: draw(*arrays))
+class TimeLeft:
+    """Estimates the time left, from the pace since the first work was finished.
 
+    Compiling comes in bursts, mostly early. The mean pace would have them go on to the end, and the
+    median pace would have no more of them, so this takes the geometric mean of the two.
+    """
 
-class Meter:
-    """Calls `progress(done, total)` as work finishes on the device, not as it is queued."""
+    def __init__(self, label: str) -> None:
+        self.label, self.since, self.first = label, 0.0, 0.0
+        self.latest = 0.0, 0.0  # the work that was done, and when
+        self.paces: deque[tuple[float, float]] = deque(maxlen=200)  # each with its work
 
-    def __init__(self, progress: Progress | None, total: int | float) -> None:
-        self.progress, self.total, self.done = progress, float(total), 0.0
-        self.latest: object = None
+    def describe(self, done: float, total: float, now: float) -> str | None:
+        """Return a line with the share that is done and the time left, once there is a pace."""
+        if not self.first:
+            self.since, self.first, self.latest = now, done, (done, now)
+        if not self.first < done < total:
+            return None
+        # Reports that come in a rush say nothing of the pace, so a pace takes half a second.
+        work, seconds = done - self.latest[0], now - self.latest[1]
+        if work > 0 and seconds >= 0.5:
+            self.paces.append((seconds / work, work))
+            self.latest = done, now
+        mean = (now - self.since) / (done - self.first)
+        left = round((total - done) * math.sqrt(mean * (self._median() or mean)))
+        return f"{self.label}: {done / total:.0%}, {left // 60}:{left % 60:02} left"
 
-    def add(self, result: object, work: int | float) -> None:
-        """Count `work`, which gives `result`. Waiting one behind keeps the device busy."""
-        self._report(self.done)
-        self.latest, self.done = result, self.done + work
-
-    def finish(self, result: T) -> T:
-        self.latest = result
-        self._report(self.total)
-        return result
-
-    def _report(self, done: float) -> None:
-        if self.progress is not None:
-            # Under `vmap`, the batch is in `val`.
-            jax.block_until_ready(jax.tree.map(lambda x: getattr(x, "val", x), self.latest))
-            self.progress(done, self.total)
-
-
-def share(progress: Progress | None, works: Sequence[int | float], part: int) -> Progress | None:
-    """A `progress` for one of several jobs in a row, each of which takes `works` in all."""
-    if progress is None:
-        return None
-    before, whole = float(sum(works[:part])), float(sum(works))
-    return lambda done, total: progress(before + works[part] * (done / total), whole)
+    def _median(self) -> float | None:
+        ranked = sorted(self.paces)
+        sums = list(accumulate(work for _, work in ranked))
+        halfway = (pace for (pace, _), so in zip(ranked, sums, strict=True) if 2 * so >= sums[-1])
+        return next(halfway, None)

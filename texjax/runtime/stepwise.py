@@ -1,8 +1,7 @@
 """Running a method's parts one by one, for progress, previews, Ctrl-C and shared programs."""
 
-import pkgutil
-import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import accumulate, pairwise
@@ -14,23 +13,34 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from texjax.arrays import Tree, round_up
-from texjax.inputs.tracing import is_tracer
+from texjax.inputs.tracing import is_traced, is_tracer
 from texjax.ops.driver import Driver, Static, Step, apply, take_steps
-from texjax.ops.loops import in_one_program
 from texjax.ops.platforms import current
-from texjax.ops.staging import in_use
-from texjax.runtime.progress import Progress, viewer
+from texjax.runtime.progress import Progress
 
 T = TypeVar("T")
 
 KEPT = 128  # programs in memory. One takes a few megabytes, and each new size needs its own.
 
+# A command keeps its programs on disk. Given a part, its static arguments and its arrays, the store
+# returns the part's result, or None if it declines.
+store: ContextVar[Callable[[Callable[..., Tree], Static, Tree], Tree] | None] = ContextVar(
+    "store", default=None
+)
+# Whoever watches the work is offered a function that draws the picture so far.
+viewer: ContextVar[Callable[[Callable[[], ArrayLike]], None] | None] = ContextVar(
+    "viewer", default=None
+)
+
 
 def driver_for(progress: Progress | None = None) -> Driver:
-    """Choose how a front door's work is run: in its caller's program, or part by part."""
+    """Choose how a front door's work is run: in its caller's program, or part by part.
+
+    A command traces a call only to learn which programs it will need, so that still goes by parts.
+    """
     if isinstance(progress, Driver):  # HANDOVER
         return progress
-    return Driver() if in_one_program() else Stepwise(progress)
+    return Driver() if is_traced() and store.get() is None else Stepwise(progress)
 
 
 def run_part(function: Callable[..., T], *arrays: Tree, **static: Hashable) -> T:
@@ -56,18 +66,9 @@ class Stepwise(Driver):
     _queued: list[tuple[Tree, float]] = field(default_factory=list)  # shared with its parts
 
     def call(self, function: Callable[..., T], *arrays: Tree, **static: Hashable) -> T:
-        leaves, tree = jax.tree.flatten(arrays)
-        options = tuple(static.items())
-        if store := in_use():
-            name = re.sub(r" at 0x\w+", "", f"{function.__module__} {function} {options} {tree}")
-
-            def flat(*leaves: jax.Array) -> Tree:
-                return _plain(apply(function, options, *jax.tree.unflatten(tree, leaves)))
-
-            # A local function could have captured anything, so its name doesn't identify it.
-            local = "<locals>" in name or "<lambda>" in name
-            if not local and (result := store(name, flat, jax.device_put(leaves))) is not None:
-                return _typed(result)
+        (leaves, tree), options = jax.tree.flatten(arrays), tuple(static.items())
+        if (stored := store.get()) and (result := stored(function, options, arrays)) is not None:
+            return result
         return _program(function, options, tree, *map(np.shape, leaves))(*arrays)
 
     def loop(
@@ -133,28 +134,3 @@ def _traced(tree: Tree) -> bool:
 def _joined(*parts: jax.Array) -> jax.Array:
     """NumPy has nothing to compile for thousands of parts."""
     return jnp.concatenate(parts) if _traced(parts) else jax.device_put(np.concatenate(parts))
-
-
-def _plain(tree: Tree) -> Tree:
-    """Write each NamedTuple as `{its class's name: its values}`, which `jax.export` can store."""
-
-    def written(node: Tree) -> Tree:
-        name = f"{type(node).__module__}:{type(node).__qualname__}"
-        return {name: _plain(tuple(node))} if hasattr(node, "_fields") else node
-
-    return jax.tree.map(written, tree, is_leaf=lambda node: hasattr(node, "_fields"))
-
-
-def _typed(tree: Tree) -> Tree:
-    """Undo `_plain`."""
-
-    def is_record(node: Tree) -> bool:
-        return isinstance(node, dict) and any(":" in name for name in node)
-
-    def read(node: Tree) -> Tree:
-        if not is_record(node):
-            return node
-        ((name, values),) = node.items()
-        return pkgutil.resolve_name(name)(*_typed(values))
-
-    return jax.tree.map(read, tree, is_leaf=is_record)

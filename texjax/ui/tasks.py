@@ -16,13 +16,13 @@ import texjax
 from texjax.arrays import Pixels
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
+from texjax.inputs.memory import explaining_memory
 from texjax.inputs.requests import Request
 from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles
 from texjax.runtime.devices import describe_device
-from texjax.runtime.memory import explaining_memory
-from texjax.runtime.progress import Progress, viewer
-from texjax.runtime.time_left import TimeLeft
+from texjax.runtime.progress import Progress, TimeLeft
+from texjax.runtime.stepwise import viewer
 from texjax.synthesis.folders import make_files
 from texjax.ui.components import Updates, lines, message_box, on_each, on_latest, scripted
 from texjax.ui.results import ServedFiles, TaskResult, figure
