@@ -11,9 +11,9 @@ import torch
 from torch.nn import functional
 
 from experiments.benchmarks.torch_steps import tensor
-from texjax.training.fast import preset, sketches
+from texjax.models import fast, sketcher
 
-WEIGHTS = {term.name: term.weight for term in preset.TERMS}
+WEIGHTS = {term.name: term.weight for term in fast.TERMS}
 
 leaky = partial(functional.leaky_relu, negative_slope=0.2)
 doubled = partial(functional.interpolate, scale_factor=2)
@@ -89,16 +89,16 @@ class Twin:
         self.cells, self.real, self.aligned = map(
             as_torch, (batch.inputs, batch.real, batch.aligned)
         )
-        basis = as_torch(sketches.whitened(state.constants, state.constants["basis"][None])[0])
+        basis = as_torch(sketcher.whitened(state.constants, state.constants["basis"][None])[0])
         self.basis = basis.T.unflatten(1, (8, 8, -1)).permute(0, 3, 1, 2)
-        whitening = as_torch(state.lessons["grain"].whitening)
+        whitening = as_torch(state.data["grain"].whitening)
         self.whitening = whitening.T.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
 
     def difference(self, ours: torch.Tensor, theirs: torch.Tensor) -> torch.Tensor:
         return (ours - theirs).abs().mean((1, 2, 3))
 
     def spectrum(self, x: torch.Tensor) -> torch.Tensor:
-        patterns = functional.conv2d(trim(x, preset.CROP // 4), self.whitening)
+        patterns = functional.conv2d(trim(x, fast.CROP // 4), self.whitening)
         return (patterns.square().mean((2, 3)) + 0.05).log() / 2
 
     def gradients(self, step: int) -> None:
@@ -129,7 +129,7 @@ class Twin:
         loss = sum(WEIGHTS[name] * (self.aligned * each[name]).mean() for name in each)
         loss = loss + WEIGHTS["sketch"] * ((1 - self.aligned) * errors).mean()
         adversarial = sum(functional.softplus(-part).mean((1, 2, 3)) for part in scores) / 2
-        loss = loss + (self.aligned.clamp(min=preset.UNALIGNED_WEIGHT) * adversarial).mean()
+        loss = loss + (self.aligned.clamp(min=fast.UNALIGNED_WEIGHT) * adversarial).mean()
         loss.backward(inputs=self.g_params, retain_graph=True)
         loss = softplus(real_scores, -1) + softplus(scores, 1)
         if step % 8 == 0:

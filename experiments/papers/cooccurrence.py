@@ -15,7 +15,6 @@ import texjax
 from experiments.papers import ablation, common, measures
 from experiments.papers.common import KEY, Options, Result, Row, Size
 from texjax.training.conditions import extremes
-from texjax.training.parts import Parts
 
 SIZES = {
     "side": Size(216, 128, "of each texture", 128),
@@ -29,25 +28,19 @@ CROP = 96
 MODEL = texjax.make_model("cooc", preset="small")
 
 
-def blind_discriminator(parts: Parts) -> Parts:
-    def discriminate(network: nn.Module, images: jax.Array, told: Any, train: bool) -> Any:
-        return parts.discriminate(network, images, jax.tree.map(jax.numpy.zeros_like, told), train)
-
-    return parts._replace(discriminate=discriminate)
+def judge_blind(_: Any, network: nn.Module, images: jax.Array, told: Any, train: bool) -> Any:
+    return MODEL.discriminate(network, images, jax.tree.map(jax.numpy.zeros_like, told), train)
 
 
-def blind_generator(parts: Parts) -> Parts:
-    def generate(network: nn.Module, cells: jax.Array, train: bool) -> jax.Array:
-        return parts.generate(network, cells.at[..., parts.geometry.noise :].set(0), train)
-
-    return parts._replace(generate=generate)
+def paint_blind(_: Any, network: nn.Module, cells: jax.Array, train: bool) -> jax.Array:
+    return MODEL.generate(network, cells.at[..., MODEL.geometry.noise :].set(0), train)
 
 
 VARIANTS = {
     "all": (MODEL, []),
     "no loss": (MODEL, ["cooccurrence"]),
-    "blind discriminator": (ablation.altered(MODEL, blind_discriminator), []),
-    "blind generator": (ablation.altered(MODEL, blind_generator), []),
+    "blind discriminator": (ablation.altered(MODEL, discriminate=judge_blind), []),
+    "blind generator": (ablation.altered(MODEL, generate=paint_blind), []),
 }
 
 

@@ -32,9 +32,13 @@ LOSSES = {
 
 @cache
 def with_levels(levels: int) -> texjax.Model:
-    """The model with a discriminator of this depth."""
-    deeper = MODEL.parts.discriminator.clone(depth=levels)
-    return ablation.altered(MODEL, lambda parts: parts._replace(discriminator=deeper))
+    """Return the model with a discriminator of this depth."""
+
+    def networks(_: Any, constants: Any) -> dict[str, Any]:
+        both = MODEL.networks(constants)
+        return both | {"critic": both["critic"].clone(depth=levels)}
+
+    return ablation.altered(MODEL, networks=networks)
 
 
 def trained(options: Options, name: str, levels: int, variants: Iterable[str]) -> dict[str, Any]:

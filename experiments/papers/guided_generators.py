@@ -12,9 +12,8 @@ import texjax
 from experiments.papers import ablation, common
 from experiments.papers.common import KEY, Options, Result, Row
 from experiments.papers.measures import likeness, sources
-from texjax.training import texturenet
-from texjax.training.parts import Forward, LossTerm, Parts
-from texjax.training.terms import correspondence, only_if
+from texjax.models import texturenet
+from texjax.models.terms import Forward, LossTerm, correspondence, only_if
 
 SPADE = texjax.make_model("spade", preset="small")
 TEXTURENET = texjax.make_model("texturenet", preset="small")
@@ -22,10 +21,10 @@ TEXTURENET = texjax.make_model("texturenet", preset="small")
 
 def sliced(state: Any, images: jax.Array) -> jax.Array:
     """The sliced Wasserstein loss, on the layers that the model has for its own loss."""
-    key, wanted = jax.random.fold_in(KEY, state.step), state.lessons["features"]
+    key, wanted = jax.random.fold_in(KEY, state.step), state.data["features"]
 
     def loss(image: jax.Array) -> Any:
-        found = state.lessons["backbone"](image, wanted, pooling="average", padding="reflect")
+        found = state.data["backbone"](image, wanted, pooling="average", padding="reflect")
         return sum(
             texjax.sliced_wasserstein_loss(key, some(found[n]), some(wanted[n][0])) for n in wanted
         )
@@ -39,17 +38,10 @@ def sliced(state: Any, images: jax.Array) -> jax.Array:
 
 
 def with_loss(model: texjax.Model, name: str, loss: Callable[[Forward], jax.Array]) -> texjax.Model:
-    """The model with this loss in place of the guided one."""
-
-    def swap(parts: Parts) -> Parts:
-        kept = (term for term in parts.terms if term.name != "correspondence")
-        return parts._replace(terms=(*kept, LossTerm(name, 1.0, loss)))
-
-    return ablation.altered(model, swap)
-
-
-def as_published(forward: Forward) -> jax.Array:
-    return correspondence(forward.state.lessons, forward.images, texturenet.PATCHES, {})
+    """Return the model with this loss in place of the guided one."""
+    kept = [term for term in model.terms if term.name != "correspondence"]
+    terms = *kept, LossTerm(name, 1.0, loss, needs_backbone=True)
+    return ablation.altered(model, preset_terms=lambda _: terms)
 
 
 def sometimes_sliced(forward: Forward) -> jax.Array:
@@ -60,7 +52,7 @@ def sometimes_sliced(forward: Forward) -> jax.Array:
 
 TEXTURENETS = {
     "guided": TEXTURENET,
-    "guided, as published": with_loss(TEXTURENET, "published", as_published),
+    "guided, as published": with_loss(TEXTURENET, "published", texturenet.published_loss),
     "sliced Wasserstein": with_loss(TEXTURENET, "sliced", lambda f: sliced(f.state, f.images)),
 }
 SLICED_SPADE = with_loss(SPADE, "sliced", sometimes_sliced)
@@ -84,7 +76,7 @@ def texturenets(options: Options) -> Result:
         for loss, result in results.items():
             rows.append({"Texture": name, "Loss": loss} | likeness(exemplar, result))
             rows[-1] |= sources(exemplar, result)
-            rows[-1]["Guided loss"] = float(published(state.lessons, result[:side, :side]))
+            rows[-1]["Guided loss"] = float(published(state.data, result[:side, :side]))
     return Result(common.with_means(rows, "Loss"), common.sheet(pictures))
 
 
@@ -92,7 +84,7 @@ def followed(generator: texjax.Generator, side: int) -> tuple[Row, dict[str, Any
     """How closely samples follow a ramp and a disc, or rings and a wave, and those samples."""
     y, x = np.indices((side, side, 1), np.float32)[:2] * 2 / side - 1
     row, pictures = {}, {}
-    if getattr(generator.model, "guide", None) == "progression":
+    if generator.model.guide == "progression":
         for name, guide in ("ramp", (x + 1) / 2), ("disc", np.clip(1.2 - np.hypot(x, y), 0, 1)):
             pictures[name] = generator.sample(KEY, (side, side), guide)
             found = texjax.estimate_progression(pictures[name])

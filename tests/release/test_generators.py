@@ -1,7 +1,8 @@
 """Runs and generators that users stored, in each version of their formats.
 
 `run-vN` is two steps of the tiny model, as the code of format N wrote them: 8daa8e3 for 1, and
-7a3bd7e for 2. `expand-v1` has the network that only format 1 had, and a picture that it drew then.
+7a3bd7e for 2. `expand-v1` has format 1's padding, and a picture that it drew then. The shipped
+generators are of formats 1 and 2, and have the constants that format 3 renamed.
 """
 
 import json
@@ -16,7 +17,7 @@ from safetensors.numpy import load_file
 import texjax
 from tests.networks.random_weights import random_backbone
 from tests.training.tiny import EXEMPLAR, KEY, MODEL, flat, train
-from texjax.io import runs
+from texjax.io import runs, trees
 
 STORED = Path(__file__).parent / "stored"
 VERSIONS = range(1, runs.VERSION + 1)
@@ -49,6 +50,27 @@ def test_a_stored_run_resumes(version, tmp_path):
     old = unpacked(f"run-v{version}", tmp_path)
     assert 0 < moved(old, train(tmp_path, 3)) < 1e-3  # a step moves a parameter by about 2e-4
     assert [row["step"] for row in runs.read_latest(tmp_path).settings["history"]] == [2, 3]
+
+
+@pytest.mark.parametrize("name", texjax.examples.GENERATORS)
+def test_a_run_and_a_generator_of_format_2_get_todays_names(name, tmp_path, monkeypatch):
+    old = trees.unflatten(load_file(texjax.examples.generator_path(name)))["constants"]
+    new = texjax.load_generator(name).weights.constants
+    renamed = {"prices": "potentials", "heights": "amplitudes"} | {
+        "cooc": {"usual": "root_mean", "range": "root_deviation"},
+        "expand": {
+            "middle": "form_mean",
+            "contrast": "form_deviation",
+            "strength": "edge_strength",
+        },
+    }.get(name, {})
+    assert old.keys() ^ new.keys() == {*renamed, *renamed.values()}
+    for key, value in old.items():
+        np.testing.assert_array_equal(flat(value), flat(new[renamed.get(key, key)]))
+    with monkeypatch.context() as patch:
+        patch.setattr(runs, "VERSION", 2)
+        runs.write_checkpoint(tmp_path, runs.Checkpoint(1, {}, {"constants": old}))
+    assert runs.read_latest(tmp_path).arrays["constants"].keys() == new.keys()
 
 
 def test_an_expand_generator_of_format_1_draws_what_it_drew_once_it_is_saved_again(tmp_path):

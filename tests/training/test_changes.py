@@ -10,13 +10,14 @@ import optax
 import pytest
 
 import texjax
-from tests.training.tiny import EXEMPLAR, KEY, MODEL, SETTINGS, contents, flat
+from tests.training.tiny import EXEMPLAR, KEY, contents, flat
+from tests.training.toy import MODEL, Pointwise, Toy
 from texjax.io import runs
+from texjax.models.terms import State
 from texjax.runtime.devices import is_key, make_mesh, replicated
 from texjax.training import records
-from texjax.training.state import State
 
-OFF = {"cooccurrence": 0, "adversarial": 0, "critic": 0, "penalty": 0}
+OFF = {"l1": 0, "running": 0, "adversarial": 0, "critic": 0}
 OWN = {
     "optimiser": optax.adamw(0.01, weight_decay=5.0),
     "loss_weights": OFF | {"light": -3.0},
@@ -25,7 +26,7 @@ OWN = {
 
 
 def make(**changes):
-    return texjax.make_model("cooc", **SETTINGS, **OWN | changes)
+    return texjax.make_model("toy", **OWN | changes)
 
 
 @pytest.fixture(scope="module")
@@ -40,18 +41,16 @@ def run(stopped, tmp_path):
     return shutil.copytree(stopped, tmp_path / "run")
 
 
-@pytest.mark.long
 def test_a_step_has_the_callers_terms_weights_and_optimiser(stopped):
     before, after = make().init(jax.random.split(KEY)[0], EXEMPLAR), runs.read_latest(stopped)
     # A new generator is near grey.
     assert after.settings["history"] == [OFF | {"light": pytest.approx(-1.5, 0.05), "step": 1}]
     old, new = before.params, after.arrays["params"]
     # Adam's first step is its rate, and with no gradient only the decay acts.
-    np.testing.assert_allclose(new["generator"]["_Enlarging_4"]["bias"], 0.01, 1e-3)
+    np.testing.assert_allclose(new["generator"]["last"]["bias"], 0.01, 1e-3)
     np.testing.assert_allclose(flat(new["critic"]), 0.95 * flat(old["critic"]), 1e-5)
 
 
-@pytest.mark.long
 def test_a_resumed_run_keeps_the_callers_model_and_its_generator_needs_none_of_it(run):
     resumed = texjax.train(KEY, make(), EXEMPLAR, folder=run, steps=3)
     np.testing.assert_array_equal(flat(resumed), flat(texjax.train(KEY, make(), EXEMPLAR, steps=3)))
@@ -60,12 +59,6 @@ def test_a_resumed_run_keeps_the_callers_model_and_its_generator_needs_none_of_i
     np.testing.assert_array_equal(flat(loaded), flat(resumed))
 
 
-def halved(steps, **settings):
-    parts = MODEL.assemble(steps, **settings)
-    return parts._replace(discriminator=parts.discriminator.clone(width=1))
-
-
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "named"),
     [
@@ -86,9 +79,12 @@ def test_a_run_refuses_another_objective_and_stays_as_it_was(run, model, named):
     assert contents(run) == before
 
 
-@pytest.mark.exhaustive
 def test_a_run_refuses_other_networks(run):
-    model = dataclasses.replace(make(), assemble=halved)
+    class Wider(Toy):
+        def networks(self, constants):
+            return super().networks(constants) | {"critic": Pointwise(2)}
+
+    model = dataclasses.replace(make(), recipe=Wider(**vars(make().recipe)))
     with pytest.raises(texjax.InputError, match="other networks"):
         texjax.train(KEY, model, EXEMPLAR, folder=run, steps=2)
 
@@ -124,7 +120,6 @@ def test_without_its_term_a_model_needs_no_backbone(name, preset, term):
     assert (off.needs_backbone, weaker.needs_backbone) == (False, True)
 
 
-@pytest.mark.long
 def test_a_term_of_weight_0_is_never_called():
     model = make(extra_terms={"light": lambda _: 1 / 0}, loss_weights=OFF | {"light": 0})
     state = jax.eval_shape(lambda exemplar: model.init(KEY, exemplar), EXEMPLAR)
@@ -139,13 +134,13 @@ class Unhashable:
 
 def test_a_changed_model_is_a_value():
     assert len({make(), make(), MODEL, make(extra_terms={"light": Unhashable()})}) == 3
-    assert texjax.make_model("cooc", **SETTINGS, loss_weights={"critic": 1}) == MODEL
+    assert texjax.make_model("toy", loss_weights={"critic": 1}) == MODEL
 
 
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"loss_weights": {"style": 0}}, "no term 'style'. Choose from cooccurrence, .*, light"),
+        ({"loss_weights": {"style": 0}}, "no term 'style'. Choose from l1, .*, light"),
         ({"loss_weights": {"critic": np.nan}}, "weight of critic must be one number"),
         ({"loss_weights": {"critic": "0"}}, "weight of critic must be one number"),
         ({"loss_weights": ["critic"]}, "loss_weights must be a dict"),
@@ -155,9 +150,7 @@ def test_a_changed_model_is_a_value():
         ({"extra_terms": {"light": abs}}, r"light gives shape \(4, 32, 32, 3\)"),
         ({"extra_terms": {"light": lambda _: None}}, "light gives None"),
         ({"optimiser": optax.adam}, "must be an optax transformation"),
-        pytest.param(
-            {"optimiser": optax.lbfgs()}, "needs more than gradients", marks=pytest.mark.long
-        ),
+        ({"optimiser": optax.lbfgs()}, "needs more than gradients"),
     ],
 )
 def test_a_wrong_change_is_refused(changes, named):

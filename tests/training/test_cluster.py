@@ -85,33 +85,28 @@ def in_two_processes(code, *arguments):
     return [process.returncode for process in both], messages
 
 
-# The command itself, on the tiny model. One process gets a signal during its third step.
+# The command itself, on the toy model. One process gets a signal during its third step.
 SIGNALLED = """
 import os, signal
 from texjax import cli
-from texjax.training import loop, models
+from tests.training import toy
+from texjax.training import loop
 folder, target, sent = sys.argv[1], *map(int, sys.argv[2:])
-make_model, step, taken = models.make_model, loop._step, []
-models.make_model = lambda *_, **__: make_model("cooc", preset="paper", width=2, crop=32, colours=2)
+step, taken = loop._step, []
 def counted(*arguments):
     taken.append(1)
     if len(taken) == 3 and number == target:
         os.kill(os.getpid(), sent)
     return step(*arguments)
 loop._step = counted
-sys.argv = ["texjax", "train", "cooc", "leaves", "-o", folder, "--scale", "0.25", "--steps", "500"]
+sys.argv = ["texjax", "train", "toy", "leaves", "-o", folder, "--scale", "0.125", "--steps", "500"]
 sys.argv += ["--coordinator", address, "--processes", "2", "--process", str(number)]
 cli.main()
 """
 
 
-@pytest.mark.parametrize(
-    ("target", "sent"),
-    [
-        pytest.param(1, signal.SIGTERM, marks=pytest.mark.long),
-        pytest.param(0, signal.SIGINT, marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("target", "sent"), [(1, signal.SIGTERM), (0, signal.SIGINT)])
 def test_a_signal_to_one_process_saves_and_stops_both(target, sent, tmp_path):
     codes, messages = in_two_processes(SIGNALLED, tmp_path, target, int(sent))
     assert codes == [128 + sent] * 2, messages

@@ -8,10 +8,20 @@ import numpy as np
 import pytest
 
 import texjax
+from tests.compiling import jit_for_one_call
 from tests.training.tiny import KEY
 from texjax.training.conditions import extremes
 
 SHAPE = 256, 256
+# The mean level of six squares along the top of a sample, as release 7a3bd7e drew them.
+LEVELS = {
+    "cooc": [81, 100, 120, 111, 108, 100],
+    "expand": [134, 130, 139, 134, 136, 137],
+    "texturenet": [135, 133, 134, 131, 132, 132],
+    "spade": [88, 100, 86, 104, 104, 105],
+    "cooc-small": [91, 90, 96, 66, 88, 108],
+    "expand-small": [138, 130, 133, 132, 135, 131],
+}
 RAMP = np.float32(np.indices((8, 64, 1))[1] / 63)
 
 
@@ -29,10 +39,12 @@ def roughness(image):
 
 
 @pytest.mark.parametrize("name", texjax.examples.GENERATORS + texjax.examples.SMALL_GENERATORS)
-def test_a_shipped_generator_is_small_sharp_and_differs_with_the_key(name):
+def test_a_shipped_generator_is_small_sharp_unchanged_and_differs_with_the_key(name):
     assert texjax.examples.generator_path(name).stat().st_size < 3_000_000
     generator = texjax.load_generator(name)
     first, second = (np.asarray(generator.sample(key, SHAPE)) for key in jax.random.split(KEY))
+    levels = 255 * first[:32, :192].reshape(32, 6, 32, -1).mean((0, 2, 3))
+    np.testing.assert_allclose(levels, LEVELS[name], atol=1)
     if name == "expand-small":  # As in the paper, its input lays it out. A key gives only grain.
         assert abs(first - second).mean() > 0.005
         second = np.asarray(generator.sample(KEY, SHAPE, generator.exemplar[::-1]))
@@ -41,6 +53,7 @@ def test_a_shipped_generator_is_small_sharp_and_differs_with_the_key(name):
     assert abs(first - second).mean() > 0.5 * generator.exemplar.std((0, 1)).mean()
 
 
+@pytest.mark.long
 def test_a_generator_is_an_argument_under_jit_and_vmap():
     generator, keys = texjax.load_generator("texturenet"), jax.random.split(KEY)
     batch = jax.jit(jax.vmap(lambda g, key: g.sample(key, SHAPE), (None, 0)))(generator, keys)
@@ -77,8 +90,59 @@ def test_mixed_noise_runs_from_one_picture_to_another(cooc):
         cooc.draw(texjax.mix_noise(*noises, t), SHAPE, guide) for t in (0, 0.005, 1)
     )
     np.testing.assert_allclose(first, cooc.draw(noises[0], SHAPE, guide), atol=1e-5)
+    np.testing.assert_allclose(texjax.mix_noise(*noises, 1), noises[1], atol=1e-6)
+    assert abs(far - cooc.draw(noises[1], SHAPE, guide)).mean() < 1e-3 < abs(far - first).mean()
     assert abs(near - first).mean() < 0.5 * abs(far - first).mean()
     assert texjax.mix_noise(*noises, 0.5).std() == pytest.approx(1, abs=0.02)
+
+
+def test_pytorch_tensors_are_taken_for_arrays(cooc):
+    torch, picture = pytest.importorskip("torch"), np.asarray(cooc.exemplar[:40, :40])
+    noise, tensor = cooc.noise(KEY, SHAPE), extremes(cooc)[0]
+    for function, *arrays in [
+        (lambda x, y: cooc.draw(x, SHAPE, y), noise, tensor),
+        (lambda x: cooc.sample(KEY, SHAPE, x), picture),
+        (texjax.mix_noise, noise, noise, 0.5),
+        (texjax.mix_conditions, tensor, tensor, 0.5),
+        (lambda x, factor: texjax.edit_bin(x, 0, 1, factor), tensor, 2.0),
+        (lambda x: texjax.random_crop(KEY, x, 9), picture),
+        (texjax.recolour, picture, picture),
+    ]:
+        tensors = (torch.tensor(np.float32(x), requires_grad=True) for x in arrays)
+        np.testing.assert_array_equal(function(*tensors), function(*arrays))
+
+
+@pytest.mark.usefixtures("x64")
+def test_what_steers_a_generator_is_float32_in_64_bit_mode(cooc):
+    def steer(image, matrix):
+        noise = np.zeros(cooc.noise(KEY, (8, 8)).shape)
+        return (
+            cooc.draw(texjax.mix_noise(noise, noise, np.float64(0.5)), (8, 8), image),
+            cooc.condition(matrix),
+            texjax.edit_bin(matrix, 0, 1, np.float64(2), region=image[..., 0]),
+            texjax.lay_out([matrix], [[0, 0]]),
+            texjax.random_crop(KEY, image, 9),
+            texjax.shuffle_tiles(KEY, image),
+            texjax.add_perlin(KEY, image, np.float64(0.1)),
+            texjax.recolour(image, image),
+        )
+
+    found = jax.eval_shape(steer, np.zeros((64, 64, 3)), np.eye(4))
+    assert [x.dtype.name for x in found] == ["float32"] * 8
+
+
+@pytest.mark.parametrize(
+    ("name", "noise", "guide", "named"),
+    [
+        ("texturenet", (24, 24, 48), RAMP, "takes no input"),
+        ("spade", (24, 24, 48), None, "needs a guide"),
+        ("spade", (24, 24, 8), RAMP, r"has shape \(24, 24, 48\)"),
+        ("expand", (24, 24, 48), RAMP[:7], "needs 8 pixels"),
+    ],
+)
+def test_a_wrong_guide_or_noise_is_refused(name, noise, guide, named):
+    with pytest.raises(texjax.InputError, match=named):
+        texjax.load_generator(name).draw(np.zeros(noise), (64, 64), guide)
 
 
 def test_extrapolated_conditions_are_still_matrices():
@@ -105,9 +169,36 @@ def test_expand_doubles_its_input_and_its_elements_keep_their_size():
     assert abs(likeness(result) - likeness(given)) < abs(likeness(result) - likeness(enlarged))
 
 
-@pytest.mark.exhaustive
+def test_the_small_expand_adds_rows_of_bricks():
+    generator = texjax.load_generator("expand-small")
+
+    def rows(image):
+        lines = np.mean(image, axis=(1, 2))
+        return abs(np.fft.rfft(lines - lines.mean()))[4:].argmax() + 4
+
+    assert rows(generator.sample(KEY)) == pytest.approx(2 * rows(generator.exemplar), abs=2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", texjax.examples.SMALL_GENERATORS)
+def test_a_picture_that_is_painted_in_blocks_is_what_one_pass_gives(name):
+    generator, shape = texjax.load_generator(name), (64, 544)
+    model, (params, _, constants) = generator.model, generator.weights
+    noise, guide = generator.noise(KEY, shape), np.tile(generator.exemplar[:32, :136], (1, 2, 1))
+
+    @jit_for_one_call
+    def whole(noise):
+        encoded = model.encode(constants, model.check_guide(constants, guide), shape)
+        cells = model.inputs(constants, noise, encoded, shape)
+        network = model.networks(constants)["generator"]
+        fake = network.apply({"params": params}, cells[None], False, method=model.generate)
+        return model.to_image(constants, fake[0]).clip(0, 1)
+
+    np.testing.assert_allclose(generator.draw(noise, shape, guide), whole(noise), atol=1e-4)
+
+
 def test_expanding_twice_is_expanding_the_first_result():
-    generator = texjax.load_generator("expand")
+    generator = texjax.load_generator("expand-small")
     given = generator.exemplar[:16, :24]
     once = generator.sample(jax.random.fold_in(KEY, 1), guide=given)
     twice = generator.sample(KEY, guide=given, times=2)
@@ -155,7 +246,7 @@ def test_varied_inputs_keep_what_they_should():
     [
         (lambda data: data[:-5], "cut short"),
         (lambda data: data[:-5] + b"12345", "checksum"),
-        (lambda data: data.replace(b'"version":"1"', b'"version":"3"'), "version 3"),
+        (lambda data: data.replace(b'"version":"1"', b'"version":"9"'), "version 9"),
         (lambda data: pickle.dumps({"a": 1}), "not a generator"),
     ],
     ids=["short", "altered", "newer", "pickle"],

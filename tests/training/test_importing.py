@@ -9,6 +9,7 @@ from safetensors.numpy import save_file
 
 import texjax
 from tests.cli.in_process import run
+from tests.compiling import jit_for_one_call
 from tests.networks.authors import FOLDER, reference
 from tests.pictures import example
 from tests.training.tiny import KEY
@@ -23,9 +24,7 @@ def _in_a_folder_with_the_input(tmp_path, monkeypatch):
     texjax.write_image("in.png", GIVEN, bits=16)
 
 
-@pytest.mark.parametrize(
-    "name", ["latest_net_G.pth", pytest.param("G.safetensors", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("name", ["latest_net_G.pth", "G.safetensors"])
 def test_sample_gives_the_authors_picture_to_its_very_edge(name):
     if name.endswith(".pth"):
         torch = pytest.importorskip("torch")
@@ -42,12 +41,13 @@ def test_once_saved_it_is_a_generator_like_any_other():
     np.testing.assert_allclose(texjax.load_generator("g").sample(KEY), EXPANDED, atol=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_picture_that_is_expanded_in_blocks_is_that_of_one_pass():
     given = np.tile(example("stones")[:16, :200], (1, 4, 1))
     generator = texjax.Generator.from_torch(FOLDER / "expansion-generator.safetensors", given)
     network = texjax.networks.ExpansionGenerator(width=4)
-    whole = network.apply(texjax.networks.from_torch(network, STATE), 2 * given[None] - 1)
+    variables = texjax.networks.from_torch(network, STATE)
+    whole = jit_for_one_call(network.apply)(variables, 2 * given[None] - 1)
     np.testing.assert_allclose(generator.sample(KEY, guide=given), (whole[0] + 1) / 2, atol=1e-5)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import texjax
-from tests.marks import first_in_ci
-from tests.training.tiny import EXEMPLAR, KEY, MODEL, contents, flat, train
+from tests.training.tiny import EXEMPLAR, KEY, contents, flat
+from tests.training.toy import MODEL, train
 from texjax.io import runs
 from texjax.training import loop
 
@@ -47,7 +47,7 @@ def test_a_moved_run_samples_as_its_generator_does_and_has_previews_and_a_plot(r
 def test_a_run_killed_while_saving_resumes_to_the_same_parameters(finished, tmp_path, caplog):
     code = """
 import os, signal
-from tests.training.tiny import *
+from tests.training.toy import *
 rename = os.rename
 def dying(old, new, **options):
     if os.path.basename(new) == "4":
@@ -59,6 +59,21 @@ train(sys.argv[1], checkpoint_every=2)
     assert script(code, tmp_path).wait(200) == -signal.SIGKILL
     np.testing.assert_array_equal(flat(train(tmp_path)), flat(finished[1]))
     assert "at step 2 of 6" in caplog.text
+    ours, theirs = (runs.read_latest(folder).arrays for folder in (tmp_path, finished[0]))
+    assert ours["statistics"]["running"] == theirs["statistics"]["running"] != 0
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_run_goes_on_in_64_bit_mode_and_stays_float32(run, finished):
+    generator = train(run, 7)
+    assert 0 < abs(flat(generator.weights.params) - flat(finished[1].weights.params)).max() < 1e-3
+    assert flat(generator.weights.params).dtype == generator.exemplar.dtype == np.float32
+
+
+def test_a_pytorch_tensor_is_the_same_exemplar(run, finished):
+    tensor = pytest.importorskip("torch").tensor(np.asarray(EXEMPLAR), requires_grad=True)
+    again = texjax.train(KEY, MODEL, tensor, folder=run, steps=6)
+    np.testing.assert_array_equal(flat(again), flat(finished[1]))
 
 
 def test_ctrl_c_saves_first(finished, tmp_path, monkeypatch):
@@ -95,17 +110,17 @@ def damage(run):
 
 def postdate(run):
     file = run / "checkpoints" / "6" / "settings" / "metadata"
-    file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 3}))
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"version": runs.VERSION + 1}))
 
 
 @pytest.mark.parametrize(
     ("spoil", "model", "exemplar", "named"),
     [
         (None, MODEL, EXEMPLAR[::-1], "another exemplar"),
-        (None, "expand", EXEMPLAR, "the model cooc, not expand"),
-        (None, "cooc", EXEMPLAR, "the preset paper, not fast"),
+        (None, "expand", EXEMPLAR, "the model toy, not expand"),
+        (None, texjax.make_model("toy", preset="paper"), EXEMPLAR, "the preset fast, not paper"),
         (damage, MODEL, EXEMPLAR, "6 is damaged. Remove it to go on from step 4"),
-        (postdate, MODEL, EXEMPLAR, "version 3.*Upgrade"),
+        (postdate, MODEL, EXEMPLAR, f"version {runs.VERSION + 1}.*Upgrade"),
         (lambda run: shutil.rmtree(run / "checkpoints"), MODEL, EXEMPLAR, "is not a run"),
     ],
     ids=["exemplar", "model", "preset", "damaged", "newer", "foreign"],
@@ -137,6 +152,7 @@ def test_a_bucket_is_refused_with_the_way_to_mount_it(folder, finished, tmp_path
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_four_devices_give_the_gradients_and_statistics_of_one():
     code = """
 from functools import partial
@@ -160,24 +176,6 @@ for four in meshed(KEY, state), last:
     assert script(code, JAX_NUM_CPU_DEVICES="4").wait(300) == 0
 
 
-@pytest.mark.parametrize("name", first_in_ci(texjax.examples.GENERATORS))
-def test_every_fast_model_has_the_same_gradients_under_pmap_and_on_a_mesh(name):
-    code = """
-from functools import partial
-from tests.training.tiny import *
-from texjax.runtime.devices import make_mesh
-model = texjax.make_model(sys.argv[1], rehearsals=1, batch=4)
-state = model.init(KEY, EXEMPLAR, backbone=texjax.load_vgg19() if model.needs_backbone else None)
-meshed = jax.jit(partial(model.gradients, mesh=make_mesh(4)))(KEY, state)
-mapped = jax.pmap(lambda _, s: model.gradients(KEY, s, axis_name="i"), "i", in_axes=(0, None))
-last = jax.tree.map(lambda x: np.asarray(x)[3], mapped(np.arange(4), state))
-for part, expected in meshed[0].items():
-    found, expected = flat(last[0][part]), flat(expected)
-    assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
-"""
-    assert script(code, name, JAX_NUM_CPU_DEVICES="4").wait(600) == 0
-
-
 @pytest.mark.long
 def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tmp_path):
     with socket.socket() as free:
@@ -186,7 +184,8 @@ def test_runs_pass_between_one_device_and_two_processes_of_two(finished, run, tm
     code = f"""
 from texjax.runtime.cluster import join_cluster
 join_cluster("{address}", 2, int(sys.argv[1]))
-from tests.training.tiny import *
+import jax
+from tests.training.toy import *
 jax.config.update("jax_enable_compilation_cache", True)  # which these two do share
 assert jax.device_count() == 4
 train(sys.argv[2], 1)

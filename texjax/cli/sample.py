@@ -105,7 +105,7 @@ def sample(
         guide = steering.condition(inputs, generator, guide)
 
     def make(key: "PRNGKeyArray", generator: "Generator", progress: object) -> "Array":
-        """It takes `progress` so that `many` reports nothing for it."""
+        """Make one result. It takes `progress` so that `many` reports nothing for it."""
         varied = expansion.vary(jax.random.fold_in(key, 0), picture) if name == "expand" else guide
         return generator.sample(key, shape, varied, times=times)
 
@@ -129,7 +129,7 @@ def morph(
     towards: Towards = None,
 ) -> None:
     """Animate a cooc generator between two conditions: by default, the exemplar's extremes."""
-    from texjax.io.animations import check_animation, write_animation
+    from texjax.io.clips import check_animation, write_animation
 
     check_seed(seed)
     if frames < 2:
@@ -159,8 +159,7 @@ def morph(
 
 
 def _load(inputs: files.Inputs, run: str, given: str | None = None) -> "Generator":
-    from texjax.training.generator import locate_generator
-    from texjax.training.importing import is_checkpoint
+    from texjax.training.generator import is_checkpoint, locate_generator
 
     inputs.paths.append(path := locate_generator(run))
     if not is_checkpoint(path):
@@ -174,7 +173,7 @@ def _load(inputs: files.Inputs, run: str, given: str | None = None) -> "Generato
 
 
 def _guide(inputs: files.Inputs, generator: "Generator", name: str) -> Pixels:
-    """A picture; for cooc, its condition, or that of a spot on the exemplar."""
+    """Read a picture. For cooc, give its condition, or that of a spot on the exemplar."""
     from texjax.training.conditions import at_spot
 
     if generator.model.name != "cooc":
@@ -195,7 +194,7 @@ class _CoocFlags(NamedTuple):
     def condition(
         self, inputs: files.Inputs, generator: "Generator", guide: Pixels | None
     ) -> Pixels | None:
-        """`guide` with those changes, if there are any."""
+        """Return `guide` with those changes, if there are any."""
         towards, mix, edit, region = self
         if mix is not None and not towards:
             raise InputError("--mix needs --towards.")
@@ -228,7 +227,7 @@ class _ExpandFlags(NamedTuple):
     recolour: bool | None
 
     def checked_input(self, generator: "Generator", picture: Pixels | None) -> Pixels:
-        """What every result starts from. The default is the exemplar."""
+        """Return what every result starts from. The default is the exemplar."""
         picture = generator.exemplar if picture is None else picture
         side = min(picture.shape[:2])
         if self.times is not None and not 1 <= self.times <= 8:
@@ -242,7 +241,7 @@ class _ExpandFlags(NamedTuple):
         return texjax.recolour(picture, generator.exemplar) if self.recolour else picture
 
     def vary(self, key: "PRNGKeyArray", image: Pixels) -> Pixels:
-        """The changes that differ from one result to the next."""
+        """Make the changes that differ from one result to the next."""
         import jax
 
         key_crop, key_shuffle, key_perlin = jax.random.split(key, 3)

@@ -77,7 +77,7 @@ def train(
 
     from texjax.runtime.cluster import join_cluster, leaving
     from texjax.training import loop
-    from texjax.training.models import make_model
+    from texjax.training.model import make_model
 
     guide = "orientation" if orientation else None
     chosen = make_model(model, preset=preset, guide=guide, colours=colours)

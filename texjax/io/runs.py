@@ -1,5 +1,9 @@
-"""The folder of a training run: its checkpoints, and the lock that keeps it to one trainer."""
+"""What training stores: a generator's file, and a run's checkpoints and lock.
 
+A generator is one safetensors file, with its settings as JSON. Both formats have one version.
+"""
+
+import json
 import logging
 import os
 import re
@@ -15,17 +19,26 @@ import numpy as np
 
 from texjax.arrays import Tree
 from texjax.errors import InputError
-from texjax.io.files import PathLike
-from texjax.io.generators import model_from_format_1
+from texjax.io.files import PathLike, whole_file
+from texjax.io.tensors import blaming, open_safetensors
 from texjax.io.trees import NewerFormatError, check_version, checksum, flatten, unflatten
 
 if TYPE_CHECKING:
     from orbax.checkpoint import CheckpointManager
 
-FORMAT = "texjax-run"
-VERSION = 2
+VERSION = 3
 GENERATOR = "generator.safetensors"
 
+_RUN_FORMAT, _GENERATOR_FORMAT = "texjax-run", "texjax-generator"
+_RENAMED_IN_3 = {  # constants
+    "prices": "potentials",
+    "heights": "amplitudes",
+    "usual": "root_mean",
+    "range": "root_deviation",
+    "middle": "form_mean",
+    "contrast": "form_deviation",
+    "strength": "edge_strength",
+}
 _CHECKPOINTS = "checkpoints"
 _LOCK = ".lock"
 _KEPT = 2
@@ -51,6 +64,31 @@ def check_local(path: PathLike) -> None:
             f"{path} is an address, and texjax reads and writes only files. "
             f"Mount it{how} and give a path in that folder."
         )
+
+
+def write_generator(path: PathLike, settings: Tree, tree: Tree) -> None:
+    """Write the file whole or not at all, with a checksum."""
+    from safetensors.numpy import save
+
+    tensors = flatten(tree)
+    metadata = {"format": _GENERATOR_FORMAT, "version": str(VERSION)}
+    metadata |= {"settings": json.dumps(settings), "crc32": checksum(tensors, settings)}
+    with whole_file(path) as scratch:
+        scratch.write_bytes(save(tensors, metadata))
+
+
+def read_generator(path: Path) -> tuple[Tree, Tree]:
+    """Read the settings and arrays. No other kind of file is opened, so nothing is unpickled."""
+    with open_safetensors(path, "is not a generator, or is cut short or damaged") as file:
+        if file.metadata.get("format") != _GENERATOR_FORMAT:
+            raise InputError(f"{path} is not a generator. Give a run that texjax train made.")
+        check_version(path, file.metadata.get("version"), VERSION)
+        with blaming(path):
+            tensors = {name: file.fetch(name) for name in file.shapes}
+            settings = json.loads(file.metadata["settings"])
+    if checksum(tensors, settings) != file.metadata.get("crc32"):
+        raise InputError(f"{path} is damaged: its checksum does not match.")
+    return _migrated(file.metadata.get("version"), settings, unflatten(tensors))
 
 
 @contextmanager
@@ -81,7 +119,7 @@ def holding(folder: PathLike) -> Iterator[None]:
 
 
 def read_latest(folder: PathLike) -> Checkpoint | None:
-    """None if the run has not been started. It changes nothing."""
+    """Read the last checkpoint, if the run has been started. It changes nothing."""
     root = Path(folder, _CHECKPOINTS)
     steps = sorted(int(e.name) for e in root.glob("*") if e.name.isdecimal() and e.is_dir())
     if not steps:
@@ -108,19 +146,17 @@ def read_latest(folder: PathLike) -> Checkpoint | None:
     except Exception as error:  # Orbax and its stores fail in many ways, which all mean this
         way_out = f"Remove it to go on from step {steps[-2]}" if steps[1:] else "Start a new run"
         raise InputError(f"{root / str(steps[-1])} is damaged. {way_out}.") from error
-    settings = record["settings"]
-    if record["version"] == 1:  # which didn't record its objective
-        settings |= {"model": model_from_format_1(settings["model"]), "objective": None}
-    return Checkpoint(steps[-1], settings, unflatten(tensors))
+    settings, arrays = _migrated(record["version"], record["settings"], unflatten(tensors))
+    return Checkpoint(steps[-1], settings, arrays)
 
 
 def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:
-    """Whole or not at all. An older one goes only once this is in place."""
+    """Write it whole or not at all. An older one goes only once this is in place."""
     import orbax.checkpoint as ocp
 
     step, settings, arrays = checkpoint
     tensors, root = flatten(arrays), Path(folder, _CHECKPOINTS)
-    record = {"format": FORMAT, "version": VERSION, "settings": settings}
+    record = {"format": _RUN_FORMAT, "version": VERSION, "settings": settings}
     record |= {"crc32": checksum(tensors, settings)}
     record |= {"empty": {name: array.shape for name, array in tensors.items() if not array.size}}
     state = ocp.args.StandardSave({name: array for name, array in tensors.items() if array.size})
@@ -138,9 +174,20 @@ def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:
             leftover.unlink()
 
 
+def _migrated(version: object, settings: Tree, arrays: Tree) -> tuple[Tree, Tree]:
+    """Bring the settings and arrays of a generator or a checkpoint up to today's format."""
+    if str(version) == "1":  # which didn't record a run's objective, and padded expand otherwise
+        model = settings["model"]
+        edged = (model["name"], model["preset"]) == ("expand", "paper")
+        settings |= {"model": model | {"padding": "edge"} if edged else model, "objective": None}
+    if str(version) in ("1", "2"):
+        arrays["constants"] = {_RENAMED_IN_3.get(k, k): v for k, v in arrays["constants"].items()}
+    return settings, arrays
+
+
 @contextmanager
 def _manager(root: Path, *, writing: bool) -> Iterator["CheckpointManager"]:
-    """Every process holds the whole state, so each works alone, and waits for no other."""
+    """Open Orbax's manager. Every process holds the whole state, so none waits for another."""
     import jax
     import orbax.checkpoint as ocp
 
@@ -170,7 +217,7 @@ def _manager(root: Path, *, writing: bool) -> Iterator["CheckpointManager"]:
 
 @contextmanager
 def _plainly_named(folder: Path) -> Iterator[str]:
-    """Orbax takes a path's [, * and ? as a pattern, and then saves what it can't restore."""
+    """Give a name with no [, * or ?, with which Orbax would save what it can't restore."""
     path = os.path.realpath(folder)
     if not set(path) & set("[*?"):
         yield path

@@ -23,7 +23,7 @@ def check_version(name: object, version: object, newest: int) -> None:
 
 
 def flatten(tree: dict[str, Tree], prefix: str = "") -> dict[str, np.ndarray]:
-    """Nested dictionaries as one, with dotted names.
+    """Turn nested dictionaries into one, with dotted names.
 
     >>> flatten({"a": {"b": 1.5}})
     {'a.b': array(1.5)}
@@ -38,7 +38,7 @@ def flatten(tree: dict[str, Tree], prefix: str = "") -> dict[str, np.ndarray]:
 
 
 def unflatten(flat: dict[str, Tree]) -> dict[str, Tree]:
-    """The inverse of `flatten`."""
+    """Undo `flatten`."""
     tree: dict[str, Tree] = {}
     for name, array in flat.items():
         *path, last = name.split(".")
@@ -50,7 +50,7 @@ def unflatten(flat: dict[str, Tree]) -> dict[str, Tree]:
 
 
 def checksum(tensors: dict[str, np.ndarray], settings: Tree = None) -> str:
-    """Of the values in the order of their names. With settings, of those and the layout too."""
+    """Take the CRC-32 of the values in order of name, and of any settings with the layout."""
     crc = 0
     if settings is not None:
         layout = {name: (array.dtype.name, array.shape) for name, array in tensors.items()}

@@ -1,6 +1,7 @@
 """The generator and the discriminator of Zhou et al. (2018)."""
 
 from collections.abc import Hashable
+from dataclasses import field
 from functools import partial
 
 import flax.linen as nn
@@ -31,7 +32,7 @@ BLOCKS = 6  # residual ones, as published
 
 # How the layers that change the number of channels pad, and how the transposed ones do.
 # (1, 2) is PyTorch's padding=1, output_padding=1.
-_PADDINGS = {"zeros": ("constant", (1, 2)), "edge": ("edge", (2, 1))}
+PADDINGS = {"zeros": ("constant", (1, 2)), "edge": ("edge", (2, 1))}
 
 
 class ExpansionGenerator(nn.Module):
@@ -68,7 +69,7 @@ class ExpansionGenerator(nn.Module):
     skip: bool = False
     norm: bool = True
     padded: bool = True
-    padding: str = "zeros"
+    padding: str = field(default="zeros", kw_only=True)
 
     @nn.compact
     def __call__(
@@ -83,8 +84,8 @@ class ExpansionGenerator(nn.Module):
             pixel_noise: (b, 2h, 2w, 1), to add at every scale. The paper has none.
         """
         check_settings(self.dtype, width=self.width, channels=self.channels, kernel=self.kernel)
-        check_choice("padding", self.padding, _PADDINGS)
-        between, transposed = _PADDINGS[self.padding]
+        check_choice("padding", self.padding, PADDINGS)
+        between, transposed = PADDINGS[self.padding]
         x = given = as_images(images)
         noise, start = as_noise(pixel_noise, x, 2), NORMAL if self.norm else HE
         activate = nn.relu if self.norm else leaky

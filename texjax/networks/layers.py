@@ -46,8 +46,8 @@ class EnlargingConv(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "b h w c"]) -> Float[Array, "b H W d"]:
         shape = self.size, self.size, x.shape[-1], self.features
-        kernel = jnp.asarray(self.param("kernel", self.kernel_init, shape), x.dtype)
-        bias = self.param("bias", nn.initializers.zeros, (1, 1, 1, self.features))
+        kernel = jnp.asarray(self.param("kernel", self.kernel_init, shape, jnp.float32), x.dtype)
+        bias = self.param("bias", nn.initializers.zeros, (1, 1, 1, self.features), jnp.float32)
         border = -(-(self.size // 2) // 2) * self.padded
         x = correlate_enlarged(bordered(x, border, "constant"), kernel)
         return trim(x, (2 * border - self.size // 2) * self.padded) + bias.astype(x.dtype)
@@ -71,19 +71,19 @@ class AddNoise(nn.Module):
         quarters = side * pool(pixel_noise, "average", size=side, stride=side)
         noise = middle(space_to_depth(quarters, self.stride // side), x)
         shape = noise.shape[-1], x.shape[-1]
-        factors = self.param("factors", nn.initializers.normal(0.15), shape)
+        factors = self.param("factors", nn.initializers.normal(0.15), shape, jnp.float32)
         return x + (noise @ factors).astype(x.dtype)
 
 
 def convolution(kernel_init: Initializer, dtype: DTypeLike) -> Callable[..., nn.Conv]:
-    """`nn.Conv` with these settings. On a CPU, a small kernel runs as a matrix product."""
+    """Return `nn.Conv` with these settings. On a CPU, a small kernel runs as a matrix product."""
     return partial(nn.Conv, kernel_init=kernel_init, dtype=dtype, conv_general_dilated=_convolve)
 
 
 def batch_norm(
     x: Array, train: bool, dtype: DTypeLike, axis_name: Hashable, *, affine: bool = True
 ) -> Array:
-    """Over the whole batch, on however many devices. Call it inside a compact module."""
+    """Normalise over the whole batch, on however many devices. Call it in a compact module."""
     norm = nn.BatchNorm(
         not train,
         momentum=0.9,
@@ -96,22 +96,22 @@ def batch_norm(
 
 
 def enlarged(x: Float[Array, "b h w c"]) -> Float[Array, "b 2*h 2*w c"]:
-    """Nearest upsampling."""
+    """Upsample by repeating each pixel 2x2."""
     return jnp.repeat(jnp.repeat(x, 2, axis=1), 2, axis=2)
 
 
 def bordered(x: Float[Array, "b h w c"], border: int, mode: str) -> Float[Array, "b H W c"]:
-    """With a border that is filled as by `jnp.pad`."""
+    """Add a border that is filled as by `jnp.pad`."""
     return jnp.pad(x, ((0, 0), (border, border), (border, border), (0, 0)), mode)
 
 
 def middle(x: Float[Array, "b h w c"], like: Float[Array, "b H W d"]) -> Float[Array, "b H W c"]:
-    """What is left of `x` where unpadded layers have left `like`."""
+    """Trim `x` by as much as unpadded layers have trimmed `like`."""
     return trim(x, (x.shape[1] - like.shape[1]) // 2)
 
 
 def check_settings(dtype: object, **counts: object) -> None:
-    """Those of a network: its floating type, and its numbers of channels."""
+    """Check a network's floating type, and its numbers of channels."""
     check_counts(**counts)
     try:
         floating = jnp.issubdtype(dtype, jnp.floating)  # type: ignore[arg-type]
@@ -122,7 +122,7 @@ def check_settings(dtype: object, **counts: object) -> None:
 
 
 def as_batch(given: ArrayLike, name: str, places: tuple[int, ...] | None = None) -> Array:
-    """A batch of floats with its channels last. `places` is the rest of its shape, if known."""
+    """Check a batch of floats, channels last. `places` is the rest of its shape, if known."""
     batch = jnp.asarray(adopted(given))
     if batch.ndim != 4 or 0 in batch.shape or places not in (None, batch.shape[:3]):
         sides = "batch, height, width" if places is None else ", ".join(map(str, places))
@@ -133,13 +133,13 @@ def as_batch(given: ArrayLike, name: str, places: tuple[int, ...] | None = None)
 
 
 def as_noise(given: ArrayLike | None, batch: Array, stride: int) -> Array | None:
-    """`pixel_noise`, if any, for a network that makes `stride` pixels of each place in `batch`."""
+    """Check any `pixel_noise`, for a network that makes `stride` pixels of each place."""
     places = len(batch), stride * batch.shape[1], stride * batch.shape[2]
     return None if given is None else as_batch(given, "pixel_noise", places)[..., :1]
 
 
 def as_images(given: ArrayLike, smallest: int = 1) -> Array:
-    """As `as_batch`, for pictures of at least this side."""
+    """Check a batch of pictures of at least this side."""
     images = as_batch(given, "images")
     if images.shape[1] <= 4 < images.shape[3]:
         raise InputError(

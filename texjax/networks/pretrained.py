@@ -17,7 +17,6 @@ from texjax.ops.convolution import convolve
 from texjax.ops.padding import PADDINGS
 from texjax.ops.pooling import POOLINGS
 
-Shape = tuple[int, ...]
 Features = dict[str, Float[Array, "..."]]
 Walk = Iterator[tuple[str, Float[Array, "..."]]]
 
@@ -50,26 +49,26 @@ class PretrainedNetwork(nn.Module, ABC):
     @property
     @abstractmethod
     def title(self) -> str:
-        """Its name in messages, and for `load_backbone`."""
+        """Give its name in messages, and for `load_backbone`."""
 
     @property
     @abstractmethod
     def all_layers(self) -> tuple[str, ...]:
-        """The name of every layer, in the order of `walk`."""
+        """List the name of every layer, in the order of `walk`."""
 
     @property
     @abstractmethod
     def stages(self) -> tuple[str, ...]:
-        """Five layers for texture statistics, from fine to coarse."""
+        """List five layers for texture statistics, from fine to coarse."""
 
     @property
     @abstractmethod
-    def kernel_shapes(self) -> dict[str, Shape]:
-        """The shape of every kernel, with its output channels last."""
+    def kernel_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Give the shape of every kernel, with its output channels last."""
 
     @nn.nowrap
     def smallest_side(self, layer: str) -> int:
-        """The fewest pixels across an image that leave one at `layer`."""
+        """Give the fewest pixels across an image that leave one at `layer`."""
         return 1
 
     @abstractmethod
@@ -78,7 +77,7 @@ class PretrainedNetwork(nn.Module, ABC):
 
     @nn.compact
     def __call__(self, images: ArrayLike) -> Features:
-        """The features of each of `layers`, for (batch, height, width, 3 or 1) images in 0..1.
+        """Compute the features at `layers`, for (batch, height, width, 3 or 1) images in 0..1.
 
         As with `nn.Conv`, there may be several batch axes, or none.
         """
@@ -100,7 +99,7 @@ class PretrainedNetwork(nn.Module, ABC):
         return {name: found[name] for name in layers}
 
     def weights(self, name: str) -> dict[str, Array]:
-        """One entry of the parameters. `init` makes it by He's rule, or from ImageNet's colours."""
+        """Get one entry of the parameters, which starts by He's rule or as ImageNet's colours."""
 
         def fresh() -> dict[str, Array]:
             if name == "input":

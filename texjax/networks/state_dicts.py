@@ -43,7 +43,7 @@ class _Layout(NamedTuple):
 def from_torch(
     module: nn.Module, state_dict: Mapping[str, ArrayLike]
 ) -> dict[str, dict[str, dict[str, Array]]]:
-    """The variables with which `module` equals the authors' network.
+    """Return the variables with which `module` equals the authors' network.
 
     Args:
         module: A `CoocGenerator`, `CoocDiscriminator`, `ExpansionGenerator` or
@@ -86,7 +86,7 @@ def from_torch(
 
 
 def prefix_of(names: Collection[str], first: str) -> str | None:
-    """What comes before the name `first`, or None if no name ends so."""
+    """Return what comes before the name `first`, or None if no name ends so."""
     ends = (name for name in names if f".{name}".endswith(f".{first}"))
     return next((name.removesuffix(first) for name in ends), None)
 
@@ -101,7 +101,7 @@ def _without_prefix(state_dict: Mapping[str, ArrayLike], first: str) -> dict[str
 
 
 def _shapes(module: nn.Module, tensors: dict[str, np.ndarray], layout: _Layout) -> dict:
-    """Those of the module's variables, for inputs with the channels that `tensors` take."""
+    """Find the shapes of the module's variables, for the channels that `tensors` take."""
     shapes = [(1, 64, 64, tensors[layout.first].shape[1])]
     if isinstance(module, CoocDiscriminator):
         joined = np.shape(tensors.get("after_concat.0.weight", ()))[1:2]

@@ -75,5 +75,6 @@ class TextureNet(nn.Module):
         x = conv(self.channels, (1, 1), padding=0)(x)
         if not self.standardised:
             return x
-        deviations = self.param("deviations", nn.initializers.ones, (1, 1, 1, self.channels))
+        shape = 1, 1, 1, self.channels
+        deviations = self.param("deviations", nn.initializers.ones, shape, jnp.float32)
         return norm(x, affine=False) * deviations.at[..., 0].set(1).astype(x.dtype)

@@ -1,1 +1,1 @@
-"""Training a generator: one file a model, put together from parts, and one loop for them all."""
+"""The front doors to the generators: their checks, the training loop, and what a run keeps."""

@@ -1,6 +1,8 @@
-"""Editing, mixing and laying out the conditions of a cooc generator (Darzi et al., 2020).
+"""Steering a generator by what it is given.
 
-A condition is a tensor (rows, columns, k²) of matrices, or one (k, k) matrix.
+For cooc, that is editing, mixing and laying out conditions (Darzi et al., 2020). A condition is a
+tensor (rows, columns, k²) of matrices, or one (k, k) matrix. For expand, it is varying the input,
+and so the result (Zhou et al., 2018).
 """
 
 import math
@@ -12,9 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from texjax.arrays import adopted
 from texjax.errors import InputError, check_counts
+from texjax.inputs.pictures import in_channels_of
+from texjax.losses.checks import as_image
 from texjax.losses.cooccurrence import cooccurrence_matrix
-from texjax.ops.blocks import from_blocks
+from texjax.models.canvas import random_corner
+from texjax.ops.blocks import from_blocks, to_blocks
+from texjax.ops.grids import grid, read, read_patches
 from texjax.ops.pyramid import resize
 from texjax.training.generator import Generator
 
@@ -44,7 +51,8 @@ def edit_bin(
         raise InputError(f"a bin is two colours from 0 to {colours - 1}, not {first} and {second}.")
     if isinstance(factor, int | float) and not 0 <= factor < math.inf:
         raise InputError(f"a bin's factor must be 0 or more, not {factor}.")
-    factors = jnp.ones((colours, colours)).at[[first, second], [second, first]].set(factor)
+    factors = jnp.ones((colours, colours), jnp.float32)
+    factors = factors.at[[first, second], [second, first]].set(_floats(factor))
     edited = _normalised(tensor * factors.reshape(1, 1, -1))
     return edited if region is None else mix_conditions(tensor, edited, region)
 
@@ -52,7 +60,7 @@ def edit_bin(
 def mix_conditions(
     first: ArrayLike, second: ArrayLike, amount: ArrayLike
 ) -> Float[Array, "n m bins"]:
-    """`first` at 0 and `second` at 1. Below 0 and above 1, it extrapolates.
+    """Mix from `first` at 0 to `second` at 1. Below 0 and above 1, it extrapolates.
 
     `amount` may be a map: a ramp makes a strip from one to the other. All three are stretched to
     the size of the largest.
@@ -60,7 +68,7 @@ def mix_conditions(
     >>> mix_conditions(jnp.eye(2) / 2, jnp.full((2, 2), 0.25), jnp.array([[0.0, 1.0]]))[0, :, 0]
     Array([0.5 , 0.25], dtype=float32)
     """
-    amount = jnp.atleast_3d(jnp.asarray(amount, jnp.float32)).mean(-1, keepdims=True)
+    amount = jnp.atleast_3d(_floats(amount)).mean(-1, keepdims=True)
     first, second, amount = _at_one_size([*_as_tensors([first, second]), amount])
     return _normalised(first + amount * (second - first))
 
@@ -68,7 +76,7 @@ def mix_conditions(
 def lay_out(
     conditions: Sequence[ArrayLike], layout: ArrayLike | Sequence[Sequence[int]]
 ) -> Float[Array, "n m bins"]:
-    """One large condition, with `conditions[layout[row, column]]` in each part of it.
+    """Make one large condition, with `conditions[layout[row, column]]` in each part of it.
 
     >>> lay_out([jnp.eye(2), 1 - jnp.eye(2)], [[0, 1, 0]])[0, :, 0]
     Array([0.5, 0. , 0.5], dtype=float32)
@@ -84,13 +92,13 @@ def lay_out(
 
 
 def mix_noise(first: ArrayLike, second: ArrayLike, amount: ArrayLike) -> Float[Array, "n m c"]:
-    """From one generator's noise at 0 to another at 1, with the same variance all the way."""
-    angle = np.pi / 2 * amount
-    return jnp.cos(angle) * first + jnp.sin(angle) * second
+    """Mix from one generator's noise at 0 to another at 1, with the same variance all the way."""
+    angle = np.pi / 2 * _floats(amount)
+    return jnp.cos(angle) * _floats(first) + jnp.sin(angle) * _floats(second)
 
 
 def at_spot(generator: Generator, x: int, y: int) -> Float[Array, "1 1 bins"]:
-    """The condition of a square around a pixel of the exemplar, moved to lie within it."""
+    """Measure the condition of a square around a pixel of the exemplar, moved to lie within it."""
     exemplar = np.asarray(generator.exemplar)
     height, width, _ = exemplar.shape
     if not (0 <= x < width and 0 <= y < height):
@@ -100,7 +108,7 @@ def at_spot(generator: Generator, x: int, y: int) -> Float[Array, "1 1 bins"]:
 
 
 def extreme_spots(generator: Generator) -> list[tuple[int, int]]:
-    """Two places (x, y) in the exemplar that differ about as much as any: the darker first."""
+    """Find two places (x, y) of the exemplar that differ about the most, the darker first."""
     sides = generator.exemplar.shape[1::-1]
     halves = (min(SPOT, side) // 2 for side in sides)
     places = (np.linspace(half, side - half, 6) for half, side in zip(halves, sides, strict=True))
@@ -113,7 +121,7 @@ def extreme_spots(generator: Generator) -> list[tuple[int, int]]:
 
 
 def extremes(generator: Generator) -> list[Array]:
-    """The conditions at `extreme_spots`."""
+    """Measure the conditions at `extreme_spots`."""
     return [at_spot(generator, *spot) for spot in extreme_spots(generator)]
 
 
@@ -126,15 +134,73 @@ def morph(
     *,
     frames: int = 25,
 ) -> Iterator[Array]:
-    """Pictures from one condition to another, all from the same noise."""
+    """Draw pictures from one condition to another, all from the same noise."""
     check_counts(frames=frames)
     start, end = generator.condition(first), generator.condition(second)
     noise, amounts = generator.noise(key, shape), np.linspace(0, 1, frames)
     return (generator.draw(noise, shape, mix_conditions(start, end, t)) for t in amounts)
 
 
+def random_crop(key: PRNGKeyArray, image: ArrayLike, side: int) -> Float[Array, "side side c"]:
+    """Cut a square of `side` pixels from anywhere in the image."""
+    check_counts(side=side)
+    image = as_image(image, "the picture to crop", side=side)
+    return read_patches(image, random_corner(key, image.shape, side), side)
+
+
+def shuffle_tiles(key: PRNGKeyArray, image: ArrayLike, tiles: int = 4) -> Float[Array, "H W c"]:
+    """Cut a picture into `tiles` x `tiles`, and shuffle them. What is left over is dropped."""
+    check_counts(tiles=tiles)
+    image = as_image(image, "the picture to shuffle", side=tiles)
+    cut = to_blocks(image, (len(image) // tiles, image.shape[1] // tiles))[:tiles, :tiles]
+    mixed = jax.random.permutation(key, cut.reshape(tiles**2, *cut.shape[2:]))
+    return from_blocks(mixed.reshape(cut.shape))
+
+
+def add_perlin(
+    key: PRNGKeyArray, image: ArrayLike, strength: float | Array = 0.1, *, spacing: int = 48
+) -> Float[Array, "h w c"]:
+    """Lighten and darken by up to about `strength`, with Perlin's (2002) gradient noise."""
+    check_counts(spacing=spacing)
+    if isinstance(strength, int | float) and not 0 <= strength < math.inf:
+        raise InputError(f"the strength of the noise must be 0 or more, not {strength}.")
+    image = as_image(image, "the picture")
+    counts = [side // spacing + 2 for side in image.shape[:2]]
+    angles = 2 * np.pi * jax.random.uniform(key, counts, jnp.float32)
+    slopes = jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=-1)
+    knots, within = jnp.divmod(grid(*image.shape[:2]), spacing)
+    noise = jnp.zeros(image.shape[:2], jnp.float32)
+    for corner in np.ndindex(2, 2):
+        offset = within / spacing - np.array([[corner]], np.float32)
+        near = 1 - abs(offset)
+        weight = jnp.prod(near**3 * (10 + near * (6 * near - 15)), axis=-1)
+        noise += weight * jnp.sum(read(slopes, knots + np.array([[corner]])) * offset, axis=-1)
+    return jnp.clip(image + 2 * _floats(strength) * noise[..., None], 0, 1)
+
+
+def recolour(image: ArrayLike, exemplar: ArrayLike) -> Float[Array, "h w c"]:
+    """Give each pixel the exemplar's colour that has the same rank in lightness.
+
+    >>> recolour(jnp.array([[[0.6], [0.5]]]), jnp.array([[[0.0], [0.25]]])).ravel().tolist()
+    [0.25, 0.0]
+    """
+    exemplar = as_image(exemplar, "the exemplar")
+    grey = in_channels_of(as_image(image, "the picture"), exemplar, "the picture").mean(-1)
+    colours = exemplar.reshape(-1, exemplar.shape[-1])
+    bands = min(len(colours), 32)
+    ranked = colours[jnp.argsort(colours.mean(-1))][: len(colours) // bands * bands]
+    ordered = jnp.sort(grey.ravel())
+    below, upto = (jnp.searchsorted(ordered, grey, side) for side in ("left", "right"))
+    ranks = (below + upto) / (2 * grey.size)
+    return ranked.reshape(bands, -1, colours.shape[-1]).mean(1)[(ranks * bands).astype(jnp.int32)]
+
+
+def _floats(given: object) -> Array:
+    return jnp.asarray(adopted(given), jnp.float32)
+
+
 def _as_tensor(condition: object) -> Float[Array, "n m bins"]:
-    array = jnp.asarray(condition, jnp.float32)
+    array = _floats(condition)
     square = array.ndim == 2 and len(array) == array.shape[1]
     tensor = array.reshape(1, 1, -1) if square else array
     if tensor.ndim != 3 or tensor.shape[-1] not in [k * k for k in range(2, 9)] or not tensor.size:

@@ -1,4 +1,4 @@
-"""A trained generator: sampling from it, saving it and loading it."""
+"""A trained generator: sampling from it, saving it, and loading ours or the authors'."""
 
 import base64
 import os
@@ -6,24 +6,29 @@ from pathlib import Path
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax import examples
+from texjax.arrays import Tree, adopted
 from texjax.errors import InputError, MissingFileError
+from texjax.inputs.pictures import check_visible, in_channels_of
 from texjax.inputs.sizes import with_proportions
 from texjax.io.files import PathLike
-from texjax.io.generators import read_generator, write_generator
-from texjax.io.images import Picture
-from texjax.io.runs import GENERATOR, check_local
+from texjax.io.image_reading import Picture
+from texjax.io.runs import GENERATOR, check_local, read_generator, write_generator
+from texjax.io.tensors import blaming, open_safetensors, open_tensors
 from texjax.losses.cooccurrence import Palette
+from texjax.models.canvas import Constants
+from texjax.models.cooc import palette_of
+from texjax.models.recipe import in_8_bits
+from texjax.models.terms import Weights
+from texjax.networks.expand import ExpansionGenerator
+from texjax.networks.state_dicts import EXPANSION_FIRST, from_torch, prefix_of
 from texjax.runtime.keys import checked_key
-from texjax.training.cooc import as_condition, palette_of
-from texjax.training.importing import imported
-from texjax.training.model import Model
-from texjax.training.models import model_of, settings_of
-from texjax.training.state import Constants, Weights
+from texjax.training.model import Model, checked_result_shape, make_model, settings_of
 
 
 class Generator(struct.PyTreeNode):
@@ -39,7 +44,9 @@ class Generator(struct.PyTreeNode):
 
     @classmethod
     def from_torch(cls, checkpoint: PathLike, exemplar: ArrayLike | Picture) -> "Generator":
-        """An expand generator, from a checkpoint of the authors' code (Zhou et al., 2018).
+        """Make an expand generator from a checkpoint of the authors' code (Zhou et al., 2018).
+
+        The width and the channels are the file's.
 
         Args:
             checkpoint: Such as latest_net_G.pth, which needs PyTorch and is held to weights only,
@@ -47,23 +54,28 @@ class Generator(struct.PyTreeNode):
             exemplar: The default input, which their file lacks: an image, or `read_picture`'s.
         """
         picture = as_picture(exemplar)
-        model, weights = imported(Path(checkpoint), picture.pixels)
+        pixels = check_visible(picture.pixels, "the exemplar")
+        network, variables = _read_authors(Path(checkpoint))
+        colour = in_channels_of(pixels, jnp.zeros((1, 1, network.channels)), "the exemplar", 8)
+        constants = {"exemplar": in_8_bits(colour)}
+        weights = Weights(variables["params"], variables["batch_stats"], constants)
+        model = make_model("expand", preset="paper", width=network.width)
         return cls(model, weights, picture.bits, picture.profile)
 
     @property
     def exemplar(self) -> Float[Array, "h w c"]:
-        """At the size that it was learned at, in 8 bits."""
+        """Give the exemplar at the size that it was learned at, rounded to 8 bits."""
         return self.weights.constants["exemplar"] / 255
 
     @property
     def palette(self) -> Palette:
-        """For cooc, the colours that its matrices count, from dark to light."""
+        """For cooc, give the colours that its matrices count, from dark to light."""
         return palette_of(self._cooc_constants())
 
     def condition(self, given: ArrayLike | None = None) -> Float[Array, "n m bins"]:
-        """For cooc, the tensor of a picture or of a matrix. The default is the exemplar's."""
+        """For cooc, make the tensor of a picture or a matrix. The default is the exemplar's."""
         given = self.exemplar if given is None else given
-        return as_condition(self._cooc_constants(), given)
+        return jnp.asarray(self.model.check_guide(self._cooc_constants(), given))
 
     def sample(
         self,
@@ -73,7 +85,7 @@ class Generator(struct.PyTreeNode):
         *,
         times: int = 1,
     ) -> Float[Array, "h w c"]:
-        """A new picture. It runs under `jit` and `vmap`.
+        """Make a new picture. It runs under `jit` and `vmap`.
 
         Args:
             shape: (height, width). The default is 512², or for expand `shape_for`'s.
@@ -83,15 +95,14 @@ class Generator(struct.PyTreeNode):
             times: For expand, how often to double, up to 8. Each result is the next input.
         """
         natural = self.shape_for(guide if self.model.name == "expand" else None, times=times)
-        shape = natural if shape is None else shape
-        self.model.canvas(shape)  # refuses a bad one before any doubling
+        shape = checked_result_shape(natural if shape is None else shape)
         for left in reversed(range(1, times)):
             height, width = (-(-side >> left) for side in shape)
             guide = self.sample(jax.random.fold_in(checked_key(key), left), (height, width), guide)
         return self.model.sample(key, self.weights, shape, guide)
 
     def shape_for(self, guide: ArrayLike | None = None, *, times: int = 1) -> tuple[int, int]:
-        """The (height, width) that `texjax sample` makes from this guide.
+        """Give the (height, width) that `texjax sample` makes from this guide.
 
         For expand it is the input's, doubled so many `times`. For the others it has the area of
         512², in the proportions of a spade's guide.
@@ -108,13 +119,13 @@ class Generator(struct.PyTreeNode):
         return with_proportions(512, sides[1] / sides[0] if follows else 1)
 
     def noise(self, key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "n m c"]:
-        """What `draw` takes for a picture of `shape`."""
-        return self.model.noise(key, shape)
+        """Draw the noise that `draw` takes for a picture of `shape`."""
+        return self.model.recipe.noise(checked_key(key), checked_result_shape(shape))
 
     def draw(
         self, noise: ArrayLike, shape: tuple[int, int], guide: ArrayLike | None = None
     ) -> Float[Array, "h w c"]:
-        """As `sample`, from noise that you hold, and may mix. Only texturenet needs no guide."""
+        """Sample from noise that you hold, and may mix. Only texturenet needs no guide."""
         return self.model.draw(noise, self.weights, shape, guide)
 
     def save(self, path: PathLike) -> None:
@@ -130,15 +141,15 @@ class Generator(struct.PyTreeNode):
         return self.weights.constants
 
 
-def as_picture(exemplar: ArrayLike | Picture) -> Picture:
-    """A plain image counts as having 8 bits and no profile."""
-    return (
-        exemplar if isinstance(exemplar, Picture) else Picture(cast(np.ndarray, exemplar), 8, None)
-    )
+def as_picture(exemplar: object) -> Picture:
+    """Take a plain image for one that has 8 bits and no profile."""
+    if isinstance(exemplar, Picture):
+        return exemplar
+    return Picture(cast(np.ndarray, adopted(exemplar)), 8, None)
 
 
 def locate_generator(source: PathLike) -> Path:
-    """The file that `load_generator` reads."""
+    """Find the file that `load_generator` reads."""
     shipped = examples.GENERATORS + examples.SMALL_GENERATORS
     if os.fspath(source) in shipped and not os.path.lexists(source):
         return examples.generator_path(os.fspath(source))
@@ -153,8 +164,35 @@ def locate_generator(source: PathLike) -> Path:
 
 
 def load_generator(source: PathLike) -> Generator:
-    """From a run's folder, a file that `Generator.save` wrote, or the name of a shipped one."""
+    """Load a run's folder, a file that `Generator.save` wrote, or a shipped generator by name."""
     settings, tree = read_generator(locate_generator(source))
     weights = jax.device_put(Weights(tree["params"], tree.get("statistics", {}), tree["constants"]))
     profile = settings["profile"] and base64.b64decode(settings["profile"])
-    return Generator(model_of(settings["model"]), weights, settings["bits"], profile)
+    return Generator(make_model(**settings["model"]), weights, settings["bits"], profile)
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Say whether a file is PyTorch's by its name, or is safetensors under the authors' names."""
+    try:
+        with open_safetensors(path) as file:
+            return prefix_of(file.shapes, EXPANSION_FIRST) is not None
+    except InputError:
+        return path.suffix.lower() in (".pth", ".pt")
+
+
+def _read_authors(path: Path) -> tuple[ExpansionGenerator, Tree]:
+    with open_tensors(path) as file, blaming(path):
+        tensors = {name: file.fetch(name) for name in file.shapes}
+    prefix = prefix_of(tensors, EXPANSION_FIRST)
+    shape = () if prefix is None else tensors[prefix + EXPANSION_FIRST].shape
+    if shape[1:] not in ((1, 7, 7), (3, 7, 7)):
+        raise InputError(
+            f"{path} is not a generator of the authors' expansion code. Give its *_net_G.pth."
+        )
+    network = ExpansionGenerator(width=shape[0], channels=shape[1])
+    try:
+        return network, from_torch(network, tensors)
+    except InputError as error:
+        raise InputError(
+            f"{path}: {error} texjax reads their resnet_2x_6blocks, trained with --norm batch."
+        ) from error

@@ -1,6 +1,10 @@
-"""The one training loop, data-parallel over a mesh, with its checkpoints."""
+"""The training loop, data-parallel over a mesh, with its checkpoints.
 
-import dataclasses
+It calls `step` itself, and not through a `Driver`. Each step reuses the last one's memory, and an
+interrupted run must still have its state to save. One program for one step also lets a run that
+stops anywhere end with the very parameters of one that went straight on.
+"""
+
 import logging
 import math
 from collections.abc import Callable
@@ -12,26 +16,26 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from texjax.arrays import Pixels, Tree, colour_of, scaled
+from texjax.arrays import Pixels, Tree, adopted, colour_of, scaled
 from texjax.errors import DivergedError, InputError, check_counts
 from texjax.images.resizing import at_sizes
 from texjax.inputs.numbers import check_scale
 from texjax.inputs.pictures import check_visible
 from texjax.io import runs
 from texjax.io.files import PathLike
-from texjax.io.images import Picture
+from texjax.io.image_reading import Picture
+from texjax.models.recipe import Losses, share_of
+from texjax.models.terms import State
 from texjax.networks.backbone import Backbone
 from texjax.runtime.cluster import deferred_signals, from_each, together
-from texjax.runtime.devices import make_mesh, replicated, share_of
+from texjax.runtime.devices import make_mesh, replicated
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.training import records
-from texjax.training.changes import Changes
 from texjax.training.generator import Generator, as_picture
-from texjax.training.model import Losses, Model, State
-from texjax.training.models import make_model, settings_of
+from texjax.training.model import Model, make_model, settings_of
 
-_STEPS_A_LOOK = 40  # the host waits for the devices only this often
+_STEPS_A_REPORT = 40  # the host fetches the losses only this often
 _LARGEST = 1536  # the side of the area that a scale may leave an exemplar with
 
 _log = logging.getLogger("texjax")
@@ -69,7 +73,7 @@ def train(
         DivergedError: if a loss turns NaN. The last checkpoint is from before that.
     """
     model = make_model(model) if isinstance(model, str) else model
-    given = as_picture(exemplar)
+    given, progression = as_picture(exemplar), adopted(progression)
     if folder is not None:
         runs.check_local(folder)
     key, steps = checked_key(key), model.steps if steps is None else steps
@@ -77,7 +81,7 @@ def train(
     pixels, mesh = at_training_size(model, given.pixels, scale, progression), make_mesh(devices)
     if backbone is not None and not _unchanged(model).needs_backbone:
         raise InputError(f"{model.name}'s {model.preset} preset takes no backbone. Leave it out.")
-    model = dataclasses.replace(model, batch=math.ceil(model.batch / mesh.size) * mesh.size)
+    model = model.replace(batch=math.ceil(model.batch / mesh.size) * mesh.size)
     writes, several = folder is not None and jax.process_index() == 0, jax.process_count() > 1
 
     with ExitStack() as stack:
@@ -131,7 +135,7 @@ def train(
         generator, done = keep(state), max(saved, 0)
         interrupted = interrupted or stack.enter_context(deferred_signals())
         while done < steps and not interrupted():
-            stop = min(steps, *(done // n * n + n for n in (checkpoint_every, _STEPS_A_LOOK)))
+            stop = min(steps, *(done // n * n + n for n in (checkpoint_every, _STEPS_A_REPORT)))
             state, terms = _advance(model, mesh, key_steps, state, stop - done, interrupted)
             done += len(terms)
             means = jax.tree.map(lambda *values: float(np.mean(values)), *jax.device_get(terms))
@@ -151,10 +155,10 @@ def at_training_size(
     progression: ArrayLike | None = None,
     name: str = "the exemplar",
 ) -> Pixels:
-    """The exemplar as the model will learn it, once it has been checked."""
+    """Check the exemplar, and resize it to what the model will learn."""
     pixels = check_visible(exemplar, name)
     check_scale(scale)
-    side, largest = math.sqrt(math.prod(pixels.shape[:2])), model.parts.largest_exemplar
+    side, largest = math.sqrt(math.prod(pixels.shape[:2])), model.recipe.largest_exemplar
     factor = min(largest / side, 1) if scale is None else scale
     if factor * side > (most := min(2 * largest, _LARGEST)):
         raise InputError(
@@ -168,12 +172,12 @@ def at_training_size(
 
 
 def _unchanged(model: Model) -> Model:
-    """A generator has no use for a caller's terms and optimiser, so it holds neither."""
-    return dataclasses.replace(model, changes=Changes())
+    """Drop a caller's terms and optimiser, for which a generator has no use."""
+    return model.replace(own_optimiser=None, loss_weights=(), extra_terms=())
 
 
 def _check_alike(folder: PathLike | None, saved: int, digest: int) -> None:
-    """Processes that differ would wait for one another for good, or train apart without a word."""
+    """Refuse processes that differ, which would wait for good, or train apart without a word."""
     for process, step in enumerate(steps := from_each(saved)):
         if step != steps[0]:
             first, other = ("no checkpoint" if n < 0 else f"step {n}" for n in (steps[0], step))
@@ -192,7 +196,7 @@ def _check_alike(folder: PathLike | None, saved: int, digest: int) -> None:
 def _advance(
     model: Model, mesh: Mesh, key: Array, state: State, count: int, interrupted: Callable[[], bool]
 ) -> tuple[State, list[Losses]]:
-    """At least one step. The host keeps only a few ahead, so that it can stop soon."""
+    """Take at least one step. The host keeps only a few ahead, so that it can stop soon."""
     terms: list[Losses] = []
     data = np.asarray(jax.random.key_data(key))
     while len(terms) < count and not (terms and interrupted()):

@@ -1,86 +1,77 @@
-"""A model: `init`, a pure `step` and `sample`, written once for any `Parts`.
+"""The front door to the models: the table of them, and checks on all that a caller gives one."""
 
-Both networks are updated at once, by the gradient of one sum of named loss terms.
-"""
-
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+import dataclasses
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from texjax.arrays import Pixels, Shape, Tree, opaque
-from texjax.errors import InputError, check_counts
+from texjax.arrays import Pixels, Tree, adopted, opaque
+from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material, unpack
-from texjax.inputs.pictures import check_visible
+from texjax.inputs.pictures import as_grey, check_visible, in_channels_of
 from texjax.inputs.sizes import checked_shape
 from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
+from texjax.losses.cooccurrence import cooccurrence_matrix
+from texjax.models import cooc, expand, spade, texturenet
+from texjax.models.canvas import Constants
+from texjax.models.recipe import ImageLoss, Losses, Recipe, Setup
+from texjax.models.terms import State, Weights
 from texjax.networks.backbone import Backbone
-from texjax.networks.layers import DiscriminatorOutput
 from texjax.retouching.inpainting import inpaint
-from texjax.runtime.devices import share_of
 from texjax.runtime.keys import checked_key
+from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.exemplars import without_alpha
-from texjax.training.blocks import painted
-from texjax.training.changes import Changes, changed
-from texjax.training.parts import Forward, Parts
-from texjax.training.state import Constants, Example, State, Weights
 
-Losses = dict[str, Array]  # each term's weighted value
+MODELS: dict[str, Mapping[str, Recipe]] = {
+    "cooc": cooc.PRESETS,
+    "expand": expand.PRESETS,
+    "texturenet": texturenet.PRESETS,
+    "spade": spade.PRESETS,
+}
 
-_checked_shape = partial(checked_shape, side=8192, maker="a generator")
+_SETTINGS = "guide", "colours", "rehearsals", "width", "crop", "padding"
+
+checked_result_shape = partial(checked_shape, side=8192, maker="a generator")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Model:
     """A kind of generator and how it is trained. `make_model` gives one, and explains its settings.
 
-    It holds no arrays, so its methods can be given to `jit`, `vmap` and `pmap` as they are.
-    A setting that its preset lacks is None.
+    It holds no arrays, so its methods can be given to `jit`, `vmap` and `pmap` as they are. It has
+    its recipe's attributes as its own, such as `steps`, `batch` and `needs_backbone`. A setting
+    that its preset lacks is None.
     """
 
     name: str
     preset: str
-    assemble: Callable[..., Parts] = field(repr=False)  # from `steps` and `settings`
-    steps: int  # the default, which the rate's decay is laid out for
-    batch: int  # over all devices
-    guide: str | None = None
-    colours: int | None = None
-    rehearsals: int | None = None
-    width: int | None = None
-    crop: int | None = None
-    padding: str | None = None  # "edge" for an expand generator from a file of format 1
-    changes: Changes = field(default=Changes(), repr=False)
+    recipe: Recipe
 
-    def __post_init__(self) -> None:
-        counts = {name: n for name, n in self.settings.items() if name not in ("guide", "padding")}
-        check_counts(batch=self.batch, **counts)
-        if self.crop and self.crop % 32:
-            raise InputError(f"the crop must be a multiple of 32, not {self.crop}.")
-        _ = self.parts  # which checks the rest
+    def __getattr__(self, name: str) -> Tree:
+        if name.startswith("_") or name == "recipe":  # as `pickle` asks of an empty one
+            raise AttributeError(name)
+        return self.settings.get(name) if name in _SETTINGS else getattr(self.recipe, name)
 
     @property
     def settings(self) -> dict[str, int | str]:
-        """Those that the preset has, beside the batch."""
-        names = "guide", "colours", "rehearsals", "width", "crop", "padding"
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        """Give the settings that the preset has, beside the batch."""
+        fields = vars(self.recipe) | vars(self.recipe.conditioning)
+        return {name: fields[name] for name in _SETTINGS if fields.get(name) is not None}
 
-    @property
-    def parts(self) -> Parts:
-        """The networks, the batch sampler and the loss terms."""
-        return changed(self.assemble(self.steps, **self.settings), self.changes)
-
-    @property
-    def needs_backbone(self) -> bool:
-        """Whether a loss term reads a pretrained network's features."""
-        return self.parts.features is not None
+    def replace(self, **fields: Tree) -> "Model":
+        """Return the model with other values for these fields of its recipe, such as `steps`."""
+        conditioning = self.recipe.conditioning
+        its = {name: fields.pop(name) for name in fields.keys() & vars(conditioning)}
+        fields["conditioning"] = dataclasses.replace(conditioning, **its)
+        return Model(self.name, self.preset, dataclasses.replace(self.recipe, **fields))
 
     def init(
         self,
@@ -91,80 +82,38 @@ class Model:
         backbone: Backbone | None = None,
         constants: Constants | None = None,
     ) -> State:
-        """The state before the first step.
+        """Return the state before the first step.
 
         Args:
             progression: For `spade`, the exemplar's progression map, if it isn't to be estimated.
             backbone: For a model that needs one. The default is VGG-19.
             constants: Those of an earlier state, which then aren't computed again.
         """
-        parts, pixels = self.parts, self.check_exemplar(exemplar, progression)
+        pixels = self.check_exemplar(exemplar, progression)
         if (values := values_of(pixels)) is not None and not opaque(values).all():
             # A generator would learn the seams of a rougher fill.
             pixels = unpack(inpaint(jax.random.key(0), values, ~opaque(values))).colour
         colour = jnp.asarray(without_alpha(Material(pixels, {})).colour, jnp.float32)
-        key_constants, key_data, key_params = jax.random.split(checked_key(key), 3)
-        if constants is None:
-            constants = parts.precompute(key_constants, colour, progression)
-            constants["exemplar"] = in_8_bits(colour)
-        backbone = checked_backbone(backbone, "vgg19") if parts.features else None
-        data = parts.sampler.prepare(key_data, colour, constants)
-        if backbone and parts.features:
-            data |= {"backbone": backbone, "features": parts.features(backbone, colour)}
-        return _first_state(self, key_params, State(jnp.int32(0), {}, {}, {}, {}, constants, data))
+        grey = None if progression is None else jnp.asarray(as_grey(progression, "the progression"))
+        backbone = checked_backbone(backbone, "vgg19") if self.recipe.needs_backbone else None
+        setup, known = Setup(colour, grey, driver_for()), jax.tree.map(jnp.asarray, constants)
+        return self.recipe.init(checked_key(key), setup, backbone, known)
 
     def step(
-        self,
-        key: PRNGKeyArray,
-        state: State,
-        *,
-        axis_name: Hashable | None = None,
-        mesh: Mesh | None = None,
+        self, key: Array, state: State, *, axis_name: Hashable = None, mesh: Mesh | None = None
     ) -> tuple[State, Losses]:
         """Update the generator and its discriminator on one batch, and give each loss term.
 
         Under `pmap`, give its `axis_name`; under `jit`, a `mesh`. The batch is then split between
         the devices, each of which must have the same key and state.
         """
-        gradients, statistics, losses = self.gradients(key, state, axis_name=axis_name, mesh=mesh)
-        params, optimiser = {}, {}
-        for part, old in state.params.items():
-            update = self.optimiser(part).update
-            changes, optimiser[part] = update(gradients[part], state.optimiser[part], old)
-            params[part] = optax.apply_updates(old, changes)
-        kept = jnp.minimum(self.parts.averaging, state.step / (state.step + 20))
-        average = optax.incremental_update(params["generator"], state.average, 1 - kept)
-        return State(state.step + 1, params, statistics, optimiser, average, *state[5:]), losses
+        return self.recipe.step(key, state, axis_name, mesh)
 
     def gradients(
-        self,
-        key: PRNGKeyArray,
-        state: State,
-        *,
-        axis_name: Hashable | None = None,
-        mesh: Mesh | None = None,
+        self, key: Array, state: State, *, axis_name: Hashable = None, mesh: Mesh | None = None
     ) -> tuple[dict[str, Tree], dict[str, Tree], Losses]:
-        """A step's gradients, new batch statistics and losses, before any update."""
-        batch, keys = self.examples(key, state, axis_name, mesh)
-        key_dropout = jax.random.fold_in(key, self.batch)  # lower numbers are the examples'
-
-        def mean(tree: Tree) -> Tree:
-            return tree if axis_name is None else jax.lax.pmean(tree, axis_name)
-
-        def total(params: dict[str, Tree]) -> tuple[Array, tuple[dict[str, Tree], Losses]]:
-            forward, statistics = self._forward(params, state, batch, keys, key_dropout, axis_name)
-            losses = {}
-            for term in self.parts.terms:
-                value = jnp.float32(0) if term.off else term.loss(forward)
-                if term.first_statistics and not term.off:
-                    value, running = value
-                    statistics[term.name] = mean(running)
-                losses[term.name] = term.weight * value
-            # With the mean both inside and outside, `pmap` and `shard_map` give the same gradient.
-            return mean(sum(losses.values())), (statistics, losses)
-
-        gradients, (statistics, losses) = jax.grad(total, has_aux=True)(state.params)
-        return mean(gradients), statistics, mean(losses)
+        """Compute a step's gradients, new batch statistics and losses, before any update."""
+        return self.recipe.gradients(key, state, axis_name, mesh)
 
     def sample(
         self,
@@ -173,61 +122,33 @@ class Model:
         shape: tuple[int, int],
         guide: ArrayLike | None = None,
     ) -> Float[Array, "h w c"]:
-        """A picture of `shape`, which follows `guide` or else a random one."""
-        shape = _checked_shape(shape)
-        key_noise, key_guide = jax.random.split(checked_key(key))
-        if guide is None:
-            guide = self.parts.conditioning.random(key_guide, weights.constants, shape)
-        return self.draw(self.noise(key_noise, shape), weights, shape, guide)
-
-    def noise(self, key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "n m c"]:
-        """What `draw` takes for a picture of `shape`."""
-        return jax.random.normal(key, (*self.canvas(shape), self.parts.geometry.noise))
+        """Make a picture of `shape`, which follows `guide` or else a random one."""
+        shape = checked_result_shape(shape)
+        checked = None if guide is None else self.check_guide(weights.constants, guide)
+        return self.recipe.sample(checked_key(key), weights, shape, checked)
 
     def draw(
         self, noise: ArrayLike, weights: Weights, shape: tuple[int, int], guide: ArrayLike | None
     ) -> Float[Array, "h w c"]:
-        """The picture for this noise and guide. A large one is painted in blocks."""
-        shape, (_, read, resize) = _checked_shape(shape), self.parts.conditioning
-        if jnp.shape(noise) != (wanted := (*self.canvas(shape), self.parts.geometry.noise)):
+        """Paint the picture for this noise and guide. A large one is painted in blocks."""
+        noise, shape = jnp.asarray(adopted(noise), jnp.float32), checked_result_shape(shape)
+        if noise.shape != (wanted := (*self.canvas(shape), self.recipe.geometry.noise)):
             raise InputError(
-                f"noise for a result of shape {shape} has shape {wanted}, not {jnp.shape(noise)}. "
+                f"noise for a result of shape {shape} has shape {wanted}, not {noise.shape}. "
                 "Make it with the generator's own noise()."
             )
-        if resize is not None:
-            sample = partial(self.sample, jax.random.key(0), weights)
-            guide = resize(sample, weights.constants, guide, shape)
-        return _draw(self, shape, noise, weights, read(weights.constants, guide, shape))
+        return self.recipe.draw(noise, weights, shape, self.check_guide(weights.constants, guide))
 
     def canvas(self, shape: tuple[int, int]) -> tuple[int, int]:
-        """The rows and columns of the noise for a result of `shape`, which is checked."""
-        return self.parts.geometry.canvas(_checked_shape(shape))
-
-    def networks(self, constants: Constants) -> dict[str, nn.Module]:
-        """The Flax modules, by the names that their parameters have in a `State`."""
-        generator, discriminator = self.parts.generator(constants), self.parts.discriminator
-        return {"generator": generator} | ({"critic": discriminator} if discriminator else {})
-
-    def optimiser(self, part: str) -> optax.GradientTransformation:
-        """That of the "generator" or the "critic"."""
-        own = None if part == "generator" else self.parts.discriminator_optimiser
-        return own or self.parts.optimiser
-
-    def examples(
-        self, key: PRNGKeyArray, state: State, axis_name: Hashable = None, mesh: Mesh | None = None
-    ) -> tuple[Example, Array]:
-        """This device's part of a batch, and a further key for each example."""
-        numbers = share_of(self.batch, axis_name, mesh)
-        keys = jax.vmap(lambda n: jax.random.split(jax.random.fold_in(key, n)))(numbers)
-        cut = jax.vmap(self.parts.sampler.example, (0, None, 0))
-        return cut(keys[:, 0], state, numbers), keys[:, 1]
+        """Give the rows and columns of the noise for a result of `shape`, which is checked."""
+        return self.recipe.geometry.canvas(checked_result_shape(shape))
 
     def check_exemplar(
         self, exemplar: ArrayLike, progression: ArrayLike | None, name: str = "the exemplar"
     ) -> Pixels:
-        """The exemplar, unless the model can't learn from it and this progression map."""
+        """Return the exemplar, unless the model can't learn from it and this progression map."""
         pixels = check_visible(exemplar, name)
-        if min(pixels.shape[:2]) < (side := self.parts.smallest_exemplar):
+        if min(pixels.shape[:2]) < (side := self.recipe.smallest_exemplar):
             raise InputError(
                 f"{name} is {pixels.shape[1]}x{len(pixels)}, and {self.name}'s {self.preset} "
                 f"preset needs {side} pixels a side. Use a larger picture or a larger scale."
@@ -238,106 +159,122 @@ class Model:
             check_guides(progression=(progression, progression))
         return pixels
 
-    def _forward(
-        self,
-        params: dict[str, Tree],
-        state: State,
-        batch: Example,
-        keys: Array,
-        key_dropout: PRNGKeyArray,
-        axis_name: Hashable,
-    ) -> tuple[Forward, dict[str, Tree]]:
-        networks, fixed = self.networks(state.constants), jax.lax.stop_gradient
-
-        def run(part: str, params: Tree, *inputs: Tree) -> tuple[Tree, Tree]:
-            network = networks[part]
-            if hasattr(network, "axis_name"):
-                network = network.clone(axis_name=axis_name)
-            output, new = network.apply(
-                {"params": params, "batch_stats": state.statistics[part]},
-                *inputs,
-                True,
-                method=_method(self.parts, part),
-                mutable="batch_stats",
-                rngs={"dropout": key_dropout},
-            )
-            return output, new.get("batch_stats", {})
-
-        def discriminate(params: Tree, images: Array, conditions: Tree) -> DiscriminatorOutput:
-            return run("critic", params, images, conditions)[0]
-
-        fake, own = run("generator", params["generator"], batch.inputs)
-        images = self.parts.to_image(state.constants, fake)
-        forward, statistics = Forward(state, batch, keys, fake, images), {"generator": own}
-        if (d_params := params.get("critic")) is not None:
-            d_real, statistics["critic"] = run("critic", d_params, batch.real, batch.real_condition)
-            # XLA runs these two as one.
-            d_fake = discriminate(d_params, fixed(fake), batch.condition)
-            g_fake = discriminate(fixed(d_params), fake, batch.condition)
-            forward = Forward(*forward[:5], d_params, discriminate, d_real, d_fake, g_fake)
-        return forward, statistics
+    def check_guide(self, constants: Constants, guide: object) -> Pixels | None:
+        """Return a caller's guide in the form that the model's conditioning takes."""
+        kind = self.recipe.conditioning.kind
+        if (kind is None) != (guide is None):
+            wrong = "needs a guide to draw" if kind else "takes no input. Leave it out"
+            raise InputError(f"a {self.name} generator {wrong}.")
+        if kind == "cooccurrence":
+            return _as_condition(constants, adopted(guide))
+        if kind == "picture":
+            return in_channels_of(guide, constants["exemplar"], "the input", 8)
+        if kind == "progression":
+            return as_grey(guide, "the progression")
+        return check_guides(orientation=guide).orientation
 
 
-def in_8_bits(image: Pixels) -> Array:
-    """As a generator keeps its exemplar."""
-    return jnp.round(255 * image.clip(0, 1)).astype(jnp.uint8)
+def make_model(
+    name: str,
+    *,
+    preset: str = "fast",
+    batch: int | None = None,
+    guide: str | None = None,
+    colours: int | None = None,
+    rehearsals: int | None = None,
+    width: int | None = None,
+    crop: int | None = None,
+    padding: str | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    loss_weights: Mapping[str, float] | None = None,
+    extra_terms: Mapping[str, ImageLoss] | None = None,
+) -> Model:
+    """Make a model, with its preset's settings for those that are left out.
 
+    Args:
+        name: "cooc", "expand", "texturenet" or "spade".
+        preset: "paper" for the paper's networks, "small" for its method at a size that a CPU can
+            train, or "fast" for a design of texjax's own.
+        batch: Examples in a step, over all devices.
+        guide: For spade, "progression" or "orientation".
+        colours: For cooc, how many the palette has, from 2 to 8.
+        rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
+        width: For the paper and small presets, the `width` of the networks.
+        crop: For the paper and small presets, the side of an example: a multiple of 32.
+        padding: For expand's paper preset, "zeros" or "edge", as in `ExpansionGenerator`.
+        optimiser: An optax transformation of gradients and parameters, for both networks. It
+            replaces the preset's schedule too.
+        loss_weights: Factors on the terms' own weights, by the names that `step` gives. A term at 0
+            isn't computed.
+        extra_terms: Losses of one's own for the generator, by name. Each takes a batch of its
+            images in 0..1, and gives a scalar: a mean over the batch, which devices may share.
 
-def _method(parts: Parts, part: str) -> Callable[..., Tree]:
-    return parts.generate if part == "generator" else parts.discriminate
-
-
-@partial(jax.jit, static_argnums=0)
-def _first_state(model: Model, key: PRNGKeyArray, state: State) -> State:
-    batch = jax.tree.map(lambda x: x[None], model.parts.sampler.example(key, state, state.step))
-    inputs = {"generator": (batch.inputs,), "critic": (batch.real, batch.real_condition)}
-    # With the default generator, compiling a draw for every layer takes five times as long.
-    key = jax.random.wrap_key_data(jax.random.bits(key, (4,)), impl="rbg")
-    variables = {
-        part: network.init(
-            jax.random.fold_in(key, len(part)),
-            *inputs[part],
-            False,
-            method=_method(model.parts, part),
-        )
-        for part, network in model.networks(state.constants).items()
-    }
-    params = {part: tree["params"] for part, tree in variables.items()}
-    statistics = {part: tree.get("batch_stats", {}) for part, tree in variables.items()}
-    for term in model.parts.terms:
-        if term.first_statistics and not term.off:
-            statistics[term.name] = term.first_statistics(state.lessons)
-    return state._replace(
-        params=params,
-        statistics=statistics,
-        optimiser={
-            part: _first_optimiser_state(model.optimiser(part), tree)
-            for part, tree in params.items()
-        },
-        average=jax.tree.map(jnp.copy, params["generator"]),
-    )
-
-
-def _first_optimiser_state(optimiser: optax.GradientTransformation, params: Tree) -> Tree:
-    state = optimiser.init(params)
-    try:
-        jax.eval_shape(optimiser.update, params, state, params)
-    except TypeError as error:
+    >>> make_model("spade", guide="orientation").batch
+    4
+    """
+    check_choice("model", name, MODELS)
+    check_choice("preset", preset, MODELS[name])
+    model = Model(name, preset, MODELS[name][preset])
+    given = {"batch": batch, "guide": guide, "colours": colours, "rehearsals": rehearsals}
+    given |= {"width": width, "crop": crop, "padding": padding}
+    settings = {setting: value for setting, value in given.items() if value is not None}
+    for setting in settings.keys() - {"batch", *model.settings}:
+        raise InputError(f"{name}'s {preset} preset has no {setting} to set. Leave it out.")
+    check_counts(**{n: value for n, value in settings.items() if n not in ("guide", "padding")})
+    if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(
-            f"the optimiser needs more than gradients and parameters: {error}. "
-            "Choose one that doesn't, such as optax.adamw."
-        ) from error
-    return state
+            "optimiser must be an optax transformation, such as optax.adamw(2e-4), "
+            f"not {optimiser!r:.60}."
+        )
+    own = [term.name for term in model.recipe.terms]
+    extra = sorted(checked_mapping("extra_terms", extra_terms).items())
+    terms = tuple((term, _checked_loss(term, loss, own)) for term, loss in extra)
+    weights = sorted(checked_mapping("loss_weights", loss_weights).items())
+    factors = [(term, _checked_factor(term, x, [*own, *dict(terms)])) for term, x in weights]
+    changed = tuple(pair for pair in factors if pair[1] != 1)
+    model = model.replace(**settings)
+    return model.replace(own_optimiser=optimiser, loss_weights=changed, extra_terms=terms)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _draw(model: Model, shape: Shape, noise: Array, weights: Weights, guide: Array | None) -> Array:
-    parts, constants = model.parts, weights.constants
-    variables = {"params": weights.params, "batch_stats": weights.statistics}
-    run: Callable = partial(parts.generator(constants).apply, variables, method=parts.generate)
+def settings_of(model: Model) -> dict[str, Tree]:
+    """List what files store of a model: `make_model`'s arguments, without a caller's changes."""
+    return {"name": model.name, "preset": model.preset, "batch": model.batch, **model.settings}
 
-    def paint(window: Array) -> Array:
-        return parts.to_image(constants, run(window[None], False)[0])
 
-    inputs = parts.inputs(constants, noise, guide, shape)
-    return jnp.clip(painted(paint, inputs, shape, parts.geometry), 0, 1)
+def _as_condition(constants: Constants, given: object) -> Float[Array, "n m bins"]:
+    """Make a co-occurrence tensor from one, or from a matrix or a picture."""
+    shape, colours = getattr(given, "shape", ()), len(constants["centres"])
+    if shape == (colours, colours):
+        return jnp.asarray(given, jnp.float32).reshape(1, 1, -1)
+    # With four bins, a tensor is what is too small to be a picture with alpha.
+    unlike_a_picture = colours > 2 or max(shape[:2], default=0) < cooc.STRIDE
+    if shape[2:] == (colours**2,) and 0 not in shape and unlike_a_picture:
+        return jnp.asarray(given, jnp.float32)
+    picture = in_channels_of(given, constants["exemplar"], "the input")
+    if min(picture.shape[:2]) < 2 * cooc.STRIDE:
+        return cooccurrence_matrix(picture, cooc.palette_of(constants)).reshape(1, 1, -1)
+    return cooc.tensor_of(picture, cooc.palette_of(constants), stride=cooc.STRIDE)
+
+
+def _checked_loss(name: str, loss: object, own: Sequence[str]) -> ImageLoss:
+    if name in (*own, "step"):  # a run's history has its steps under that name
+        raise InputError(f"the model uses the name {name!r} already. Give your term another.")
+    if not callable(loss):
+        raise InputError(
+            f"the term {name!r} must be a function from a batch of images to a scalar."
+        )
+    try:
+        hash(loss)
+    except TypeError:
+        return partial(loss)  # which is hashed by its identity
+    return loss
+
+
+def _checked_factor(name: str, given: object, terms: Sequence[str]) -> float:
+    check_choice("term", name, terms)
+    x = values_of(given)
+    if x is None or x.shape or x.dtype.kind not in "fiu" or not math.isfinite(x):
+        raise InputError(
+            f"the weight of {name} must be one number, and not a traced one: {given!r:.60}."
+        )
+    return float(x)

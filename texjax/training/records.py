@@ -1,6 +1,5 @@
 """What a run keeps: a checkpoint of the state, the generator, previews and a loss plot."""
 
-import dataclasses
 import hashlib
 import math
 from pathlib import Path
@@ -16,15 +15,15 @@ from PIL import Image, ImageDraw
 from texjax.arrays import Tree
 from texjax.errors import InputError
 from texjax.io.files import PathLike
-from texjax.io.images import write_image
+from texjax.io.image_writing import write_image
 from texjax.io.runs import GENERATOR, Checkpoint
 from texjax.io.trees import checksum
+from texjax.models.fast import CROP
+from texjax.models.recipe import on_images
+from texjax.models.terms import State
 from texjax.runtime.devices import is_key
-from texjax.training.changes import on_images
-from texjax.training.fast.preset import CROP
 from texjax.training.generator import Generator
-from texjax.training.model import Model, State
-from texjax.training.models import model_of
+from texjax.training.model import Model, make_model
 
 History = list[dict[str, float]]  # each term's mean over some steps, and the last one's "step"
 
@@ -33,7 +32,7 @@ _PANEL = 90, 640
 _ROUNDING = 0.05  # of a term's value, between one kind of device and another
 
 
-class Objective(TypedDict):
+class LossRecord(TypedDict):
     """What a run lowers and how, as far as that can be told without the caller's code."""
 
     weights: dict[str, float | None]  # of every term. None is one that isn't known
@@ -44,15 +43,15 @@ class Objective(TypedDict):
 class RunSettings(TypedDict):
     """What a checkpoint holds as JSON."""
 
-    model: dict[str, int | str]
+    model: dict[str, Tree]
     exemplar: str  # its fingerprint
     backbone: str | None
-    objective: Objective
+    objective: LossRecord
     history: History
 
 
 def fingerprint(*pictures: object) -> str:
-    """A hash of their shapes and values."""
+    """Hash the pictures' shapes and values."""
     digest = hashlib.sha256()
     for picture in pictures:
         pixels = np.asarray(() if picture is None else picture, np.float32)
@@ -60,31 +59,31 @@ def fingerprint(*pictures: object) -> str:
     return digest.hexdigest()
 
 
-def objective_of(model: Model, channels: int) -> Objective:
-    """For an exemplar with this many colour channels."""
+def objective_of(model: Model, channels: int) -> LossRecord:
+    """Record a model's losses, for an exemplar with this many colour channels."""
     side = model.crop or CROP
     number, y, x, channel = np.indices((model.batch, side, side, channels), np.float32)
     probe = 0.45 + 0.4 * np.sin((y * y + x * (x + y)) / 80 + channel + number)
-    factors, extra = dict(model.changes.loss_weights), model.changes.extra_terms
+    recipe, factors = model.recipe, dict(model.recipe.loss_weights)
     return {
-        "weights": {term.name: float(term.weight) for term in model.parts.terms},
+        "weights": {term.name: float(term.weight) for term in recipe.terms},
         "values": {
             name: float(on_images(name, loss, jnp.asarray(probe)))
-            for name, loss in extra
+            for name, loss in recipe.extra_terms
             if factors.get(name, 1)
         },
-        "own_optimiser": model.changes.optimiser is not None,
+        "own_optimiser": recipe.own_optimiser is not None,
     }
 
 
 def to_checkpoint(state: State, key: PRNGKeyArray, settings: RunSettings) -> Checkpoint:
-    """All of the state but its training data, which is made anew on resuming."""
+    """Gather all of the state but its training data, which is made anew on resuming."""
     arrays = jax.device_get(_arrays(state))
     return Checkpoint(int(arrays["step"]), settings, arrays | {"key": jax.random.key_data(key)})
 
 
 def restored(folder: PathLike, fresh: State, checkpoint: Checkpoint) -> State:
-    """The stored state, with the training data of `fresh`, whose arrays it must have."""
+    """Return the stored state, with the training data of `fresh`, whose arrays it must have."""
     ours, theirs = _arrays(fresh), checkpoint.arrays
     for part in "params", "statistics", "optimiser":
         if _shapes(ours[part]) != _shapes(theirs.get(part, {})):
@@ -92,24 +91,24 @@ def restored(folder: PathLike, fresh: State, checkpoint: Checkpoint) -> State:
             raise _another(folder, f"with {other}")
 
     def fill(empty: Tree, stored: Tree) -> Tree:
-        """A branch with no arrays isn't stored."""
+        """Put the stored arrays in their places. A branch with none isn't stored."""
         if isinstance(empty, dict):
             return {name: fill(part, stored.get(name, {})) for name, part in empty.items()}
         if is_key(empty):
             return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(empty))
         return None if empty is None else stored
 
-    bare = fresh._replace(lessons={})
+    bare = fresh._replace(data={})
     whole = fill(serialization.to_state_dict(bare), theirs)
-    return serialization.from_state_dict(bare, whole)._replace(lessons=fresh.lessons)
+    return serialization.from_state_dict(bare, whole)._replace(data=fresh.data)
 
 
 def resumed(model: Model, stored: RunSettings) -> Model:
-    """The caller's model, with what a run keeps whatever is asked: its batch and its padding."""
-    theirs = model_of(stored["model"])
-    if (theirs.name, theirs.preset) != (model.name, model.preset):
+    """Give the caller's model what a run keeps whatever is asked: its batch and its padding."""
+    theirs = stored["model"]
+    if (theirs["name"], theirs["preset"]) != (model.name, model.preset):
         return model
-    return dataclasses.replace(model, batch=theirs.batch, padding=theirs.padding)
+    return model.replace(**{name: theirs[name] for name in theirs.keys() & {"batch", "padding"}})
 
 
 def check_same_run(folder: PathLike, stored: RunSettings, wanted: RunSettings) -> None:
@@ -118,9 +117,8 @@ def check_same_run(folder: PathLike, stored: RunSettings, wanted: RunSettings) -
         raise _another(folder, "on another exemplar, scale or progression map")
     for name, value in stored["model"].items():
         if (ours := wanted["model"].get(name)) != value:
-            raise _another(
-                folder, f"with the {'model' if name == 'name' else name} {value}, not {ours}"
-            )
+            setting = "model" if name == "name" else name
+            raise _another(folder, f"with the {setting} {value}, not {ours}")
     if difference := _difference(stored["objective"] or _of_format_1(stored), wanted["objective"]):
         raise _another(folder, difference)
     if stored["backbone"] != wanted["backbone"]:
@@ -128,7 +126,7 @@ def check_same_run(folder: PathLike, stored: RunSettings, wanted: RunSettings) -
 
 
 def digest(settings: RunSettings, key: PRNGKeyArray, *counts: int) -> int:
-    """A number that two processes share only if they are to train alike."""
+    """Compute a number that two processes share only if they are to train alike."""
     # The values of a caller's terms may round differently from machine to machine.
     objective = settings["objective"] | {"values": {}}
     described = [settings | {"objective": objective, "history": []}, list(map(int, counts))]
@@ -146,7 +144,7 @@ def publish(folder: PathLike, generator: Generator, step: int, history: History)
 
 
 def plot(history: History) -> np.ndarray:
-    """One panel for each term, with its range and its latest value."""
+    """Draw a panel for each term, with its range and its latest value."""
     names, (height, width) = [name for name in history[-1] if name != "step"], _PANEL
     page = Image.new("RGB", (width, height * len(names) + 20), "white")
     pen, last = ImageDraw.Draw(page), history[-1]["step"]
@@ -167,36 +165,35 @@ def plot(history: History) -> np.ndarray:
 
 
 def _arrays(state: State) -> Tree:
-    """Nested dictionaries of what NumPy can hold."""
+    """Lay the state out as nested dictionaries of what NumPy can hold."""
 
     def plain(tree: Tree) -> Tree:
         if isinstance(tree, dict):
             return {name: plain(part) for name, part in tree.items() if part is not None}
         return jax.random.key_data(tree) if is_key(tree) else tree
 
-    return plain(serialization.to_state_dict(state._replace(lessons={})))
+    return plain(serialization.to_state_dict(state._replace(data={})))
 
 
 def _shapes(tree: Tree) -> dict[str, tuple[int, ...]]:
     return {jax.tree_util.keystr(at): np.shape(x) for at, x in jax.tree.leaves_with_path(tree)}
 
 
-def _of_format_1(stored: RunSettings) -> Objective:
-    """Such a run names its terms in its history alone. Their weights are taken for the preset's."""
-    weights = {term.name: term.weight for term in model_of(stored["model"]).parts.terms}
+def _of_format_1(stored: RunSettings) -> LossRecord:
+    """Infer the losses of a run that names them only in its history, with the preset's weights."""
+    weights = {term.name: term.weight for term in make_model(**stored["model"]).terms}
     names = stored["history"][-1].keys() - {"step"} if stored["history"] else weights
     return {"weights": {n: weights.get(n) for n in names}, "values": {}, "own_optimiser": False}
 
 
-def _difference(theirs: Objective, ours: Objective) -> str | None:
-    """How a run was trained, where that is not as it would go on."""
+def _difference(theirs: LossRecord, ours: LossRecord) -> str | None:
+    """Say how a run was trained, where that is not as it would go on."""
     for name in sorted(theirs["weights"].keys() ^ ours["weights"].keys()):
         return f"{'with' if name in theirs['weights'] else 'without'} the term {name}"
     for name, weight in theirs["weights"].items():
-        if weight is not None and not math.isclose(
-            weight, ours["weights"][name] or 0, rel_tol=1e-6
-        ):
-            return f"with a weight of {weight:g} on {name}, not {ours['weights'][name]:g}"
+        wanted = ours["weights"][name] or 0
+        if weight is not None and not math.isclose(weight, wanted, rel_tol=1e-6):
+            return f"with a weight of {weight:g} on {name}, not {wanted:g}"
     for name, value in theirs["values"].items():
         if not np.isclose(ours["values"].get(name, value), value, _ROUNDING, 1e-7, equal_nan=True):
             return f"with another function as the term {name}"

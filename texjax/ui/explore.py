@@ -1,4 +1,7 @@
-"""The Explore tab: editing the condition of a cooc generator, as in Darzi et al.'s tool."""
+"""The Explore tab: editing the condition of a cooc generator, as in Darzi et al.'s tool.
+
+Its second tab trains such a generator on one's own photo, as `texjax train` does.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,47 +13,45 @@ import gradio as gr
 import jax
 import numpy as np
 
+import texjax
 from texjax.errors import InputError
-from texjax.ui import explore_views as views, settings, train
-from texjax.ui.brush import Strokes, brush_pad
+from texjax.io.image_reading import Picture
+from texjax.io.input_files import InputFiles
+from texjax.training.loop import at_training_size
+from texjax.ui import choices as shown, components
 from texjax.ui.choices import SHAPE, Choices, Session, layer_of, load
-from texjax.ui.components import (
-    Updates,
-    clickable,
-    dropzone,
-    message_box,
-    on_each,
-    on_latest,
-    slider,
-)
-from texjax.ui.files import ServedFiles
-from texjax.ui.messages import error_lines, lines
-from texjax.ui.results import Result
-from texjax.ui.tasks import TaskQueue
+from texjax.ui.components import Updates, clickable, error_lines, lines, on_latest, slider
+from texjax.ui.picker import Picker
+from texjax.ui.results import ServedFiles, TaskResult, save_links
+from texjax.ui.tasks import Panel, Task, TaskQueue
 
 _Value = TypeVar("_Value")
 
 _SHIPPED = "cooc", "cooc-small"
 _WAIT = "Drawing. The first time, this compiles for a while…"
+_PRESETS = [
+    ("fast: texjax's own design, about 4 minutes on a CPU", "fast"),
+    ("small: the paper's method, about 15 minutes", "small"),
+]
 
 # Events that replace the session take turns, or one would undo another.
 _TURNS = "explore"
-_in_turn_on = partial(on_each, concurrency_id=_TURNS)
+_in_turn_on = partial(components.on_each, concurrency_id=_TURNS)
 
 
 def build(tasks: TaskQueue, run: str, tab: gr.Tab) -> None:
-    """It opens on the generator in `run`."""
+    """Build the tab, which opens on the generator in `run`."""
     with gr.Tabs() as tabs:
         with gr.Tab("Steer a generator", id="steer"):
             controls = Controls(tasks.files)
         with gr.Tab("Train on your own photo", id="train", render_children=True):
-            photo, panel = train.build(tasks)
+            photo, panel = _training_tab(tasks)
 
     def started(session: Session | None) -> Session:
         return session or Session(tuple(map(Choices.of, dict.fromkeys([run, *_SHIPPED]))))
 
     def dropped(session: Session | None, path: str) -> Updates:
-        """A photo goes to the other tab, to be trained on."""
+        """Open a dropped generator, or send a photo to the other tab to be trained on."""
         updates: Updates = {controls.drop: None, controls.refusal: ""}
         if Path(path).suffix.lower() != ".safetensors":
             return updates | photo.choose(path) | {tabs: gr.Tabs(selected="train")}
@@ -59,7 +60,7 @@ def build(tasks: TaskQueue, run: str, tab: gr.Tab) -> None:
         except InputError as error:
             return updates | {controls.refusal: error_lines(tasks.files, error)}
 
-    def trained(session: Session | None, result: Result) -> Updates:
+    def trained(session: Session | None, result: TaskResult) -> Updates:
         opened = started(session).opening(str(result.path))
         return controls.open(opened) | {tabs: gr.Tabs(selected="steer")}
 
@@ -71,7 +72,7 @@ def build(tasks: TaskQueue, run: str, tab: gr.Tab) -> None:
 
 
 class Controls:
-    """Each changes the `Session` in `state`, and every change of that draws the texture again."""
+    """The steering tab. Each control changes the `Session`, which draws the texture again."""
 
     def __init__(self, files: ServedFiles) -> None:
         self.files, self.state = files, gr.State()
@@ -79,8 +80,10 @@ class Controls:
             with gr.Column(scale=3):
                 self.generators = clickable("explore-generators", classes="generators")
             with gr.Column(scale=2):
-                self.drop = dropzone("Drop a photo to train on, or a generator", "explore-run")
-                self.refusal = message_box("explore-refusal")
+                self.drop = components.dropzone(
+                    "Drop a photo to train on, or a generator", "explore-run"
+                )
+                self.refusal = components.message_box("explore-refusal")
         with gr.Row(elem_id="explore-columns"):
             with gr.Column(min_width=260, scale=3):
                 gr.Markdown("**Pick a spot** on the exemplar, or slide between two.")
@@ -88,8 +91,8 @@ class Controls:
                 self.mix = slider("explore-mix", "From A to B", (0, 1), 0.01, Choices.mix)
                 with gr.Row():
                     self.end = gr.Radio(["A", "B"], value="A", label="A click moves")
-                    self.seed = settings.seed_box()
-                self.status = message_box("explore-status", lines(files, [_WAIT]))
+                    self.seed = components.seed_box()
+                self.status = components.message_box("explore-status", lines(files, [_WAIT]))
             with gr.Column(min_width=260, scale=3):
                 gr.Markdown("**Pick a bin**: how often two colours lie together.")
                 self.matrix = clickable("explore-matrix")
@@ -99,9 +102,11 @@ class Controls:
                 self.changes = clickable("explore-changes")
                 self.reset = gr.Button("Reset the bins", size="md")
             with gr.Column(min_width=300, scale=5, elem_id="explore-result"):
-                gr.HTML(f"<b>Brush</b> to change the chosen bin only there.{views.OUTLINE}")
+                gr.HTML(f"<b>Brush</b> to change the chosen bin only there.{shown.OUTLINE}")
                 layer = layer_of(Choices.chosen)
-                self.texture = brush_pad("explore-texture", colours=["#ffffff"], layer=layer)
+                self.texture = components.brush_pad(
+                    "explore-texture", colours=["#ffffff"], layer=layer
+                )
                 self.links = clickable("explore-links")
         self.drawn = [self.generators, self.exemplar, self.matrix, self.changes]
         self.drawn += [self.texture, self.links, self.status]
@@ -109,14 +114,14 @@ class Controls:
         self._listen()
 
     def open(self, session: Session) -> Updates:
-        """For `outputs`. The generator may be slow to draw, so the last one's work goes at once."""
+        """Update `outputs`. A generator may be slow to draw, so the last one's work is cleared."""
         choices = session.open
         return {
             self.state: session,
             self.mix: choices.mix,
             self.change: choices.doublings.get(choices.chosen, 0),
-            self.generators: views.generators(self.files, session),
-            self.exemplar: views.exemplar(self.files, choices),
+            self.generators: shown.generator_buttons(self.files, session),
+            self.exemplar: shown.exemplar_with_spots(self.files, choices),
             self.matrix: "",
             self.changes: "",
             self.texture: gr.update(
@@ -175,19 +180,19 @@ class Controls:
             return {self.status: gr.skip()}
         choices, condition = session.open, session.open.condition()
         updates: Updates = {
-            self.generators: views.generators(self.files, session),
-            self.exemplar: views.exemplar(self.files, choices),
-            self.matrix: views.matrix(choices, np.asarray(condition)),
-            self.changes: views.changes(choices),
+            self.generators: shown.generator_buttons(self.files, session),
+            self.exemplar: shown.exemplar_with_spots(self.files, choices),
+            self.matrix: shown.bin_buttons(choices, np.asarray(condition)),
+            self.changes: shown.change_buttons(choices),
         }
         try:
-            key = jax.random.key(settings.parse_seed(seed))
+            key = jax.random.key(components.parse_seed(seed))
         except InputError as error:
             return updates | {self.status: error_lines(self.files, error)}
         address = self.files.show(load(choices.run).sample(key, SHAPE, condition), transient=True)
         return updates | {
             self.texture: gr.update(picture=address),
-            self.links: views.save_links(self.files, choices, address),
+            self.links: shown.download_links(self.files, choices, address),
             self.status: "",
         }
 
@@ -200,5 +205,47 @@ def _changed(choices: Choices, doublings: float) -> Choices:
     return replace(choices, doublings=choices.doublings | {choices.chosen: doublings})
 
 
-def _brushed(choices: Choices, strokes: Strokes) -> Choices:
+def _brushed(choices: Choices, strokes: components.Strokes) -> Choices:
     return replace(choices, strokes=strokes)
+
+
+def _training_tab(tasks: TaskQueue) -> tuple[Picker, Panel]:
+    """Build the tab. Its panel's result is the generator's file."""
+    gr.Markdown(
+        "A generator learns one photo. Choose one whose look changes from place to place, as that "
+        "is what you will steer. Keep this page open until it is done."
+    )
+    with gr.Row():
+        with gr.Column(scale=2):
+            photo = Picker(tasks.files, "train", "stones", components.corner_pad)
+        with gr.Column(scale=3):
+            preset = gr.Radio(_PRESETS, value="fast", label="Generator")
+            length = slider("train-length", "Length, in per cent of that", (1, 100), 1, 100)
+            with gr.Row():
+                scale, seed = components.scale_box(), components.seed_box()
+            panel = Panel(tasks, "train", "Train")
+
+    panel.runs(_train, [photo.source, photo.pad, preset, length, scale, seed])
+    return photo, panel
+
+
+def _train(
+    task: Task,
+    source: str,
+    corners: components.Corners,
+    preset: str,
+    per_cent: float,
+    scale: str | None,
+    seed: float | None,
+) -> TaskResult:
+    key = jax.random.key(components.parse_seed(seed))
+    model = texjax.make_model("cooc", preset=preset)
+    # The learning rate's decay is laid out for the model's own steps.
+    model = model.replace(steps=round(model.steps * per_cent / 100))
+    photo, name = components.straightened(InputFiles().exemplars([source]), corners)
+    pixels = at_training_size(model, photo.images[0], components.parse_scale(scale), name=name)
+    picture = Picture(np.asarray(pixels), photo.bits, photo.profile)
+    task.status = "Measuring the photo and compiling, which takes a minute or two on a CPU…"
+    generator = texjax.train(key, model, picture, scale=1, progress=task.begin("training"))
+    generator.save(path := task.folder / f"{Path(source).stem}-{preset}.safetensors")
+    return TaskResult(path, save_links(task.files, path))

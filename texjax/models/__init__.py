@@ -1,0 +1,1 @@
+"""The generators' models, as pure functions: `init`, `step(key, state)` and `sample`."""

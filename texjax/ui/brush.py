@@ -1,1 +1,0 @@
-from texjax.ui.components import Strokes, brush_pad, drawn  # noqa: F401  # HANDOVER

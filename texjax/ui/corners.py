@@ -1,1 +1,0 @@
-from texjax.ui.components import Corners, corner_pad, straightened  # noqa: F401  # HANDOVER

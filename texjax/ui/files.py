@@ -1,1 +1,0 @@
-from texjax.ui.results import ServedFiles  # noqa: F401  # HANDOVER

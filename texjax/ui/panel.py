@@ -1,1 +1,0 @@
-from texjax.ui.tasks import Panel  # noqa: F401  # HANDOVER
