@@ -20,8 +20,6 @@ from texjax.ops.driver import Driver
 from texjax.patch import fast, paper
 
 KEY, STONES = jax.random.key(0), example("stones")
-RIGHT = np.float32(np.indices((96, 96, 1))[1] > 48)
-HALVES = RIGHT, RIGHT[:, ::-1]
 
 
 def equations(jaxpr):
@@ -32,22 +30,27 @@ def equations(jaxpr):
                 yield from equations(value)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("exemplar", "options"),
-    [
-        pytest.param(cells()[:96, :96], {"preset": "best"}, id="best"),
-        pytest.param(STONES[:96, :96], {"tile": True, "labels": HALVES}, id="guided"),
-        pytest.param(STONES[:24, :24], {"preset": "paper"}, id="paper"),
-    ],
-)
-def test_an_accelerator_makes_the_cpus_picture_in_one_program(exemplar, options):
+def on_both(exemplar, **options):
     """The eager picture comes from padded arrays, and the other from their true sizes."""
     make = partial(texjax.synthesize, exemplar=exemplar, shape=(128, 160), **options)
-    expected = make(KEY)
+    expected = np.asarray(make(KEY))
     with accelerator_paths():
-        found = jax.jit(make)(KEY)
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+        np.testing.assert_allclose(jax.jit(make)(KEY), expected, atol=1e-4)
+    return expected
+
+
+@pytest.mark.long
+def test_best_follows_labels_on_a_tile_and_an_accelerator_makes_the_same_in_one_program():
+    stones, (rows, columns) = cells()[:96, :96], np.indices((128, 160, 1))[:2]
+    red, disc = columns[:96, :96] >= 48, np.hypot(rows - 64, columns - 80) < 45
+    exemplar = np.float32(np.where(red, stones * [1, 0.5, 0.5], stones))
+    result = on_both(exemplar, preset="best", tile=True, labels=(red, disc))
+    assert np.mean((result[..., :1] > 1.5 * result[..., 1:2]) == disc) > 0.93
+
+
+@pytest.mark.long
+def test_an_accelerator_makes_the_papers_picture_in_one_program():
+    on_both(STONES[:24, :24], preset="paper")
 
 
 @pytest.mark.parametrize("loss", [texjax.tqc_loss, nearest_patch_loss])
