@@ -6,6 +6,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -28,8 +29,27 @@ BLOCKS = [text for language, text in EXAMPLES if language == "python"]
 LINES = [text.removeprefix(".venv/bin/") for language, text in EXAMPLES if language == "sh"]
 COMMANDS = [line for line in (*LINES, *TASKS["demo"][1]) if line.startswith("texjax ")]
 
-# What makes the Python examples brief, and changes nothing that they show.
-BRIEFER = {"range(10)": "range(2)", "rehearsals=4": "rehearsals=1", ", 50, loop": ", 6, loop"}
+# Smaller numbers, for the Python examples that would take longer to run than to compile.
+BRIEFER = {
+    "range(10)": "range(2)",
+    "rehearsals=4": "rehearsals=1",
+    "(240, 320), 50,": "(64, 64), 6,",
+    "compress(key, image, ratio=0.01)": "compress(key, image[:64, :64], ratio=0.4)",
+    "summarise(key, image,": "summarise(key, image[:64, :64],",
+    "summary, (512, 512)": "summary, (64, 64)",
+}
+# And for the commands, the side of their photos and further flags. The last match counts.
+SMALLER = {
+    "synth": (288, "--size 96"),
+    "extend": (288, "--size 320"),
+    "--method": (64, "--steps 2 --backbone resnet18 --size 64"),
+    "synth leaves .*--method": (64, "--steps 2 --backbone resnet18 --size 64 --scale 0.25"),
+    "transfer|edit": (64, "--steps 2 --backbone resnet18"),
+    "train": (128, "--steps 2"),
+    "sample": (64, "--size 64"),
+    "video": (64, "--size 64 --frames 6"),
+    " compress": (64, "--ratio 0.4"),
+}
 
 
 def supply(name, photo):
@@ -38,7 +58,7 @@ def supply(name, photo):
     if name.endswith(".mp4"):
         texjax.write_clip(name, swaying(6, 64))
     elif name.endswith(".texjax"):
-        shutil.copy(ROOT / "tests" / "representation" / "picture-v1.texjax", name)
+        Path(name).write_bytes(texjax.compress(jax.random.key(0), photo[:64, :64]).data)
     elif name == "run":
         Path(name).mkdir()
         shutil.copy(texjax.examples.generator_path("expand"), "run/generator.safetensors")
@@ -101,24 +121,14 @@ def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resne
 @pytest.mark.parametrize("command", [each for each in COMMANDS if each != "texjax ui"])
 def test_a_command_writes_its_result(command, resnet18):
     """It is run small, with two steps where it would take hundreds. `tests/ui` runs the page."""
-    name, photo, flags = command.split()[1], LEAVES, ""  # Of two flags, the last counts.
-    if "--method" in command or name in ("transfer", "edit"):
-        photo, flags = LEAVES[:64, :72], "--steps 2 --backbone resnet18"
-        flags += " --size 64" * (name == "synth")
-        flags += " --scale 0.25" if command.split()[2] == "leaves" else ""
-    elif name == "train":
-        photo, flags = LEAVES[:128, :128], "--steps 2"
-    elif name in ("synth", "sample", "video"):
-        flags = {"synth": "--size 256", "sample": "--size 64", "video": "--size 64 --frames 6"}[
-            name
-        ]
-    elif name == "extend":
-        flags = "--size 320"
-    run(f"{prepared(command, photo)} {flags}")
+    matches = [row for pattern, row in SMALLER.items() if re.search(pattern, command)]
+    side, flags = matches[-1] if matches else (288, "")
+    photo = LEAVES[:side, : side + 8]
+    run(f"{prepared(command, photo)} {flags}")  # where a flag comes twice, the last counts
     output = Path(re.search(r" -o (\S+)", command)[1])
     results = list(Path().glob(f"{output.stem}*{output.suffix}"))
     assert results
-    if name in ("transfer", "edit"):  # whose results have the size of their subject
+    if re.search("transfer|edit", command):  # whose results have the size of their subject
         assert texjax.read_image(results[0]).shape == photo.shape
 
 
