@@ -15,7 +15,9 @@ import pytest
 
 import texjax
 from tests.accelerator import accelerator_paths
-from tests.marks import first_in_ci
+from tests.ops.precision import in_float64
+from texjax.losses.gram import grain_loss, measure_grain
+from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.random((3, 16, 17, 3), np.float32)
@@ -64,14 +66,18 @@ def test_no_public_loss_is_left_out():
 
 
 @every_loss
-def test_jit_and_vmap_change_nothing(name):
-    plain = jnp.stack([LOSSES[name](image, B) for image in (A, C)])
-    chex.assert_shape(plain, (2,))
-    chex.assert_type(plain, jnp.float32)
-    jitted = jnp.stack([compiled(name)(image, B)[0] for image in (A, C)])
-    batched = jax.jit(jax.vmap(LOSSES[name], (0, None)))(np.stack([A, C]), B)
-    chex.assert_trees_all_close(plain, jitted, batched, rtol=1e-3)
+def test_jit_vmap_and_bfloat16_features_change_nothing(name):
+    images, target = np.stack([A, C]).astype(jnp.bfloat16), B.astype(jnp.bfloat16)
+    pairs = [(np.float32(image), np.float32(target)) for image in images]
+    plain = np.stack([LOSSES[name](*pair) for pair in pairs])
+    jitted = np.stack([compiled(name)(*pair)[0] for pair in pairs])
+    batched = jax.jit(jax.vmap(LOSSES[name], (0, None)))(images, target)
+    chex.assert_shape([plain, batched], (2,))
+    chex.assert_type([plain, batched], jnp.float32)
+    np.testing.assert_allclose(plain, jitted, rtol=1e-3)
+    np.testing.assert_allclose(batched, jitted, rtol=1e-4)
     assert plain[0] != plain[1]
+    assert jax.eval_shape(jax.grad(LOSSES[name]), images[0], target).dtype == jnp.bfloat16
 
 
 @every_loss
@@ -95,7 +101,8 @@ def test_gradients_match_finite_differences(name, side):
 @every_loss
 def test_flat_black_and_identical_images_give_finite_values_and_gradients(name):
     images = A, np.zeros_like(A), np.full_like(A, 0.6), np.ones_like(A)
-    chex.assert_tree_all_finite([compiled(name)(a, b) for a in images for b in images])
+    results = [compiled(name)(a, b) for a in images for b in images]
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(results))
 
 
 @every_loss
@@ -109,22 +116,52 @@ def test_wrong_shapes_are_refused(name):
 
 
 @every_loss
-def test_bfloat16_features_give_the_float32_loss_of_the_same_numbers(name):
-    a, b = (jnp.asarray(x, jnp.bfloat16) for x in (A, B))
-    found = jax.jit(LOSSES[name])(a, b)
-    chex.assert_type(found, jnp.float32)
-    np.testing.assert_allclose(found, compiled(name)(np.float32(a), np.float32(b))[0], rtol=1e-4)
-    assert jax.eval_shape(jax.grad(LOSSES[name]), a, b).dtype == jnp.bfloat16
+def test_in_64_bit_mode_a_loss_of_float64_arrays_is_computed_in_float32(name, x64):
+    step, wide = jax.value_and_grad(LOSSES[name]), np.float64(B)
+    assert in_float64(lambda image: step(image, wide), A) == []
+    assert jax.eval_shape(LOSSES[name], wide, wide).dtype == jnp.float32
 
 
-@pytest.mark.parametrize("name", ["gram", "guided_correspondence"])
-def test_an_accelerators_path_gives_the_cpus_values_and_gradients(name):
-    def step():
-        return jax.jit(jax.value_and_grad(LOSSES[name], (0, 1)))(A, B)
+def test_in_64_bit_mode_so_is_every_other_statistic(x64):
+    def statistics(image):
+        palette = texjax.fit_palette(jax.random.key(0), jnp.tile(image, (8, 8, 1)), 2)
+        wide = texjax.Palette(*np.float64(PALETTE))
+        maps = texjax.GuideMaps(*np.float64([RAMP, RAMP]), np.float64(2))
+        return (
+            palette,
+            texjax.cooccurrence_matrix(image, wide),
+            texjax.tqc_matrix(jnp.stack([image, image])),
+            texjax.gram_loss(image, np.eye(3)),
+            texjax.smoothness_loss(image, sigma=np.float64(2)),
+            texjax.guided_correspondence_loss(image, B, labels=maps, bandwidth=np.float64(1)),
+            colour_loss(image, colour_quantiles(image)),
+            grain_loss(image, measure_grain(image)),
+        )
 
-    expected = step()
+    assert in_float64(statistics, A) == []
+
+
+@every_loss
+def test_a_pytorch_tensor_that_requires_grad_is_taken_as_its_values(name):
+    import torch
+
+    def program(*arrays):
+        traced = jax.make_jaxpr(lambda: LOSSES[name](*arrays))()
+        return [x.primitive for x in traced.eqns], traced.consts
+
+    found, wanted = program(*(torch.tensor(x, requires_grad=True) for x in (A, B))), program(A, B)
+    assert found[0] == wanted[0]
+    np.testing.assert_equal(
+        *([np.asarray(x) for x in each[1] if x.shape] for each in (found, wanted))
+    )
+
+
+def test_an_accelerators_path_gives_the_cpus_values_and_gradients():
+    names = "gram", "guided_correspondence"
+    expected = jax.device_get([compiled(name)(A, B) for name in names])
+    compiled.cache_clear()  # as JAX's caches are about to be, after which it would trace again
     with accelerator_paths():
-        found = step()
+        found = jax.device_get([compiled.__wrapped__(name)(A, B) for name in names])
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
 
@@ -133,12 +170,15 @@ IN_METHODS = ["gram", "deep_correlation", "guided_correspondence", "vgg19_in_str
 OTHERS = [*sorted({*LOSSES} - {*IN_METHODS}), "guided_in_blocks", "resnet18", "vgg19"]
 
 
-@pytest.mark.parametrize("names", first_in_ci([IN_METHODS, OTHERS]))
+@pytest.mark.long
+@pytest.mark.parametrize("names", [IN_METHODS, OTHERS], ids=["in_methods", "others"])
 def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered(names):
     """Values and gradients, in each of the `WAYS`."""
+    # LLVM's passes take most of the time, and have no say in how a batch is spread.
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
     done = subprocess.run(
         [sys.executable, "-m", "tests.losses.sharded", *names],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags},
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,

@@ -45,7 +45,10 @@ def test_it_nests_in_a_linen_model_and_its_weights_learn(vgg):
             features = networks.VGG19(layers=LAYERS, name="vgg")(images)
             return nn.Dense(1)(features["relu2_1"].mean((1, 2)))
 
-    params = jax.jit(Classifier().init)(KEY, IMAGES)["params"] | {"vgg": vgg.params}
+    shapes = jax.eval_shape(Classifier().init, KEY, IMAGES)["params"]
+    assert set(shapes["vgg"]) < set(vgg.params)
+    dense = {"kernel": np.ones((128, 1), np.float32), "bias": np.zeros(1, np.float32)}
+    params = {"Dense_0": dense, "vgg": vgg.params}
     score = jax.jit(jax.value_and_grad(lambda p: Classifier().apply({"params": p}, IMAGES)[0, 0]))
     found, gradient = score(params)
     means = vgg(IMAGES[0], LAYERS)["relu2_1"].mean((0, 1))
@@ -53,6 +56,7 @@ def test_it_nests_in_a_linen_model_and_its_weights_learn(vgg):
     assert gradient["vgg"]["conv1_1"]["kernel"].any()
 
 
+@pytest.mark.long
 def test_it_nests_in_an_nnx_model_and_its_weights_learn(vgg):
     class Energy(nnx.Module):
         def __init__(self, rngs):
@@ -93,7 +97,10 @@ def test_the_modules_dtype_is_of_its_activations_and_not_of_its_weights():
 
 @pytest.mark.parametrize(
     ("name", "last", "layer"),
-    [("vgg19", "conv2_1", "relu2_1"), ("resnet18", "layer2_1_shortcut", "layer2_1")],
+    [
+        ("vgg19", "conv2_1", "relu2_1"),
+        pytest.param("resnet18", "layer2_1_shortcut", "layer2_1", marks=pytest.mark.long),
+    ],
 )
 def test_bfloat16_and_an_accelerators_path_give_the_same_features_and_gradients(name, last, layer):
     backbone = random_backbone(name, last)

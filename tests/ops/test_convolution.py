@@ -25,12 +25,12 @@ def obvious(image, kernel, bias, *, padding, relu, pooling):
 def layer(height, width):
     random = np.random.default_rng(0)
     shapes = (height, width, 64), (3, 3, 64, 72), (72,)
-    return [jnp.asarray(random.normal(size=shape), jnp.float32) for shape in shapes]
+    return [np.float32(random.normal(size=shape)) for shape in shapes]
 
 
 def error(found, expected):
     assert found.shape == expected.shape
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+    return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(
@@ -46,17 +46,22 @@ def error(found, expected):
 def test_the_tuned_layer_equals_the_obvious_one_in_values_and_gradients(
     shape, padding, relu, pooling
 ):
-    image, kernel, bias = layer(*shape)
-    options = {"padding": padding, "relu": relu, "pooling": pooling}
-    found, back = jax.vjp(lambda *a: convolve(*a, **options), image, kernel, bias)
-    expected, obvious_back = jax.vjp(
-        jax.jit(lambda *a: obvious(*a, **options)), image, kernel, bias
-    )
+    size = (*(side // (2 if pooling else 1) for side in shape), 72)
+    weights = np.float32(np.random.default_rng(1).normal(size=size))
+
+    def run(function):
+        def both(weights, *arrays):
+            options = {"padding": padding, "relu": relu, "pooling": pooling}
+            result, back = jax.vjp(partial(function, **options), *arrays)
+            return result, back(weights)
+
+        return jax.device_get(jax.jit(both)(weights, *layer(*shape)))
+
+    (found, gradients), (expected, obvious_gradients) = run(convolve), run(obvious)
     assert error(found, expected) < 1e-5
 
     # Rounding may flip a ReLU or a maximum that is on the edge. A few such barely move the median.
-    weights = jnp.asarray(np.random.default_rng(1).normal(size=found.shape), jnp.float32)
-    for ours, theirs in zip(back(weights), obvious_back(weights), strict=True):
+    for ours, theirs in zip(gradients, obvious_gradients, strict=True):
         assert error(ours, theirs) < (5e-3 if relu or pooling else 1e-5)
         assert np.median(abs(ours - theirs)) < 1e-4 * np.std(theirs)
 
@@ -76,7 +81,10 @@ def test_a_second_derivative_equals_the_obvious_one():
 def test_a_batch_equals_its_members(side):
     image, kernel, bias = layer(side, side)
     gradient = jax.grad(lambda x: jnp.sum(convolve(x, kernel, bias) ** 2))
-    assert error(jax.vmap(gradient)(jnp.stack([image, -image]))[1], gradient(-image)) < 1e-5
+    batch = np.asarray(jax.jit(jax.vmap(gradient))(np.stack([image, -image])))
+    plain = partial(obvious, padding="zeros", relu=False, pooling=None)
+    alone = jax.jit(jax.grad(lambda x: jnp.sum(plain(x, kernel, bias) ** 2)))(-image)
+    assert error(batch[1], alone) < 1e-5
 
 
 @pytest.mark.parametrize(("platform", "native"), [("cpu", False), ("cuda", True), ("tpu", True)])
@@ -86,9 +94,9 @@ def test_an_accelerator_keeps_its_own_convolution(platform, native):
     assert ("stablehlo.dot_general" in program) != native
 
 
-def with_gradients(arrays, **options):
+def with_gradients(arrays, function=convolve, **options):
     def both(*arrays):
-        result, back = jax.vjp(partial(convolve, **options), *arrays)
+        result, back = jax.vjp(partial(function, **options), *arrays)
         return result, *back(jnp.sin(result))
 
     return jax.jit(both)(*arrays)
@@ -97,12 +105,12 @@ def with_gradients(arrays, **options):
 def test_a_small_layer_is_a_matrix_product_that_equals_the_obvious_one():
     """XLA's own convolution would be several times slower inside a loop."""
     arrays, options = layer(9, 12), {"padding": "reflect", "relu": True, "pooling": "max"}
-    result, back = jax.vjp(jax.jit(partial(obvious, **options)), *arrays)
-    expected = result, *back(jnp.sin(result))
+    expected = with_gradients(arrays, obvious, **options)
     assert max(map(error, with_gradients(arrays, **options), expected)) < 1e-4
     assert "stablehlo.convolution" not in convolve.lower(*arrays).as_text()
 
 
+@pytest.mark.long
 def test_an_accelerators_strips_and_the_rules_for_a_mesh_change_no_value_or_gradient():
     random, cases = np.random.default_rng(0), []
     for shape, size, options in [
@@ -140,18 +148,18 @@ def test_a_large_kernels_own_rules_give_jaxs_gradients():
         )
         return sums[0] + bias[None, None]
 
-    result, back = jax.vjp(plain, *arrays)
-    expected = result, *back(jnp.sin(result))
+    expected = with_gradients(arrays, plain)
     with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
         assert max(map(error, with_gradients(arrays, stride=2), expected)) < 1e-4
 
 
-@pytest.mark.parametrize(("side", "channels"), [(32, 64), (8, 64)])  # by Winograd, and by a product
-def test_bfloat16_is_rounded_only_after_the_sums(side, channels):
+@pytest.mark.parametrize("side", [32, 8])  # by Winograd, and by a product
+def test_bfloat16_is_rounded_only_after_the_sums(side):
     image, kernel, bias = layer(side, side)
-    image, kernel = jnp.bfloat16(image[..., :channels]), jnp.bfloat16(kernel[:, :, :channels])
+    image, kernel = image.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
     found = convolve(image, kernel, bias)
-    exact = obvious(*map(jnp.float32, (image, kernel, bias)), padding="zeros", relu=0, pooling=None)
+    plain = jax.jit(partial(obvious, padding="zeros", relu=False, pooling=None))
+    exact = plain(*map(np.float32, (image, kernel, bias)))
     assert found.dtype == jnp.bfloat16
     assert error(np.float32(found), exact) < 2**-8
 

@@ -17,11 +17,10 @@ A, B = (jnp.float32(RANDOM.normal(size=shape)) for shape in ((17, 14, 3), (11, 1
 
 @pytest.mark.parametrize(("size", "stride"), [(7, 3), (5, 3), (3, 1), (4, 2), (2, 3)])
 def test_products_and_gradients_equal_those_of_the_unfolded_patches(size, stride):
-    real = (
-        np.flatnonzero(number_patches(jnp.ones(count_patches(x.shape, size, stride)), size, stride))
-        for x in (A, B)
+    number = jax.jit(lambda x: number_patches(x, size, stride))
+    rows, columns = (
+        np.flatnonzero(number(np.ones(count_patches(x.shape, size, stride)))) for x in (A, B)
     )
-    rows, columns = real
 
     def tuned(a, b):
         return patch_products(a, b, size, stride)[rows][:, columns]
@@ -51,6 +50,11 @@ def test_a_separable_filter_and_its_gradient_equal_two_correlations(length):
             image = ndimage.correlate1d(image, taps, axis, mode="constant")
         return image
 
-    found, pull = jax.vjp(lambda image: separable(image, jnp.asarray(taps)), A)
+    @jax.jit
+    def with_gradient(image, taps):
+        found, pull = jax.vjp(lambda image: separable(image, taps), image)
+        return found, *pull(image)
+
+    found, gradient = with_gradient(A, taps)
     np.testing.assert_allclose(found, obvious(A, taps), atol=1e-4)
-    np.testing.assert_allclose(pull(A)[0], obvious(A, taps[::-1]), atol=1e-4)
+    np.testing.assert_allclose(gradient, obvious(A, taps[::-1]), atol=1e-4)

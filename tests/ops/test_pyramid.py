@@ -17,11 +17,12 @@ def test_values_and_gradients_equal_pytorchs_at_odd_sizes(pooling, reference, si
     expected = reference(tensor.permute(2, 0, 1), size, stride).permute(1, 2, 0)
     expected.sum().backward()
 
-    pooled, pull_back = jax.vjp(
-        lambda x: pool(x, pooling, size=size, stride=stride), jnp.asarray(image)
-    )
+    def total(x):
+        return (pooled := pool(x, pooling, size=size, stride=stride)).sum(), pooled
+
+    gradient, pooled = jax.jit(jax.grad(total, has_aux=True))(image)
     np.testing.assert_allclose(pooled, expected.detach(), atol=1e-6)
-    np.testing.assert_allclose(pull_back(jnp.ones_like(pooled))[0], tensor.grad, atol=1e-6)
+    np.testing.assert_allclose(gradient, tensor.grad, atol=1e-6)
 
 
 def test_in_64_bit_mode_filters_and_resizing_give_float32(x64):
