@@ -43,6 +43,15 @@ def test_the_noise_in_a_deep_shadow_does_not_become_blotches_of_colour():
     assert np.mean((result[..., 0] > result[..., 1]) & (result[..., 1] > result[..., 2])) > 0.99
 
 
+def test_a_hot_spot_gets_back_the_saturation_that_it_washed_out():
+    glare = np.exp(-((Y - 128) ** 2 + (X - 128) ** 2) / 2000)[..., None]
+    result = texjax.even_light(photo := 0.6 * FLAT + 0.3 * glare**2 + 0.2 * FLAT * glare)
+    before, after = (
+        np.mean(np.ptp(x, axis=-1) / x.mean(-1), where=glare[..., 0] > 0.9) for x in (photo, result)
+    )
+    assert after > 1.3 * before
+
+
 def test_the_stones_of_an_evenly_lit_texture_keep_their_own_tones():
     assert abs(texjax.even_light(cells()) - cells()).mean() < 0.015
 

@@ -79,6 +79,12 @@ def test_normals_turn_with_the_picture_and_a_mask_keeps_its_values(up):
     assert set(np.unique(maps["metal"])) == {0, 1}
 
 
+def test_fine_stripes_that_are_much_reduced_turn_grey_and_do_not_alias():
+    stripes = np.float32(np.indices((200, 400, 1))[1] % 2)
+    result = texjax.rectify(stripes, [(170, 10), (230, 10), (395, 190), (5, 190)])
+    assert result[-10:].std() < 0.1 < result[:10].std()
+
+
 def test_a_hidden_colour_is_not_mixed_into_what_shows():
     picture = np.float32(np.where(np.indices((100, 100, 1))[1] < 50, [0.2, 1], [1, 0]))
     result = texjax.rectify(picture, [(20, 5), (95, 20), (80, 95), (5, 80)])

@@ -202,6 +202,13 @@ def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(m
     assert (texjax.inpaint(jax.random.key(1), photo, hole) != colour).any()
 
 
+def test_a_speck_takes_the_tone_of_its_own_rim():
+    """It lies in a small bright spot, so there is nothing of its own tone to copy."""
+    distances = np.hypot(Y - 44, X - 47)
+    photo, speck = np.float32(0.3 + 0.2 * (distances[..., None] < 8)), distances < 4
+    assert abs(texjax.inpaint(KEY, photo, speck) - photo).max() < 0.01
+
+
 def test_tensors_in_64_bit_mode_give_float32_and_normals_stay_of_unit_length(x64):
     import torch
 

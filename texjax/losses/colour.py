@@ -1,4 +1,3 @@
-from texjax.losses.sliced_wasserstein import (
-    colour_loss,  # noqa: F401  # HANDOVER
-    colour_quantiles,  # noqa: F401  # HANDOVER
-)
+# isort: skip_file
+from texjax.losses.sliced_wasserstein import colour_loss  # noqa: F401  # HANDOVER
+from texjax.losses.sliced_wasserstein import colour_quantiles  # noqa: F401  # HANDOVER

@@ -1,4 +1,3 @@
-from texjax.ops.pyramid import (
-    POOLINGS,  # noqa: F401  # HANDOVER
-    pool,  # noqa: F401  # HANDOVER
-)
+# isort: skip_file
+from texjax.ops.pyramid import POOLINGS  # noqa: F401  # HANDOVER
+from texjax.ops.pyramid import pool  # noqa: F401  # HANDOVER
