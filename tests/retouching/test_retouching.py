@@ -49,10 +49,9 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
 
-@pytest.mark.long
 def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in():
-    photo, hole = LEAVES[:241, :233], (DISC | (np.hypot(Y - 20, X - 30) < 3))[:241, :233]
-    hole[-9:, -30:] = True
+    photo, hole = LEAVES[:253, :247], (DISC | (np.hypot(Y - 20, X - 30) < 3))[:253, :247]
+    hole[-28:, -30:] = True
     result = texjax.inpaint(KEY, photo, hole, progress=(reports := Reports()))
     np.testing.assert_array_equal(result[~hole], photo[~hole])
     stained = np.where(hole[..., None], np.float32(1), photo)
@@ -151,7 +150,6 @@ def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
     assert reports.rise_to_one()
 
 
-@pytest.mark.long
 def test_seamless_changes_only_the_border_and_the_result_tiles():
     photo = LEAVES[:250, :243]
     result = texjax.seamless(KEY, photo)

@@ -136,10 +136,12 @@ def regrow(
     source, side = Source(*jax.device_put((sheet.frames[0], sheet.usable))), sheet.boxes[0].height
     sizes = sorted({max(side // 4 // part * 4, 4) for part in (2, 4)}, reverse=True)
     rows, columns = (round_up(max(length, side), math.lcm(*sizes) // 4) for length in shape)
-    places = sheet.places(side)
-    image = driver_for().call(_mosaic, key, source.pixels, places, side=side, shape=(rows, columns))
+    driver, places = driver_for(), sheet.places(side)
+    image = driver.call(_mosaic, key, source.pixels, places, side=side, shape=(rows, columns))
     for size in sizes:
-        image = paper.converge(source, image, size, jax.device_put(sheet.places(size))).image
+        image = paper.converge(
+            source, image, size, jax.device_put(sheet.places(size)), driver
+        ).image
     return image[: shape[0], : shape[1]]
 
 
@@ -296,7 +298,8 @@ def _patches(key: PRNGKeyArray, region: Region, side: int) -> tuple[np.ndarray, 
             pair = floats(region.frames[start : start + min(region.depth, 2)])
             shape = [round_up(length, side // 4) for length in region.free.shape]
             noise = jax.random.uniform(key, (*shape, pair.shape[-1]), np.float32)
-            state = paper.converge(Source(*jax.device_put((pair[0], region.free))), noise, side)
+            source = Source(*jax.device_put((pair[0], region.free)))
+            state = paper.converge(source, noise, side, None, driver_for())
             places = np.asarray(state.corners).reshape(-1, 2)
         places = places[_lies_in(region.free, places, side)]
         places = np.random.default_rng(0).permutation(places)[: _MOST_CLUSTERED // len(starts)]

@@ -21,7 +21,6 @@ from texjax.images.exemplar import Canvas, Exemplar
 from texjax.inputs.limits import LIMITS, PRESETS
 from texjax.inputs.sizes import checked_shape
 from texjax.io.clips import Clip, eight_bits
-from texjax.ops.grids import grid, read
 from texjax.patch import fast, paper
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.source import Source
@@ -91,27 +90,32 @@ def animate(
 
     if not paired:
         return (np.asarray(field.draw(frame)) for frame in ended(stream))
-    made = _from_pairs(field, stream, jax.device_put(usable))
+    made = _from_pairs(field, stream, usable)
     return ended(frame[: shape[0], : shape[1]] for frame in made)
 
 
 def _from_pairs(
-    field: NearestNeighbourField, source: Iterator[np.ndarray], usable: Array
+    field: NearestNeighbourField, source: Iterator[np.ndarray], usable: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Match each patch on the frame before, and carry the frame after along with it.
 
     The first matches are the field's. From noise, Algorithm 1 settles on a clip's smoothest part.
     """
-    state = paper.init(image := field.draw(), _PATCH)
-    places = _PATCH // 4 * grid(*state.weights.shape)
-    middles = (places + _PATCH // 2) % np.int32([[field.shape]])
-    offsets = read(field.matches.offsets, middles // field.stride)
-    state = state._replace(corners=middles + offsets - _PATCH // 2)
+    image = field.draw()
+    state = paper.init(jax.device_put(np.tile(image, 2)), _PATCH)
+    places = _PATCH // 4 * np.moveaxis(np.indices(state.weights.shape), 0, -1)
+    middles = (places + _PATCH // 2) % field.shape
+    offsets = np.asarray(field.matches.offsets)[*np.moveaxis(middles // field.stride, -1, 0)]
+    state = state._replace(corners=jax.device_put(np.int32(middles + offsets - _PATCH // 2)))
     for pair in itertools.pairwise(source):
-        state = state._replace(image=jnp.tile(image, 2), changed=jnp.array(True))
-        state = paper.step(Source(jnp.asarray(np.dstack(pair)), usable), state, _PATCH)
-        image = state.image[..., image.shape[-1] :]
-        yield np.asarray(image)
+        state = field.driver.call(_next_frame, state, np.dstack(pair), usable)
+        yield np.asarray(state.image)[..., image.shape[-1] :].copy()
+
+
+def _next_frame(state: paper.PaperState, pair: Array, usable: Array) -> paper.PaperState:
+    latest = state.image[..., pair.shape[-1] // 2 :]
+    state = state._replace(image=jnp.tile(latest, 2), changed=jnp.array(True))
+    return paper.step(Source(pair, usable), state, _PATCH)
 
 
 def _texture_in(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
