@@ -27,17 +27,19 @@ def signed(body):
     return bytes(body) + struct.pack("<I", zlib.crc32(body))
 
 
-@pytest.fixture
-def first_choice(monkeypatch):
+def choose_among(count, monkeypatch):
     """Spare regrowing every choice of samples. `test_summary.py` checks how one is chosen."""
     best_choice = codec.best_choice
     monkeypatch.setattr(
-        codec, "best_choice", lambda key, region, splits, d: best_choice(key, region, splits[:1], d)
+        codec,
+        "best_choice",
+        lambda key, region, splits, d: best_choice(key, region, splits[:count], d),
     )
 
 
 @pytest.mark.long
-def test_a_texture_in_a_hundredth_of_its_bytes_is_mostly_synthesised_and_still_sharp():
+def test_a_texture_in_a_hundredth_of_its_bytes_is_mostly_synthesised_and_still_sharp(monkeypatch):
+    choose_among(2, monkeypatch)
     packing, unpacking = Reports(), Reports()
     made = texjax.compress(KEY, LEAVES, ratio=0.01, progress=packing)
     result = texjax.decompress(made.data, progress=unpacking)
@@ -71,7 +73,8 @@ def test_at_the_papers_ratios_a_picture_comes_back_as_itself(ratio, channels):
 
 
 @pytest.mark.long
-def test_an_object_comes_back_in_its_place_and_nowhere_else(first_choice):
+def test_an_object_comes_back_in_its_place_and_nowhere_else(monkeypatch):
+    choose_among(1, monkeypatch)
     disc = np.hypot(Y - 70, X - 180) < 28
     made = texjax.compress(KEY, np.where(disc[..., None], [0.1, 0.3, 0.9], LEAVES), ratio=0.012)
     blue = texjax.decompress(made.data) @ [-1, 0, 1] > 0.4
@@ -80,7 +83,8 @@ def test_an_object_comes_back_in_its_place_and_nowhere_else(first_choice):
 
 
 @pytest.mark.long
-def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame(first_choice):
+def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame(monkeypatch):
+    choose_among(1, monkeypatch)
     frames = swaying(12, 256)
     discs = np.array([np.hypot(Y - 50, X - 40 - 6 * t) < 18 for t in range(12)])
     frames[discs] = 20, 70, 230

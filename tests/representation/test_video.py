@@ -42,8 +42,8 @@ def test_memory_does_not_grow_with_the_length():
 
 @pytest.mark.long
 def test_pairs_of_frames_carry_the_motion():
-    frames = list(texjax.animate(KEY, CLIP, (66, 67), 5, preset="paper", whole=True))
-    assert np.shape(frames) == (5, 66, 67, 3)
+    frames = list(texjax.animate(KEY, CLIP, (130, 131), 5, preset="paper", whole=True))
+    assert np.shape(frames) == (5, 130, 131, 3)
     assert 0.6 < changes(frames).mean() < 1.5
     assert sharpness(frames[-1]) > 0.8 * sharpness(CLIP[0] / 255)
 

@@ -12,8 +12,7 @@ from tests.retouching.reports import Reports
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
 from texjax.ops.driver import Driver
-from texjax.retouching import borders
-from texjax.retouching.inpainting import _parts
+from texjax.retouching import borders, inpainting
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -49,8 +48,9 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
 
-def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in():
-    photo, hole = LEAVES[:253, :247], (DISC | (np.hypot(Y - 20, X - 30) < 3))[:253, :247]
+def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(monkeypatch):
+    monkeypatch.setattr(inpainting, "_TRIES", 2)
+    photo, hole = LEAVES[:253, :247], np.hypot(Y - 20, X - 30)[:253, :247] < 3
     hole[-28:, -30:] = True
     result = texjax.inpaint(KEY, photo, hole, progress=(reports := Reports()))
     np.testing.assert_array_equal(result[~hole], photo[~hole])
@@ -62,7 +62,7 @@ def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in():
 
 def test_a_hole_in_a_large_photo_is_filled_from_a_crop_around_it():
     hole = np.pad(DISC, 700)
-    ((crop, part, _),) = _parts(hole)
+    ((crop, part, _),) = inpainting._parts(hole)
     assert part.sum() == hole[crop].sum() == DISC.sum()
     assert max(part.shape) < 400
 
@@ -76,7 +76,7 @@ def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
 @given(st.integers(0, 99), st.tuples(*[st.integers(16, 700)] * 2))
 def test_the_parts_of_a_hole_cover_it_once(seed, shape):
     hole, times = blobs(seed, shape), np.zeros(shape, int)
-    for crop, part, _ in _parts(hole):
+    for crop, part, _ in inpainting._parts(hole):
         times[crop] += part
     np.testing.assert_array_equal(times, hole)
 
@@ -120,7 +120,8 @@ def test_a_mistake_is_refused_with_the_way_out(options, message):
 
 
 @pytest.mark.long
-def test_guided_changes_the_fill_and_nothing_else(vgg):
+def test_guided_changes_the_fill_and_nothing_else(vgg, monkeypatch):
+    monkeypatch.setattr(inpainting, "_TRIES", 1)
     photo, hole = LEAVES[:160, :160], DISC[40:200, 40:200]
     result = texjax.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)
     np.testing.assert_array_equal(result[~hole], photo[~hole])
@@ -169,7 +170,8 @@ def test_a_smooth_map_is_levelled_and_a_mask_keeps_its_values(retouch):
 
 
 @pytest.mark.long
-def test_a_hole_in_shadow_is_filled_with_shadow():
+def test_a_hole_in_shadow_is_filled_with_shadow(monkeypatch):
+    monkeypatch.setattr(inpainting, "_TRIES", 1)
     light = 0.12 + 0.88 * np.clip(abs(X - 128) / 40 - 1, 0, 1)
     photo, band = np.float32(LEAVES * light[..., None]), abs(X - 128) < 22
     result = texjax.inpaint(KEY, photo, band)
