@@ -12,7 +12,7 @@ import optax
 import texjax
 from texjax.models import terms
 from texjax.models.canvas import Geometry, random_corner, white_noise
-from texjax.models.recipe import Conditioning, Recipe
+from texjax.models.recipe import Recipe
 from texjax.networks.layers import DiscriminatorOutput
 from texjax.ops.grids import read_patches
 from texjax.training.model import MODELS
@@ -76,7 +76,7 @@ class Toy(Recipe):
         return (fake + 1) / 2
 
 
-TOY = Toy(conditioning=Conditioning(), steps=20, batch=4, largest_exemplar=64, averaging=0.9)
+TOY = Toy(steps=20, batch=4, largest_exemplar=64, averaging=0.9)
 MODELS["toy"] = {"fast": TOY, "paper": TOY}
 MODEL = texjax.make_model("toy")
 

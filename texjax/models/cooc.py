@@ -44,6 +44,7 @@ class Cooccurrences(Conditioning):
     colours: int = 4  # in the palette
 
     kind = "cooccurrence"
+    guided_loss = False
     conditional = True
     guide_noise = 2.0  # with less, the painter dithers under a mixture of two conditions
 

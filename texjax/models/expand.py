@@ -14,7 +14,7 @@ from texjax.errors import InputError, check_choice
 from texjax.guides.orientation import edges
 from texjax.losses.gram import gram_loss
 from texjax.models import terms
-from texjax.models.canvas import Constants, Geometry, random_corner, wander, white_noise
+from texjax.models.canvas import Constants, Geometry, random_corner, white_noise
 from texjax.models.fast import Fast
 from texjax.models.published import SMALL_GAN, Published, orthogonal_adam
 from texjax.models.recipe import Conditioning, Setup
@@ -23,7 +23,7 @@ from texjax.networks.expand import PADDINGS, ExpansionDiscriminator, ExpansionGe
 from texjax.networks.layers import DiscriminatorOutput, bordered
 from texjax.neural.objective import features_at
 from texjax.ops.blocks import depth_to_space, space_to_depth
-from texjax.ops.grids import read, read_patches
+from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import local_mean
 
 _LAYERS = "relu1_1", "relu2_1", "relu3_1", "relu4_1", "relu5_1"
@@ -37,6 +37,8 @@ class Form(Conditioning):
 
     kind = "picture"
     pooling = 2
+    pace, sway = 1.0, 0.0  # a training guide is then a block, at twice its size
+    guided_loss = False
 
     def default(self, key: PRNGKeyArray, constants: Constants, shape: Shape) -> Array:
         return constants["exemplar"] / 255
@@ -47,11 +49,6 @@ class Form(Conditioning):
 
     def encode(self, constants: Constants, guide: Pixels, shape: Shape) -> Array:
         return _form(constants, guide)
-
-    def training_guide(self, key: PRNGKeyArray, guides: Array, shape: Shape) -> tuple[Array, Array]:
-        """Read a block of the exemplar's form, at twice its size."""
-        places = wander(key, guides.shape[1:], shape, pace=1.0, sway=0.0)
-        return read(guides[0], places), places
 
     def weight(self, constants: Constants) -> Array:
         # With less, pieces of a leaf's midrib turn up elsewhere.

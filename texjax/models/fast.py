@@ -67,7 +67,8 @@ class Fast(Recipe):
         return {"generator": painter, "critic": Discriminator()}
 
     def preset_terms(self) -> tuple[LossTerm, ...]:
-        return self.conditioning.terms(TERMS)
+        guided = LossTerm("correspondence", 0.05, _correspondence, needs_backbone=True)
+        return self.conditioning.terms((*TERMS, guided) if self.conditioning.guided_loss else TERMS)
 
     def preset_optimiser(self, part: str) -> optax.GradientTransformation:
         rate = optax.linear_schedule(1e-2, 1e-3, self.steps // 2, self.steps // 2)
@@ -248,7 +249,6 @@ def _correspondence(forward: Forward) -> Array:
     return terms.occasionally(forward.state.step + 1, 16, loss, forward.images)
 
 
-CORRESPONDENCE = LossTerm("correspondence", 0.05, _correspondence, needs_backbone=True)
 TERMS = (
     LossTerm("l1", 2.6, _l1),
     LossTerm("grain", 1.0, _grain),

@@ -43,6 +43,8 @@ class Conditioning:
     """What a generator follows, which here is nothing, and how that steers a fast preset."""
 
     pooling = 4  # cells that the sketcher compares a guide over
+    pace, sway = 1.5, 0.25  # of a training guide's way over the exemplar's own, as in `wander`
+    guided_loss = True  # whether the painter has the guided correspondence loss too
     modulated = False  # whether the guide modulates the painter
     conditional = False  # whether the discriminator is told the guide
     guide_noise = 0.5  # the error that is added to the guide of an aligned example
@@ -71,7 +73,7 @@ class Conditioning:
 
     def training_guide(self, key: PRNGKeyArray, guides: Array, shape: Shape) -> tuple[Array, Array]:
         """Draw a guide of `shape` cells, and give the places in `guides` that it was read at."""
-        places = wander(key, guides.shape[1:], shape, pace=1.5, sway=0.25)
+        places = wander(key, guides.shape[1:], shape, self.pace, self.sway)
         return read(guides[0], places), places
 
     def weight(self, constants: Constants) -> float | Array:
@@ -91,7 +93,7 @@ class Conditioning:
 class Recipe(ABC):
     """A kind of generator and how it is trained. It holds no arrays, so `jit` can hash it."""
 
-    conditioning: Conditioning
+    conditioning: Conditioning = Conditioning()
     steps: int  # the default, which the rate's decay is laid out for
     batch: int  # over all devices
     largest_exemplar: int  # the side of the area that `train` shrinks a larger one to

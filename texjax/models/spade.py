@@ -21,7 +21,7 @@ from texjax.images.augmentation import HALF_TURN, augment
 from texjax.losses.guide_distances import GuideMaps
 from texjax.models import canvas, sketcher, terms
 from texjax.models.canvas import Constants, Geometry, white_noise
-from texjax.models.fast import CORRESPONDENCE, Fast
+from texjax.models.fast import Fast
 from texjax.models.published import SMALL_GAN, Published, orthogonal_adam
 from texjax.models.recipe import Conditioning, Setup
 from texjax.models.terms import Example, Forward, LossTerm, State, TrainingData
@@ -90,9 +90,6 @@ class GuideMap(Conditioning):
 
     def weight(self, constants: Constants) -> float:
         return 3.0 if self.guide == "progression" else 1.0
-
-    def terms(self, shared: tuple[LossTerm, ...]) -> tuple[LossTerm, ...]:
-        return *shared, CORRESPONDENCE
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 from texjax.arrays import Shape
 from texjax.losses.guided_correspondence import loss_under_counts
 from texjax.models.canvas import Constants, Geometry, white_noise
-from texjax.models.fast import CORRESPONDENCE, Fast
+from texjax.models.fast import Fast
 from texjax.models.published import Published, orthogonal_adam
-from texjax.models.recipe import Conditioning, Setup
+from texjax.models.recipe import Setup
 from texjax.models.terms import Example, Forward, LossTerm, State, TrainingData, correspondence
 from texjax.networks.backbone import Backbone
 from texjax.networks.texturenet import TextureNet
@@ -35,14 +35,6 @@ _SMALL_PATCHES = tuple(
 _MEMORY = 0.99  # the decay of the running occurrence counts
 
 
-@dataclass(frozen=True)
-class Unguided(Conditioning):
-    """Noise alone."""
-
-    def terms(self, shared: tuple[LossTerm, ...]) -> tuple[LossTerm, ...]:
-        return *shared, CORRESPONDENCE
-
-
 @dataclass(frozen=True, kw_only=True)
 class GuidedTextureNet(Published):
     """A generator from noise at five scales, which has no discriminator.
@@ -52,7 +44,6 @@ class GuidedTextureNet(Published):
     the generator settles on the few patches that are easiest to match, and draws a cartoon.
     """
 
-    conditioning: Conditioning = Unguided()
     steps: int = 2000
     batch: int = 16
     width: int = 8
@@ -111,7 +102,7 @@ class GuidedTextureNet(Published):
 
 
 PRESETS = {
-    "fast": Fast(conditioning=Unguided()),
+    "fast": Fast(),
     "small": GuidedTextureNet(
         steps=2500, batch=1, width=4, crop=96, largest_exemplar=256, small=True
     ),
