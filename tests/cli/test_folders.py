@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
-from tests.images.test_perspective import photograph
 
 import texjax
 from tests.cli.in_process import run
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, smooth_map
+from tests.retouching.test_perspective import photograph
 
 KEY, LEAVES = jax.random.key(0), example("leaves")
 
@@ -69,8 +69,8 @@ def given(monkeypatch):
     """What a command hands to the library, which then does nothing."""
     calls = []
 
-    def record(label, make, seed, subject, *_, **__):
-        calls.append((subject, make.keywords.get("request")))
+    def record(label, make, seed, subject, outputs, request=None, **_):
+        calls.append((subject, request))
 
     monkeypatch.setattr("texjax.cli.files.write_results", record)
     return calls

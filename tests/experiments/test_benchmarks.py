@@ -52,5 +52,5 @@ def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path, monkeyp
     rows = [row.split("|") for row in measured.splitlines() if "² |" in row]
     peers = {row[1].strip(): row[3].split()[:1] for row in rows}
     assert peers["Patch, warm, 512²"] == []
-    assert peers["Gram step, 256²"] == ["PyTorch"]
-    assert "Guided step, 512²" not in peers
+    assert peers["Gram step, 32²"] == ["PyTorch"]
+    assert not any(work.startswith("Guided") for work in peers)

@@ -1,8 +1,7 @@
 """Each paper's script, at its tiny size."""
 
-from functools import partial
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
@@ -17,7 +16,7 @@ from experiments.papers import (
     measures,
     representations,
 )
-from tests.end_to_end import quick_compiling  # noqa: F401
+from tests.end_to_end import optimised, quick_compiling  # noqa: F401
 from tests.pictures import example
 from tests.training import tiny
 
@@ -66,6 +65,7 @@ def test_cooccurrence_samples_follow_their_conditions_and_are_no_copies(run):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_without_deep_correlations_the_periodicity_of_shingles_is_lost(run):
     table = run(deep_correlations, "shingles")["terms"]
     errors = column(table, "Autocorrelation error", "Variant")
@@ -81,6 +81,7 @@ def test_expanding_a_crop_again_and_again_keeps_it_sharp(run):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("optimised")
 def test_the_occurrence_penalty_spreads_the_matches(run):
     """At the tiny size the results are still noise, whose coverage is a matter of chance."""
     tables = run(guided_correspondence, "leaves", "--side", "64", "--steps", "40")
@@ -160,23 +161,32 @@ def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
 
 @pytest.fixture
 def traced_only(monkeypatch):
-    """Trace each variant's training step or optimisation, which would take too long to compile."""
+    """Trace the library's heavy calls in place of compiling them, and answer with noise."""
+    random = np.random.default_rng(0)
+
+    def noise(like):
+        return jnp.asarray(
+            random.random(like.shape) * (255 if like.dtype == np.uint8 else 1), like.dtype
+        )
+
+    def traced(function):
+        def call(*arguments, **options):
+            return jax.tree.map(noise, jax.eval_shape(lambda: function(*arguments, **options)))
+
+        return call
 
     def step(model, key, state, real=texjax.Model.step):
-        _, losses = jax.eval_shape(partial(real, model), key, state)
-        return state, jax.tree.map(lambda loss: np.ones(loss.shape, loss.dtype), losses)
+        return state, traced(real)(model, key, state)[1]
 
-    def noise_like(function):
-        def traced(*arguments, **options):
-            shapes = jax.eval_shape(lambda: function(*arguments, **options))
-            return jax.tree.map(lambda x: random.random(x.shape, np.float32), shapes)
-
-        return traced
-
-    random = np.random.default_rng(0)
     monkeypatch.setattr(texjax.Model, "step", step)
-    for owner, name in (texjax, "synthesize"), (texjax, "optimise"):
-        monkeypatch.setattr(owner, name, noise_like(getattr(owner, name)))
+    for owner, name in (
+        (texjax, "synthesize"),
+        (texjax, "optimise"),
+        (texjax.Method, "run"),
+        (texjax.Model, "init"),
+        (texjax.Generator, "sample"),
+    ):
+        monkeypatch.setattr(owner, name, traced(getattr(owner, name)))
 
 
 @pytest.mark.long
