@@ -39,7 +39,7 @@ def narrow(label):
     if preset == "fast":
         guide = "orientation" if name == "spade" else None
         return texjax.make_model(name, batch=2, rehearsals=2, guide=guide)
-    crop = 64 if name in ("expand", "spade") else 32
+    crop = 64 if name in ("expand", "spade") or label == "cooc paper" else 32
     return texjax.make_model(name, preset=preset, batch=2, crop=crop, width=2)
 
 

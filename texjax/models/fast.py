@@ -116,14 +116,14 @@ class Fast(Recipe):
         blend = 0.1 + 0.2 * smooth_noise(key_blend, (WINDOW, WINDOW), 1, 4)
         cells = jnp.where(aligned, own, drawn)
         told = slice(CHANNELS, None if self.conditioning.conditional else CHANNELS)
-        conditions = [trim(x, 3)[..., told].mean((0, 1)) for x in (cells, own)]
+        condition, real = (trim(x, 3)[..., told].mean((0, 1)) for x in (cells, own))
         cells += aligned * blend.clip(0, _MOST_BLENDED) * (drawn - own)
         # A drawn sketch follows its guide loosely, so the exemplar's own must not give itself away.
         error = aligned * self.conditioning.guide_noise * noise[:1, :1, CHANNELS:-GRAIN]
         error /= max(guides.shape[-1], 1) ** 0.5
         cells = whitened(constants, cells.at[..., CHANNELS:].add(error))
         inputs = jnp.dstack([cells + _JITTER * noise[..., :-GRAIN], noise[..., -GRAIN:]])
-        return Example(inputs, trim(window, TRIM), *conditions, aligned.astype(jnp.float32))
+        return Example(inputs, trim(window, TRIM), condition, real, aligned.astype(jnp.float32))
 
     def inputs(self, constants: Constants, noise: Array, guide: Array, shape: Shape) -> Array:
         guide = self.geometry.spread(guide, shape) if guide.size else guide
