@@ -6,7 +6,6 @@ every device.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -57,9 +56,6 @@ ACCELERATOR = Platform(
 def current() -> Platform:
     """Return this process's platform, for a choice that is made outside any program."""
     return CPU if jax.local_devices()[0].platform == "cpu" else ACCELERATOR
-
-
-for_this_platform = nullcontext  # HANDOVER
 
 
 def tuned(function: Callable[..., T], *arrays: object) -> T:

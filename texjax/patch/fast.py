@@ -40,7 +40,6 @@ from texjax.patch.source import (
     with_maps,
 )
 from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
-from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 _ROUNDS = 3  # of texture optimisation at each scale
 _GUIDED_ROUNDS = 10  # at the two coarsest, where a search finds most
@@ -78,7 +77,7 @@ def find_field(
     exemplar: Exemplar,
     canvas: Canvas,
     guides: Guides,
-    driver: Driver | None = None,  # HANDOVER: required
+    driver: Driver,
     typical: Shape | None = None,
     *,
     flow: bool = False,
@@ -88,7 +87,6 @@ def find_field(
     If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit. Unless it
     `has_room`, the field is of no use, and may copy pixels that are transparent.
     """
-    driver = driver_for(driver)  # HANDOVER
     pixels, usable, weights = _all_copies(exemplar)
     typical, led, blended = typical or _typical(exemplar), bool(guides), len(exemplar.boxes) > 1
     plan = _plan(pixels, typical, canvas)._replace(flow=flow)

@@ -25,7 +25,6 @@ from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_alike
 from texjax.patch.field import Result
 from texjax.patch.source import Source, as_source, halve_source, where_patches_fit
-from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 _ITERATIONS = 20  # the paper's j_max
 _EXPONENT = 0.7  # the paper's b
@@ -48,7 +47,6 @@ def synthesize(
     key: PRNGKeyArray, exemplar: Exemplar, canvas: Canvas, guides: Guides, driver: Driver
 ) -> Result:
     """Run the `paper` preset, which takes no guides."""
-    driver = driver_for(driver)  # HANDOVER
     pixels, shape = jnp.asarray(exemplar.pixels), canvas.shape
     mask = True if exemplar.mask is None else exemplar.mask
     sources = [as_source(pixels, opaque(pixels) & mask)]
@@ -64,7 +62,7 @@ def synthesize(
     for level, source in enumerate(reversed(sources)):
         image = resize(image, (height << level, width << level))
         for size in sizes:
-            image = converge(source, image, size, driver=next(parts)).image
+            image = converge(source, image, size, None, next(parts)).image
     if canvas.tile and image.shape[:2] != shape:  # cropping would undo the torus
         image = jnp.clip(resize(image, shape, wraps=True), 0, 1)
     return Result(image[: shape[0], : shape[1]])
@@ -81,12 +79,11 @@ def converge(
     source: Source,
     image: Float[Array, "h w c"],
     size: int,
-    among: Int[Array, "k 2"] | None = None,
-    driver: Driver | None = None,
+    among: Int[Array, "k 2"] | None,
+    driver: Driver,
 ) -> PaperState:
     """Take the algorithm's steps at one size of patch."""
-    start = init(image, size)
-    return (driver or Driver()).loop(_loop_step, start, _ITERATIONS, source, among, size=size)[0]
+    return driver.loop(_loop_step, init(image, size), _ITERATIONS, source, among, size=size)[0]
 
 
 def _loop_step(

@@ -26,7 +26,6 @@ from texjax.patch.guidance import GuideChannels
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
-from texjax.runtime.stepwise import driver_for  # HANDOVER
 
 WORKING_BYTES = 30  # at least, for each value of the colour that is being redrawn from
 
@@ -75,7 +74,6 @@ def fill_gap(
     With patch flow, a material's `maps` count in the matching. An `outward` gap lies around the
     kept pixels, whose edge is then re-quilted however small a part they are.
     """
-    driver = driver_for(driver)  # HANDOVER
     joint, cells = plan.flow and len(maps) > 0, plan.quilt
     quilt = empty_quilt(plan, driver)
     plan = plan._replace(atlas=(len(picture), picture.shape[1]), shape=shape)
