@@ -19,10 +19,11 @@ SIZES = {
     "rounds": Size(10, 2, "of the stress test"),
 }
 POOLS = "pool1", "pool2", "pool3", "pool4"
+AS_THE_METHOD = {"pooling": "average", "padding": "reflect"}
 
 
 def unnormalised(wanted: jax.Array, features: jax.Array) -> jax.Array:
-    """The correlation term, with no division by the area that overlaps at each offset."""
+    """Compute the correlation term with no division by the area that overlaps at each offset."""
     mean = wanted.mean((0, 1), keepdims=True)
     ours, theirs = (texjax.deep_correlation_matrix(each - mean) for each in (features, wanted))
     areas = np.outer(*(1 - abs(np.arange(n) - n // 2) / n for n in theirs.shape[:2]))[..., None]
@@ -35,8 +36,8 @@ def vary(options: Options, variants: Mapping[str, Mapping[str, float]]) -> Resul
     settings = partial(texjax.make_method, "deepcorr", steps=options.steps, scales=[1])
     layers, off = POOLS[: 2 if options.tiny else None], {"grain": 0, "colour": 0, "unnormalised": 0}
     for name, exemplar in common.squares(options).items():
-        wanted = vgg(exemplar, "pool2", pooling="average", padding="reflect")["pool2"]
-        extra = {"unnormalised": texjax.Term("pool2", 1.0, Partial(unnormalised, wanted))}
+        loss = Partial(unnormalised, vgg(exemplar, "pool2", **AS_THE_METHOD)["pool2"])
+        extra = {"unnormalised": texjax.Term("pool2", 1.0, loss, **AS_THE_METHOD)}
         methods = {
             variant: settings(layers=layers, extra_terms=extra, loss_weights={**off, **factors})
             for variant, factors in variants.items()

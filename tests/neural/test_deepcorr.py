@@ -19,10 +19,10 @@ def in_rows(image):
     return found / wanted
 
 
-@pytest.mark.long
 def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_term(vgg):
     def make(weight):
-        method = texjax.make_method("deepcorr", steps=25, loss_weights={"correlation": weight})
+        settings = {"layers": ["relu1_1", "relu2_1"], "loss_weights": {"correlation": weight}}
+        method = texjax.make_method("deepcorr", steps=15, scales=[1], **settings)
         return texjax.synthesize(KEY, BRICKS, (96, 96), method=method, backbone=vgg)
 
     kept = in_rows(make(1))
@@ -32,35 +32,36 @@ def test_from_the_same_noise_bricks_fall_into_rows_only_with_the_correlation_ter
 
 def test_far_parts_may_lie_anywhere_together_but_not_half_a_row_apart():
     loss = jax.jit(deepcorr._far_correlation)
-    peaks, wall = deepcorr._spectral_peaks(BRICKS), np.tile(BRICKS, (2, 2, 1))
+    find_peaks = jax.jit(deepcorr._spectral_peaks)
+    peaks, wall = find_peaks(BRICKS), np.tile(BRICKS, (2, 2, 1))
     assert loss(*peaks, np.roll(wall, (5, 3), (0, 1))) < 0.05
     wall[:, 96:] = np.roll(wall[:, 96:], 8, 0)
     assert loss(*peaks, wall) > 0.9
-    assert loss(*deepcorr._spectral_peaks(np.float32(0.5 + GRAIN)), wall) == 0
+    assert loss(*find_peaks(np.float32(0.5 + GRAIN).repeat(3, -1)), wall) == 0
 
 
 @pytest.mark.parametrize("terms", [deepcorr.fast_terms, deepcorr.paper_terms])
 def test_no_term_depends_on_the_scale_of_the_activations(terms, vgg, rescaled_vgg):
-    exemplar, image = (
-        jax.numpy.asarray(BRICKS[:32, :32]),
-        jax.numpy.asarray(BRICKS[32:64, :32].swapaxes(0, 1)),
-    )
+    """It is one program, in which XLA once made NaN of the paper preset's weights."""
 
-    def values(backbone):
-        found = terms(backbone, exemplar, (32, 32), 1.0, None)
-        return [Objective(backbone, [term])(image).item() for term in found]
+    @jax.jit
+    def values(backbone, exemplar, image):
+        found = terms(backbone, exemplar, (48, 48), 1.0, None)
+        numbered = [term.replace(name=str(number)) for number, term in enumerate(found)]
+        return jax.numpy.stack([*Objective(backbone, numbered).with_terms(image)[1].values()])
 
-    wanted = values(vgg)
-    assert all(wanted)
-    np.testing.assert_allclose(values(rescaled_vgg), wanted, rtol=1e-3)
+    pictures = BRICKS[:48, :48], BRICKS[48:, :48].swapaxes(0, 1)
+    wanted = values(vgg, *pictures)
+    assert (abs(wanted) > 0).all()
+    np.testing.assert_allclose(values(rescaled_vgg, *pictures), wanted, rtol=1e-3)
 
 
 def test_the_published_weights_apply_unchanged_to_oxfords_network(vgg):
-    for layer, strength in deepcorr.activation_scales(vgg).items():
+    for layer, strength in jax.jit(deepcorr.activation_scales)(vgg).items():
         assert strength.item() == pytest.approx(deepcorr._OXFORD[layer], rel=0.02)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_the_paper_preset_grows_contrast_from_faint_noise_with_a_resnet(resnet18):
     options = {"method": "deepcorr", "preset": "paper", "backbone": resnet18, "steps": 40}
     result = texjax.synthesize(KEY, BRICKS[:32, :32], (40, 44), **options)

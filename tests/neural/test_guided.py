@@ -41,23 +41,40 @@ def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     assert (shares, shares[-1]) == (sorted(shares), 1)
 
 
+@pytest.mark.long
 def test_the_result_does_not_depend_on_the_scale_of_the_activations(vgg, rescaled_vgg):
     np.testing.assert_allclose(guided(rescaled_vgg, steps=3), guided(vgg, steps=3), atol=1e-3)
 
 
+@pytest.mark.long
+def test_jit_gives_the_eager_picture_and_history(vgg):
+    method = texjax.make_method("guided", steps=3)
+
+    def run(exemplar, backbone):
+        return method.run(KEY, exemplar, SHAPE, backbone=backbone)
+
+    (wanted, values), (found, traced) = run(STONES, vgg), jax.jit(run)(STONES, vgg)
+    assert abs(found - wanted).mean() < 0.002 * wanted.std((0, 1)).min()
+    for term in method.loss_weights:
+        assert values[term].any()
+        np.testing.assert_allclose(traced[term], values[term], rtol=0.02, atol=1e-4)
+
+
+@pytest.mark.long
 def test_a_map_is_carried_to_the_pixel(vgg):
     colour, maps = guided(vgg, texjax.Material(STONES, {"red": STONES[..., :1]}), steps=3)
     assert np.corrcoef(colour[..., 0].ravel(), maps["red"].ravel())[0, 1] > 0.95
 
 
+@pytest.mark.long
 def test_a_flat_colour_stays_flat(vgg):
     flat = np.full_like(STONES, 0.4)
     np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.002)
 
 
-@pytest.mark.exhaustive
 def test_the_paper_preset_follows_labels_from_noise(vgg):
-    options = {"method": "guided", "preset": "paper", "backbone": vgg, "labels": (LEFT, RIGHT)}
+    method = texjax.make_method("guided", preset="paper", scales=[0.75, 1])
+    options = {"method": method, "backbone": vgg, "labels": (LEFT, RIGHT)}
     start, end = (
         texjax.synthesize(KEY, BALL[::2, ::2], (36, 36), steps=n, **options) for n in (1, 40)
     )
@@ -65,7 +82,7 @@ def test_the_paper_preset_follows_labels_from_noise(vgg):
     assert abs(end - start).mean() > 0.02
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_transfer_has_the_light_of_its_content_and_the_colours_of_its_texture(vgg):
     content = np.float32(np.where(RIGHT, [0.7, 0.9, 1], [0, 0, 0.4]))
     result = texjax.transfer(KEY, STONES, content, backbone=vgg, steps=10)
@@ -73,13 +90,18 @@ def test_a_transfer_has_the_light_of_its_content_and_the_colours_of_its_texture(
     assert result[..., 0].mean() > 1.3 * result[..., 2].mean()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_edit_moves_its_object_and_differs_with_the_key(resnet18):
+    """At half the size there is only one scale to compile."""
+    ball, left, right = (each[::2, ::2] for each in (BALL, LEFT, RIGHT))
     first, second = (
-        texjax.edit(key, BALL, labels=(LEFT, RIGHT), backbone=resnet18, steps=3)
+        texjax.edit(key, ball, labels=(left, right), backbone=resnet18, steps=2)
         for key in jax.random.split(KEY)
     )
-    assert min(contrast(first, RIGHT), contrast(second, RIGHT)) > 0.7 * contrast(BALL, LEFT)
+    for image in first, second:
+        assert contrast(image, right) > 0.7 * contrast(BALL, LEFT)
+        left_behind = image[left[..., 0]].mean() - image[~(left | right)[..., 0]].mean()
+        assert left_behind < 0.2 * contrast(BALL, LEFT)
     assert abs(first - second).mean() > 0.01
 
 

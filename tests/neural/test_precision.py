@@ -7,14 +7,13 @@ import pytest
 
 import texjax
 from tests.accelerator import low_precision
-from tests.marks import first_in_ci
 from tests.pictures import example
 from texjax.images.lattice import fit_lattice
 from texjax.neural.redrawing import _followed
 from texjax.ops.grids import grid
 
 KEY = jax.random.key(0)
-LEAVES = example("leaves")[:192:3, :192:3]
+LEAVES = example("leaves")[:144:3, :144:3]
 
 
 def test_only_a_product_of_default_precision_is_rounded():
@@ -42,16 +41,17 @@ def test_a_lattice_and_a_small_labelled_region_are_found_as_in_full_precision():
         np.testing.assert_allclose(ours, theirs, atol=error)
 
 
-@pytest.mark.parametrize("name", first_in_ci(["gram", "guided"]))
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["gram", "guided"])
 def test_a_method_lowers_its_loss_as_far_in_low_precision(name, vgg):
     settings = {"preset": "paper", "steps": 60, "scales": [1], "layers": ["relu1_1", "relu2_1"]}
     exact = texjax.make_method(name, **settings)
-    (level,) = exact.levels(LEAVES, (64, 64), backbone=vgg)
-    wanted, history = exact.run(KEY, LEAVES, (64, 64), backbone=vgg)
+    (level,) = exact.levels(LEAVES, (48, 48), backbone=vgg)
+    wanted, history = exact.run(KEY, LEAVES, (48, 48), backbone=vgg)
     rounded = texjax.make_method(name, dtype=jnp.bfloat16, **settings)
-    images = [rounded.run(KEY, LEAVES, (64, 64), backbone=vgg)[0]]
+    images = [rounded.run(KEY, LEAVES, (48, 48), backbone=vgg)[0]]
     with low_precision():
-        images.append(exact.run(KEY, LEAVES, (64, 64), backbone=vgg)[0])
+        images.append(exact.run(KEY, LEAVES, (48, 48), backbone=vgg)[0])
     (values,) = history.values()
     for image in images:
         assert abs(image - wanted).max() > 1e-3

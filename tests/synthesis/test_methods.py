@@ -1,5 +1,9 @@
 """`make_method` and its settings. Most cases use the first layers alone, to stay quick."""
 
+import pickle
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +77,29 @@ def test_a_preset_has_its_terms_and_its_levels(name, preset, terms, shapes, vgg)
     assert {name for level in found for name in level.loss.names} == set(terms.split())
 
 
+@pytest.mark.parametrize(("name", "settings"), [("patch", {}), ("guided", {"stride": 2, **QUICK})])
+def test_a_method_is_a_frozen_value_that_survives_a_pytree_and_a_pickle(name, settings):
+    method = make_method(name, **settings)
+    assert isinstance(method, texjax.Method)
+    assert (method.name, method.stride) == (name, settings.get("stride"))
+    assert jax.tree.map(lambda leaf: leaf, method) == method == pickle.loads(pickle.dumps(method))
+    with pytest.raises(AttributeError):
+        method.preset = "best"
+
+
+def test_checking_a_method_needs_no_jax_and_patch_synthesis_no_flax():
+    program = """
+import sys, numpy, texjax, texjax.inputs.methods
+texjax.inputs.methods.as_method("guided", "paper", 5)
+assert "jax" not in sys.modules
+import jax, texjax.patch.fast
+texjax.patch.fast.synthesize = lambda *_: sys.exit(bool({"flax", "optax"} & {*sys.modules}))
+texjax.synthesize(jax.random.key(0), numpy.zeros((16, 16, 3)), method=texjax.make_method("patch"))
+sys.exit("the method was not reached")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def test_guideds_settings_reach_its_loss(vgg):
     settings = {"occurrence": 0.2, "bandwidth": 0.3, "stride": 2}
     method = make_method("guided", patch_size=5, **QUICK, **settings)
@@ -96,6 +123,8 @@ def test_guideds_settings_reach_its_loss(vgg):
         ("gram", {"layers": ["relu9_1"]}, "no layer 'relu9_1'. Choose from conv1_1"),
         ("gram", {"layers": []}, "must be names"),
         ("gram", {"extra_terms": {"mine": WHITE.replace(layer="fc")}}, "Choose from pixels"),
+        ("gram", {"extra_terms": {"mine": WHITE.replace(pooling="mean")}}, "max, average"),
+        ("gram", {"extra_terms": {"mine": WHITE.replace(padding="edge")}}, "zeros, reflect"),
         ("gram", {"extra_terms": {"mine": jnp.mean}}, "texjax.Term"),
         ("gram", {"extra_terms": {"gram": WHITE}}, "another name"),
         ("gram", {"scales": (1, 0.5)}, "rise to 1"),

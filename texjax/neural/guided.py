@@ -201,12 +201,6 @@ class Paper(Solver):
         ]
 
 
-def refine_hole(method, backbone, *rest):  # noqa: ANN001, ANN002, ANN201  # HANDOVER
-    from texjax.runtime.stepwise import driver_for
-
-    return method.refine_hole(backbone, *rest[:-1], driver_for(rest[-1]))
-
-
 def _anchored(
     problem: Problem,
     key: PRNGKeyArray,

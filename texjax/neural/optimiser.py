@@ -214,37 +214,32 @@ class Adam(Optimiser):
     stochastic: bool = field(default=False, metadata=STATIC)
 
     def _remember(self, image: Array, loss: Loss) -> Tree:
-        return self._adam().init(image), _colour_mix(image) if self.smooth else None
+        return self._projected()._remember(image, loss)
 
     def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
-        image, objective, mask, (moments, mix) = state
-        takes_key = self.stochastic and not isinstance(objective, Objective)
-        loss = partial(objective, key) if takes_key else objective
-        (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
+        if self.stochastic and not isinstance(state.objective, Objective):
+            state = state._replace(objective=partial(state.objective, key))
+        return self._projected()._move(key, state)
 
-        def smoothed(x: Array) -> Array:
-            """Blur, and mix the colours. This is linear, and is its own transpose."""
-            if not self.smooth:
-                return x
-            rim, (height, width, _) = 8 * self.wraps, x.shape
-            x = wrap(x, (rim, rim))
-            blurred = blur(x, 0.8, radius=2) + 2 * blur(x, 3.0, radius=8)
-            return jnp.float32(blurred[rim : rim + height, rim : rim + width] @ mix)
-
-        change, moments = self._adam().update(smoothed(_masked(gradient, mask)), moments)
-        image = jnp.clip(image + _masked(smoothed(jnp.float32(change)), mask), 0, 1)
-        return Iterate(image, (moments, mix)), Info(value, terms)
-
-    def _adam(self) -> optax.GradientTransformation:
+    def _projected(self) -> Projected:
         def rate(count: ArrayLike) -> float | Array:
             if self.decay_steps is None:
                 return self.rate
             done = jnp.minimum(count / jnp.maximum(self.decay_steps, 1), 1)
             return self.rate * (0.55 + 0.45 * jnp.cos(jnp.pi * done))
 
+        def smoothed(x: Tree, mix: Tree, params: Tree = None) -> tuple[Array, Array]:
+            """Blur, and mix the colours. This is linear, and is its own transpose."""
+            rim, (height, width, _) = 8 * self.wraps, x.shape
+            x = wrap(x, (rim, rim))
+            blurred = blur(x, 0.8, radius=2) + 2 * blur(x, 3.0, radius=8)
+            return blurred[rim : rim + height, rim : rim + width] @ mix, mix
+
         # A mean over many pixels has a tiny gradient at each. Where one has none, `eps_root` keeps
         # the step's own derivative finite.
-        return optax.adam(rate, eps=1e-12, eps_root=1e-30)
+        adam = optax.adam(rate, eps=1e-12, eps_root=1e-30)
+        smoothing = optax.GradientTransformation(_colour_mix, smoothed)
+        return Projected(optax.chain(smoothing, adam, smoothing) if self.smooth else adam)
 
 
 @jax.jit

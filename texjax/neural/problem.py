@@ -127,7 +127,8 @@ class Problem(NamedTuple):
         driver: Driver,
     ) -> tuple[Float[Array, "H W c"], History]:
         """Take each scale's steps, a block at a time, from the result of the scale before."""
-        optimiser, history = self.optimiser or optimiser, []
+        optimiser = self.optimiser or optimiser
+        history: History = []
         windows = [self.windows(scale) for scale in scales]
         works = [s.steps * cost(w.shape) for s, ws in zip(scales, windows, strict=True) for w in ws]
         drivers = iter(driver.split(works))
