@@ -90,6 +90,7 @@ def faults(loss, shape):
 
 if __name__ == "__main__":
     jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_disable_most_optimizations", True)
     found = {}
     for name in sys.argv[1:]:
         with accelerator_paths() if name == "vgg19_in_strips" else nullcontext():

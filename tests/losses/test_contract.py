@@ -174,11 +174,9 @@ OTHERS = [*sorted({*LOSSES} - {*IN_METHODS}), "guided_in_blocks", "resnet18", "v
 @pytest.mark.parametrize("names", [IN_METHODS, OTHERS], ids=["in_methods", "others"])
 def test_on_four_devices_each_sample_is_as_on_one_and_none_is_gathered(names):
     """Values and gradients, in each of the `WAYS`."""
-    # LLVM's passes take most of the time, and have no say in how a batch is spread.
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
     done = subprocess.run(
         [sys.executable, "-m", "tests.losses.sharded", *names],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,

@@ -7,6 +7,7 @@ from safetensors.torch import load_file
 
 from tests import torch_networks
 from tests.ops.precision import in_float64
+from tests.ops.unoptimised import unoptimised  # noqa: F401
 from tests.torch_networks import assert_close, imagenet_input
 from texjax.errors import InputError
 from texjax.io.weights import load_backbone

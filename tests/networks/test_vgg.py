@@ -10,6 +10,7 @@ from flax import nnx
 
 from tests.accelerator import accelerator_paths
 from tests.networks.random_weights import random_backbone
+from tests.ops.unoptimised import unoptimised  # noqa: F401
 from texjax import InputError, networks
 
 KEY, LAYERS = jax.random.key(0), ("relu1_1", "relu2_1")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.accelerator import accelerator_paths
+from tests.ops.unoptimised import unoptimised  # noqa: F401
 from texjax.ops.convolution import convolve
 from texjax.ops.padding import pad
 from texjax.ops.pyramid import pool

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from tests.accelerator import accelerator_paths
+from tests.ops.unoptimised import unoptimised  # noqa: F401
 from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.filters import separable
 from texjax.ops.patch_products import number_patches, patch_products

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.nn.functional import avg_pool2d, max_pool2d
 
+from tests.ops.unoptimised import unoptimised  # noqa: F401
 from texjax.ops import fourier, pyramid
 from texjax.ops.pyramid import pool
 

@@ -1,0 +1,1 @@
+from tests.ops.unoptimised import unoptimised  # noqa: F401
