@@ -1,6 +1,6 @@
 """Importing this fixture has a module's tests compile without LLVM's optimising passes.
 
-On tiny arrays they take about a third of a test's time. XLA's own fusions still run.
+On tiny arrays they take nearly half of a test's time. XLA's own fusions still run.
 """
 
 import jax

@@ -17,14 +17,14 @@ from texjax.ops.padding import STRIPS, divides, from_strips, pad, pad_strips, to
 from texjax.ops.platforms import tuned
 from texjax.ops.pyramid import pool
 from texjax.ops.sharding import on_mesh, varying_like
-from texjax.ops.winograd import Layer, kernel_gradient, winograd
+from texjax.ops.winograd import ConvLayer, kernel_gradient, winograd
 
 # Below either of these, Winograd's transforms cost more than they save.
 _FEWEST_CHANNELS = 64
 _FEWEST_PIXELS = 800
 
 
-_Path = Callable[[Layer, str, Array, Array, Array], Array]
+_Path = Callable[[ConvLayer, str, Array, Array, Array], Array]
 
 _LAYOUT = "NHWC", "HWIO", "NHWC"
 
@@ -49,7 +49,7 @@ def convolve(
     Other small kernels are one matrix product there. An accelerator takes its own convolution,
     with the image as a batch of strips.
     """
-    layer = Layer(len(kernel) // 2, stride, relu, pooling)
+    layer = ConvLayer(len(kernel) // 2, stride, relu, pooling)
     paths = _cpu_path(layer, padding, image, kernel), _accelerator_path(layer, image)
     arrays = image, kernel.astype(image.dtype), bias.astype(jnp.float32)
     if paths == (_whole, _whole):
@@ -57,7 +57,7 @@ def convolve(
     return tuned(lambda platform, *arrays: paths[platform.dense](layer, padding, *arrays), *arrays)
 
 
-def _cpu_path(layer: Layer, padding: str, image: Array, kernel: Array) -> _Path:
+def _cpu_path(layer: ConvLayer, padding: str, image: Array, kernel: Array) -> _Path:
     height, width = (side + 2 * layer.border * (padding != "zeros") for side in image.shape[:2])
     small = min(kernel.shape[2:]) < _FEWEST_CHANNELS or height * width < _FEWEST_PIXELS
     if len(kernel) == 3 and layer.stride == 1 and not small:
@@ -65,29 +65,29 @@ def _cpu_path(layer: Layer, padding: str, image: Array, kernel: Array) -> _Path:
     return _by_product if len(kernel) <= 3 else _whole
 
 
-def _accelerator_path(layer: Layer, image: Array) -> _Path:
+def _accelerator_path(layer: ConvLayer, image: Array) -> _Path:
     roomy = min(len(image) // STRIPS, image.shape[1]) > layer.border
     return _as_strips if roomy and divides(image, layer.stride * layer.shrink) else _whole
 
 
-def _padded(layer: Layer, padding: str, image: Array) -> tuple[Layer, Array]:
+def _padded(layer: ConvLayer, padding: str, image: Array) -> tuple[ConvLayer, Array]:
     """Pad the image here, unless it is with zeros, which the convolution adds itself."""
     if padding == "zeros":
         return layer, image
     return layer._replace(border=0), pad(image, layer.border, padding)
 
 
-def _whole(layer: Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+def _whole(layer: ConvLayer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
     layer, image = _padded(layer, padding, image)
     return _plain(layer, image[None], kernel, bias)[0]
 
 
-def _as_strips(layer: Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+def _as_strips(layer: ConvLayer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
     strips = pad_strips(to_strips(image), layer.border, padding)
     return from_strips(_plain(layer._replace(border=0), strips, kernel, bias))
 
 
-def _by_product(layer: Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+def _by_product(layer: ConvLayer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
     """Convolve by one matrix product, whose gradient in a loop is up to 4x as fast as XLA's own."""
     padded = pad(image.astype(jnp.float32), layer.border, padding)[None]
     kernel_rows = kernel.astype(jnp.float32).reshape(-1, len(bias))
@@ -95,19 +95,19 @@ def _by_product(layer: Layer, padding: str, image: Array, kernel: Array, bias: A
     return _finish(layer, sums, bias, image.dtype)[0]
 
 
-def _by_winograd(layer: Layer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
+def _by_winograd(layer: ConvLayer, padding: str, image: Array, kernel: Array, bias: Array) -> Array:
     layer, image = _padded(layer, padding, image)
     # The transforms magnify rounding error, so only what is stored has the image's dtype.
     arrays = image, kernel.astype(jnp.float32), bias
     return winograd(layer, *varying_like(arrays, arrays))
 
 
-def _plain(layer: Layer, images: Array, kernel: Array, bias: Array) -> Array:
+def _plain(layer: ConvLayer, images: Array, kernel: Array, bias: Array) -> Array:
     sums = _cross_correlate(images, kernel, layer.border, layer.stride)
     return _finish(layer, sums, bias, images.dtype)
 
 
-def _finish(layer: Layer, sums: Array, bias: Array, dtype: DTypeLike) -> Array:
+def _finish(layer: ConvLayer, sums: Array, bias: Array, dtype: DTypeLike) -> Array:
     x = (sums + bias[None, None, None]).astype(dtype)
     x = _relu(x) if layer.relu else x
     return pool(x, layer.pooling) if layer.pooling else x

@@ -37,7 +37,7 @@ _TILES_PER_CHANNEL, _FEWEST_TILES = 4, 256
 Outputs = TypeVar("Outputs")
 
 
-class Layer(NamedTuple):
+class ConvLayer(NamedTuple):
     """What a convolutional layer does, apart from its weights."""
 
     border: int  # of zeros
@@ -51,13 +51,13 @@ class Layer(NamedTuple):
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def winograd(layer: Layer, image: Array, kernel: Array, bias: Array) -> Array:
+def winograd(layer: ConvLayer, image: Array, kernel: Array, bias: Array) -> Array:
     """Apply a 3x3 layer of stride 1, whose kernel and bias are float32."""
     return _forward(layer, image, kernel, bias)[0]
 
 
 @partial(jax.jit, static_argnums=0)  # or a gradient would trace it twice
-def _forward(layer: Layer, image: Array, kernel: Array, bias: Array) -> tuple[Array, tuple]:
+def _forward(layer: ConvLayer, image: Array, kernel: Array, bias: Array) -> tuple[Array, tuple]:
     """Return the result, and for the gradient one bit a value: whether it reached the result."""
     step = layer.shrink
     height, width = ((side + 2 * layer.border - 2) // step * step for side in image.shape[:2])
@@ -83,7 +83,7 @@ def _forward(layer: Layer, image: Array, kernel: Array, bias: Array) -> tuple[Ar
     return result, (image, transformed, passed)
 
 
-def _backward(layer: Layer, saved: tuple, gradient: Array) -> tuple[Array, Array, Array]:
+def _backward(layer: ConvLayer, saved: tuple, gradient: Array) -> tuple[Array, Array, Array]:
     image, transformed, passed = saved
 
     def before_activation(rows: Array) -> Array:
@@ -144,7 +144,7 @@ def _bordered(
     return jnp.pad(strip, ((0, 0), (border, max(width + 2 - border - shape[1], 0)), (0, 0)))
 
 
-def _activate(layer: Layer, x: Float[Array, "h w c"]) -> tuple[Array, Bool[Array, "h w c"]]:
+def _activate(layer: ConvLayer, x: Float[Array, "h w c"]) -> tuple[Array, Bool[Array, "h w c"]]:
     passed = x > 0 if layer.relu else jnp.ones(x.shape, bool)
     x = jnp.maximum(x, 0) if layer.relu else x
     if layer.pooling != "max":

@@ -224,6 +224,3 @@ def _shaded(picture: np.ndarray, tone: np.ndarray, size: int) -> np.ndarray:
     variance = np.mean(_tone(picture**2, size) - own**2, axis=-1, keepdims=True)
     colour_of(shaded)[...] += (tone - own) / (1 + (variance / _SMOOTH**2) ** 2)
     return shaded
-
-
-border_pieces = _border_pieces  # HANDOVER

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from texjax.arrays import Pixels
@@ -12,6 +11,7 @@ from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, blend_map
+from texjax.runtime.stepwise import run_part
 
 
 class Photo(NamedTuple):
@@ -37,9 +37,7 @@ class Photo(NamedTuple):
         drawn = dict(zip(working.maps, layers[1:], strict=True))
         for name, layer in drawn.items():
             if working.normals[name].unit and not working.keep_colours:
-                count = int(changed.sum())  # Rounded up to a power of two, it needs few programs.
-                vectors = np.resize(layer[changed], (1, 1 << count.bit_length(), layer.shape[-1]))
-                layer[changed] = np.asarray(normals.normalised(jax.device_put(vectors)))[0, :count]
+                layer[changed] = np.asarray(run_part(normals.normalised, layer[changed][None]))[0]
         colour, maps = working.restore(layers[0], drawn)
         if working.rescaled:  # The way there and back rounds.
             kept = ~changed[place][..., None]
@@ -72,8 +70,5 @@ def redrawn(
     if keep_colours:
         copies = (np.asarray(field.copy(x))[: len(hole), : hole.shape[1]] for x in layers)
         return [np.where(hole[..., None], *pair) for pair in zip(copies, layers, strict=True)]
-    colour, *maps = layers
-    return [
-        blend(colour, field.draw(), hole, field.plan),
-        *(blend_map(m, field, hole) for m in maps),
-    ]
+    colour = blend(layers[0], field.draw(), hole, field.plan)
+    return [colour, *(blend_map(each, field, hole) for each in layers[1:])]

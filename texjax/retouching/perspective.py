@@ -89,10 +89,9 @@ def rectify(
         kind = KINDS[kinds[name]] if name in kinds else find_normals(name, unit)
         if kind == Normals() or _upright_box(homography):
             return cut(picture)
-        from texjax.runtime.stepwise import driver_for  # Only normals are worth importing JAX for.
+        from texjax.runtime.stepwise import run_part  # Only normals are worth importing JAX for.
 
-        turn = _rotation(homography, sides)
-        turned = driver_for().call(_turned, cut(unit), turn, unit, kind=kind)
+        turned = run_part(_turned, cut(unit), _rotation(homography, sides), unit, kind=kind)
         return from_unit(np.asarray(turned), range_)
 
     shown = cut(colour, is_map=False)
