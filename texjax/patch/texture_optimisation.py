@@ -88,8 +88,10 @@ def optimise_offsets(
         axis = readers.options_axis
         each = jnp.moveaxis(corners, 1, axis)
         offered = readers.colour(each).reshape(*each.shape[:2], -1)
-        voters = jax.lax.slice_in_dim(offered, 0, len(SQUARE), axis=axis)
-        voted = jnp.sum(voters * np.expand_dims(votes, 1 - axis), axis, keepdims=True)
+        voted = sum(  # Written out, this is several times as fast as a reduction.
+            jax.lax.index_in_dim(offered, i, axis) * share[None, None]
+            for i, share in enumerate(votes)
+        )
         errors = jnp.sum((offered - voted) ** 2, axis=-1)
         if guide is not None:
             pixels = around(jnp.moveaxis(starts, 1, axis), grid(size, size))
