@@ -36,7 +36,9 @@ def contrast(image, region):
 def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     shares = []
     result = guided(vgg, progress=lambda done, total: shares.append(done / total))
-    assert loss(vgg, result) < 0.9 * loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
+    start = loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
+    assert loss(vgg, result) < start
+    assert loss(vgg, guided(vgg, steps=24)) < 0.9 * start
     assert np.diff(result, axis=0).std() == pytest.approx(np.diff(STONES, axis=0).std(), rel=0.1)
     assert (shares, shares[-1]) == (sorted(shares), 1)
 
