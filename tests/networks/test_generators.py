@@ -86,6 +86,19 @@ def test_dropout_follows_the_key_and_not_the_split_of_the_batch():
     assert abs(whole(KEY, images) - whole(jax.random.key(1), images)).mean() > 0.05
 
 
+@pytest.mark.parametrize("padding", ["zeros", "edge"])
+def test_only_with_edge_padding_does_a_flat_picture_stay_flat_in_the_encoder(padding):
+    variables = networks.from_torch(EXPANSION, reference("expansion-generator")[0])
+    apply = partial(EXPANSION.clone(padding=padding).apply, capture_intermediates=True)
+
+    @jit_for_one_call
+    def third_layer(images):
+        return apply(variables, images)[1]["intermediates"]["Conv_2"]["__call__"][0]
+
+    spread = np.ptp(third_layer(zeros(1, 16, 16, 3) + 0.5), axis=(1, 2)).max()
+    assert (spread < 1e-5) == (padding == "edge")
+
+
 IMAGES, GUIDE = zeros(2, 64, 96, 3), zeros(2, 64, 96, 1)
 CALLS = {
     "CoocGenerator": ([zeros(2, 2, 3, 8)], (2, 64, 96, 3)),
