@@ -44,7 +44,7 @@ def test_the_first_cell_installs_from_an_upload_a_path_or_a_url_or_says_what_it_
     venv.create(tmp_path / "empty", with_pip=True, symlinks=os.name != "nt")
     python = tmp_path / "empty" / ("Scripts" if os.name == "nt" else "bin") / "python"
     variables = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
-    variables |= {"PIP_COMPILE": "0", "PIP_NO_DEPS": "1"}
+    variables |= {"PIP_COMPILE": "0"}
     # The dependencies are borrowed once it is installed. `run.py oldest` shows that they suffice.
     use = f"""
 sys.path.append({sysconfig.get_path("purelib")!r})
@@ -58,7 +58,7 @@ print(wanted, texjax.__file__, texjax.plot_results, texjax.synthesize)"""
 
     def first_cell(source=""):
         cell = code_cells()[1][0].source.replace('SOURCE = ""', f"SOURCE = {source!r}")
-        return run("-c", cell + use)
+        return run("-c", cell.replace('"install",', '"install", "--no-deps",') + use)
 
     assert "Set SOURCE" in first_cell().stderr
     assert "pip could not install nowhere" in first_cell("nowhere").stderr
