@@ -111,7 +111,8 @@ def _search(driver: Driver, image: Array, other: Array, rough: bool) -> _Neighbo
     nearest = None
     if rough:
         patches, corners = driver.call(probes, np.asarray(image)[None], stride=None)
-        nearest = _nearest_by_tree(*map(np.asarray, (image, corners, other)), patches.shape[2])
+        ours, places, theirs = map(np.asarray, (image, corners, other))
+        nearest = _nearest_by_tree(ours, places, theirs, patches.shape[2])
     return driver.finish(driver.call(_neighbours, image, other, nearest))
 
 

@@ -91,7 +91,8 @@ def rectify(
             return cut(picture)
         from texjax.runtime.stepwise import run_part  # Only normals are worth importing JAX for.
 
-        turned = run_part(_turned, cut(unit), _rotation(homography, sides), unit, kind=kind)
+        turn = _rotation(homography, sides)
+        turned = run_part(_turned, cut(unit), turn, unit, kind=tuple(map(bool, kind)))
         return from_unit(np.asarray(turned), range_)
 
     shown = cut(colour, is_map=False)
@@ -141,11 +142,11 @@ def _rotation(homography: Homography, sides: np.ndarray) -> Float[np.ndarray, "2
     return (left @ right).astype(np.float32)
 
 
-def _turned(picture: Pixels, turn: Pixels, whole: Pixels, *, kind: Normals) -> Pixels:
+def _turned(picture: Pixels, turn: Pixels, whole: Pixels, *, kind: tuple[bool, ...]) -> Pixels:
     from texjax.images import normals
 
     turned = normals.turned(picture[None], kind, turn[None], whole)[0]
-    return normals.normalised(turned) if kind.unit else turned.clip(0, 1)
+    return normals.normalised(turned) if Normals(*kind).unit else turned.clip(0, 1)
 
 
 def _upright_box(homography: Homography) -> tuple[slice, slice] | None:
@@ -171,7 +172,7 @@ def _warped(
     top, left = max(int(top), 0), max(int(left), 0)
     part = picture[top : int(bottom), left : int(right)].astype(np.float32, copy=False)
     homography = np.array([[1, 0, -left], [0, 1, -top], [0, 0, 1]]) @ homography
-    if transparent and (shown := opaque(part)).any():  # or hidden colours would be mixed in
+    if transparent and (shown := opaque(part).astype(bool)).any():  # or hidden colours would mix in
         near = ndimage.distance_transform_edt(~shown, return_distances=False, return_indices=True)
         part = np.dstack([part[*near, :-1], part[..., -1]])
 
