@@ -208,8 +208,8 @@ def refine(
         arrays = matched[level], patches, here, search
         offsets, _ = part.loop(optimise_offsets, offsets, rounds, *arrays)
     if labels is not None:
-        arrays = matched[0], matched[-1], labels, offsets, patches
-        offsets, target = driver.call(follow_elements, *arrays, halvings=plan.halvings)
+        layers = matched[0], matched[-1], labels, offsets, patches
+        offsets, target = driver.call(follow_elements, *layers, halvings=plan.halvings)
         labels = labels._replace(target=target)
     unblended = Matches(offsets, offsets, offsets)
     field = NearestNeighbourField(sources[0], unblended, deviation, plan, driver, labels, kept)
@@ -267,8 +267,8 @@ def _quilt(
         return quilt
     quilt = driver.call(quilting.open_edges, quilt, features.cell, patches.period, blocks=blocks)
     key, origin = jax.random.fold_in(key, 1), np.zeros(2, np.int32)
-    arrays = key, features, candidates, quilt, None, patches.period, origin, guide
-    return driver.call(quilting.quilt_gaps, *arrays, blocks=blocks)
+    edges = key, features, candidates, quilt, None, patches.period, origin, guide
+    return driver.call(quilting.quilt_gaps, *edges, blocks=blocks)
 
 
 def _thumbnail(patches: PatchGrid, pixels: Array, offsets: Array) -> Array:

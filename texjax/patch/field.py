@@ -197,9 +197,9 @@ def _draw(
     rows, columns = (-(-side // stride) for side in shape)
     count = -(-rows // _STRIP)
     height = -(-rows // count)
-    parts = matches.offsets + whole.astype(jnp.int32), matches.shifts - whole, matches.biases
+    split = matches.offsets + whole.astype(jnp.int32), matches.shifts - whole, matches.biases
     below = (0, count * height - rows), (0, 0), (0, 0)
-    parts = [jnp.pad(patches.unrolled(x)[: rows + 1, : columns + 1], below, "edge") for x in parts]
+    parts = [jnp.pad(patches.unrolled(x)[: rows + 1, : columns + 1], below, "edge") for x in split]
     tent = 1 - abs((np.arange(2 * stride, dtype=np.float32) + 0.5) / stride - 1)
     window = jnp.asarray(gaussian_window(stride, 0.2) if blending == "sharp" else tent)
 

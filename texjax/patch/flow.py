@@ -212,7 +212,7 @@ def flow(
         return _FlowState(image, (noisy - image) / level, penalties, found - patches), None
 
     times = np.linspace(scale.start, _LAST_TIME, scale.steps, dtype=np.float32)
-    renewed = np.array([1] + [_RENEWED] * (scale.steps - 1), np.float32)
+    renewed = jnp.array([1] + [_RENEWED] * (scale.steps - 1), np.float32)
     moves = jax.random.randint(key_moves, (scale.steps, 2), 0, _SLACK, jnp.int32).at[-1].set(0)
     first = varying_like(_FlowState(start, 0 * start, 0 * shares, patches), start)
     last, _ = jax.lax.scan(step, first, (jnp.asarray((1 - times) / times), renewed, moves))

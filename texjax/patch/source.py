@@ -44,7 +44,7 @@ def as_source(pixels: Pixels, usable: Pixels) -> Source:
     return Source(*map(jax.lax.optimization_barrier, (pixels, usable)))
 
 
-def framed(array: Pixels, frame: Shape) -> Pixels:
+def framed(array: Pixels, frame: tuple[int, ...]) -> Pixels:
     """Pad an array with zeros, or crop it, to the size of a frame."""
     array = array[: frame[0], : frame[1]] if np.greater(array.shape[:2], frame).any() else array
     padding = [(0, side - size) for side, size in zip(frame, array.shape, strict=False)]
