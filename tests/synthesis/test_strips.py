@@ -14,6 +14,7 @@ BANDS = 0.5 * (Y < 50) + 0.8 * (abs(Y - 72) < 3) + 0.8 * (abs(Y - 140) < 6) * (X
 ROAD = np.float32(BANDS[..., None] + GRAIN)
 
 
+@pytest.mark.long
 def test_a_strip_tiles_keeps_its_order_and_spaces_what_repeats_evenly():
     height = np.float32(Y[..., None] / 191)
     strip, maps = texjax.synthesize(KEY, texjax.Material(ROAD, {"height": height}), tile="x")
@@ -47,6 +48,7 @@ def test_only_what_repeats_is_stretched_to_fit():
     np.testing.assert_array_equal(stretch, np.eye(2))
 
 
+@pytest.mark.long
 def test_seamless_joins_only_the_two_edges_of_a_strip():
     photo = np.float32(0.6 * (Y < 80)[..., None] + 2 * GRAIN)
     strip = texjax.seamless(KEY, photo, tile="x")

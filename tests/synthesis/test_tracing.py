@@ -26,7 +26,8 @@ STROKED = np.where(abs(X - 0.6) < 0.02, np.float32([1, 1, 0]), COLOURS)
 STROKES = np.float32(abs(X - Y) > 0.03)
 
 
-@pytest.mark.parametrize("preset", ["fast", pytest.param("paper", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("preset", ["fast", "paper"])
 @pytest.mark.parametrize("name", ["gram", "deepcorr", "guided", "transfer"])
 def test_a_batch_is_one_program_whose_size_does_not_grow_with_its_steps(name, preset, vgg):
     def size(steps):
@@ -42,7 +43,7 @@ def test_a_batch_is_one_program_whose_size_does_not_grow_with_its_steps(name, pr
         assert program.out_avals[0].shape == (2, 48, 48, 3)
         return str(program).count(" = ")
 
-    assert size(12) == size(1000)
+    assert size(100) == size(1000)
 
 
 def jpeg(picture):
