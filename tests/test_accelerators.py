@@ -13,7 +13,7 @@ import texjax
 from tests.losses.test_contract import LOSSES, PALETTE, A, B
 from tests.pictures import example
 from texjax.ops.convolution import convolve
-from texjax.ops.unpadded import correlate
+from texjax.ops.filters import correlate
 from texjax.runtime.stepwise import Stepwise
 
 KEY, LEAVES = jax.random.key(0), example("leaves")

@@ -45,38 +45,36 @@ from .networks.backbone import Backbone as Backbone
 from .neural.objective import Term as Term
 from .neural.optimiser import LBFGS as LBFGS, Adam as Adam, Level as Level
 from .plots import plot_cooccurrence as plot_cooccurrence, plot_results as plot_results
+from .representation.codec import (
+    Compressed as Compressed,
+    compress as compress,
+    decompress as decompress,
+)
 from .representation.comparison import Comparison as Comparison, compare as compare
-from .representation.decoding import decompress as decompress
-from .representation.encoding import Compressed as Compressed, compress as compress
-from .representation.inference import summarise as summarise
-from .representation.summary import Summary as Summary, regrow as regrow
+from .representation.summary import Summary as Summary, regrow as regrow, summarise as summarise
 from .representation.video import animate as animate
-from .retouching.extending import extend as extend
+from .retouching.borders import extend as extend, seamless as seamless
 from .retouching.inpainting import inpaint as inpaint
 from .retouching.lighting import even_light as even_light
 from .retouching.perspective import rectify as rectify
-from .retouching.seamless import seamless as seamless
 from .runtime.batches import batch_size as batch_size, many as many
 from .synthesis.folders import process_folder as process_folder
 from .synthesis.methods import Method as Method, make_method as make_method
 from .synthesis.optimising import edit as edit, optimise as optimise, transfer as transfer
 from .synthesis.textures import synthesize as synthesize
 from .training.conditions import (
+    add_perlin as add_perlin,
     edit_bin as edit_bin,
     lay_out as lay_out,
     mix_conditions as mix_conditions,
     mix_noise as mix_noise,
     morph as morph,
-)
-from .training.generator import Generator as Generator, load_generator as load_generator
-from .training.loop import train as train
-from .training.model import Model as Model
-from .training.models import make_model as make_model
-from .training.variety import (
-    add_perlin as add_perlin,
     random_crop as random_crop,
     recolour as recolour,
     shuffle_tiles as shuffle_tiles,
 )
+from .training.generator import Generator as Generator, load_generator as load_generator
+from .training.loop import train as train
+from .training.model import Model as Model, make_model as make_model
 
 __version__: str

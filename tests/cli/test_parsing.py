@@ -12,8 +12,7 @@ from tests.cli.in_process import run
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import swaying
 from texjax.cli.options import expand_wildcards, spread_maps
-from texjax.inputs.numbers import parse_factor
-from texjax.inputs.sizes import parse_size
+from texjax.inputs.numbers import parse_factor, parse_size
 
 
 @pytest.fixture(autouse=True)

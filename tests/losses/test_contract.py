@@ -143,7 +143,7 @@ def test_in_64_bit_mode_so_is_every_other_statistic(x64):
 
 @every_loss
 def test_a_pytorch_tensor_that_requires_grad_is_taken_as_its_values(name):
-    import torch
+    torch = pytest.importorskip("torch")
 
     def program(*arrays):
         traced = jax.make_jaxpr(lambda: LOSSES[name](*arrays))()

@@ -13,7 +13,7 @@ from typer import Argument, Option
 import texjax
 from texjax.cli import options, representation, retouch, sample, synth, terminal, train
 from texjax.errors import DivergedError, InputError, require
-from texjax.runtime.memory import explaining_memory
+from texjax.inputs.memory import explaining_memory
 
 _LOOPBACK = "127.0.0.1"
 _USUAL_PORT = 7860

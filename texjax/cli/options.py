@@ -248,7 +248,7 @@ class Preparation(NamedTuple):
         """Cut a guide map, which is stretched over the whole photo, as the photo is cut."""
         if (corners := self._corners_in(photo)) is None:
             return guide
-        from texjax.images.resizing import nearest_at_size
+        from texjax.synthesis.resizing import nearest_at_size
 
         whole = nearest_at_size(guide, photo.images[0].shape[:2])
         return texjax.rectify(np.asarray(whole), corners, alpha="data", keep_colours=True)

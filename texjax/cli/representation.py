@@ -11,10 +11,9 @@ import texjax
 from texjax.arrays import Pixels, scaled
 from texjax.cli import files, options, terminal
 from texjax.errors import InputError, check_choice
-from texjax.inputs.limits import LIMITS, PRESETS
-from texjax.inputs.numbers import check_scale, check_seed
+from texjax.inputs.methods import METHODS, PRESETS
+from texjax.inputs.numbers import check_scale, check_seed, checked_shape, parse_size
 from texjax.inputs.pictures import in_channels_of
-from texjax.inputs.sizes import checked_shape, parse_size
 from texjax.io import clips, container
 from texjax.io.files import check_writable, whole_stream
 from texjax.io.image_reading import in_one_space, in_srgb
@@ -46,7 +45,7 @@ def video(
     seed: options.Seed = 0,
 ) -> None:
     """Make more of a moving texture, at any size and length."""
-    from texjax.representation.sources import as_frames
+    from texjax.representation.structure import as_frames
 
     check_seed(seed)
     check_choice("preset", preset, PRESETS)
@@ -55,7 +54,7 @@ def video(
     scale = 1 if scale is None else scale
     height, width = clips.read_clip(clip, count=1, start=start, scale=scale).frames.shape[1:3]
     shape = parse_size(size) or (height + height % 2, width + width % 2)
-    checked_shape(shape, LIMITS["patch"].largest_result[preset] // 2, "a clip")
+    checked_shape(shape, METHODS["patch"].largest_result[preset] // 2, "a clip")
     files.Inputs(clip).check_spared(output)
     clips.check_clip_output(output, shape)
     count = max(min(_FRAMES_READ, _PIXELS_READ // (height * width)), 3)
@@ -100,7 +99,7 @@ def compress(
     ] = None,
 ) -> None:
     """Store a picture or a clip as its structure, and samples of its texture."""
-    from texjax.representation.sources import check_ratio
+    from texjax.representation.structure import check_ratio
 
     check_seed(seed)
     check_ratio(ratio)

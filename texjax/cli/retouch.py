@@ -13,7 +13,7 @@ from texjax.cli.options import Preparation
 from texjax.inputs.corners import parse_numbers
 from texjax.inputs.masks import check_extend, check_inpaint, check_seamless
 from texjax.inputs.notes import note_large_hole, note_normal_maps
-from texjax.inputs.sizes import parse_size
+from texjax.inputs.numbers import parse_size
 
 Photo = Annotated[str, Argument(metavar="IMAGE|FOLDER", help="The photo, or a folder of them.")]
 More = Annotated[

@@ -12,9 +12,8 @@ import texjax
 from texjax.arrays import Pixels
 from texjax.cli import files, options, terminal
 from texjax.errors import InputError
-from texjax.inputs.numbers import check_seed
+from texjax.inputs.numbers import check_seed, parse_size
 from texjax.inputs.pictures import as_grey
-from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles
 

@@ -16,7 +16,7 @@ from texjax.arrays import Pixels, Shape
 from texjax.guides import orientation
 from texjax.guides.progression import match_histogram, stretch
 from texjax.images.augmentation import augment, warp
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_like
 

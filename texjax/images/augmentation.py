@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from texjax.arrays import Pixels
-from texjax.ops.grids import grid, read
-from texjax.ops.sampling import mirrored, sample
+from texjax.ops.grids import grid, mirrored, read, sample
 
 
 def _rotations(angles: np.ndarray) -> np.ndarray:

@@ -19,10 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from texjax.arrays import colour_of
 from texjax.images.augmentation import IDENTITY, affine_positions
-from texjax.ops.grids import grid, read
-from texjax.ops.pooling import pool
-from texjax.ops.pyramid import local_mean, resize
-from texjax.ops.sampling import sample
+from texjax.ops.grids import grid, read, sample
+from texjax.ops.pyramid import local_mean, pool, resize
 
 _SIDE = 256  # an exemplar is measured at no more than this
 _PEAKS = 12

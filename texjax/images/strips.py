@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from texjax.arrays import Pixels, Shape, colour_of
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.ops.pyramid import local_mean
 
 _MARGIN = 0.06  # of the exemplar's breadth, mirrored at each edge, for a row that strays

@@ -25,8 +25,7 @@ from texjax.models.terms import Example, Forward, LossTerm, State, TrainingData,
 from texjax.networks.cooc import CoocDiscriminator, CoocGenerator
 from texjax.networks.layers import HE, DiscriminatorOutput
 from texjax.ops.grids import read, read_patches
-from texjax.ops.pooling import pool
-from texjax.ops.pyramid import local_mean, resize
+from texjax.ops.pyramid import local_mean, pool, resize
 
 STRIDE = 32  # pixels for each matrix of a condition
 

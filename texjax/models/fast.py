@@ -21,8 +21,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from texjax.arrays import Shape
-from texjax.losses.grain import grain_spectrum, measure_grain
-from texjax.losses.gram import gram_loss
+from texjax.losses.gram import grain_spectrum, gram_loss, measure_grain
 from texjax.models import canvas, sketcher, terms
 from texjax.models.canvas import Constants, Geometry, random_corner, smooth_noise, white_noise
 from texjax.models.recipe import Recipe, Setup
@@ -32,9 +31,9 @@ from texjax.networks.backbone import Backbone
 from texjax.networks.layers import DiscriminatorOutput, leaky
 from texjax.neural.correspondence import Patches, source_features
 from texjax.ops.blocks import depth_to_space, space_to_depth
+from texjax.ops.filters import correlate, correlate_enlarged, correlate_strided, trim
 from texjax.ops.grids import around, grid, read, read_patches
 from texjax.ops.padding import pad
-from texjax.ops.unpadded import correlate, correlate_enlarged, correlate_strided, trim
 
 GRAIN = 2 * (4 + 16)  # channels of noise in a cell: two at quarter size, and two at half
 TRIM = 29  # pixels that the painter's result lacks on each side

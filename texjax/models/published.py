@@ -22,7 +22,7 @@ from texjax.models.canvas import Constants, colour_range, destandardise, standar
 from texjax.models.recipe import Recipe, Setup
 from texjax.models.terms import LossTerm, adversarial_terms, r1_penalty
 from texjax.ops.blocks import depth_to_space
-from texjax.ops.unpadded import trim
+from texjax.ops.filters import trim
 
 SMALL_GAN: Tree = {"small": True, "averaging": 0.995}  # the settings that all three have
 

@@ -27,7 +27,7 @@ from texjax.models.recipe import Conditioning
 from texjax.ops.blocks import space_to_depth, to_blocks, unfold
 from texjax.ops.driver import Driver
 from texjax.ops.grids import grid
-from texjax.ops.pooling import pool
+from texjax.ops.pyramid import pool
 
 STRIDE = 8  # pixels in a cell
 CHANNELS = 8  # of a sketch

@@ -18,7 +18,7 @@ from texjax.errors import check_choice
 from texjax.guides import orientation
 from texjax.guides.progression import estimate_progression, stretch
 from texjax.images.augmentation import HALF_TURN, augment
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.models import canvas, sketcher, terms
 from texjax.models.canvas import Constants, Geometry, white_noise
 from texjax.models.fast import Fast
@@ -30,9 +30,9 @@ from texjax.networks.layers import DiscriminatorOutput, bordered
 from texjax.networks.spade import NOISE, STRIDE, SpadeDiscriminator, SpadeGenerator
 from texjax.neural.correspondence import PUBLISHED, Patches, source_features
 from texjax.ops.blocks import depth_to_space, space_to_depth
+from texjax.ops.filters import trim
 from texjax.ops.grids import read, read_patches
 from texjax.ops.pyramid import resize
-from texjax.ops.unpadded import trim
 
 _SMALL_NOISE = 32  # channels
 _SMALL_PATCHES = (Patches("relu3_1", 3, 2),)

@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 from texjax.arrays import Tree
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.models.canvas import Constants
 from texjax.networks.layers import DiscriminatorOutput
 from texjax.neural.correspondence import Patches, correspondence_loss

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from texjax.arrays import adopted
 from texjax.errors import InputError, check_counts
 from texjax.ops.blocks import space_to_depth
-from texjax.ops.pooling import pool
-from texjax.ops.unpadded import correlate, correlate_enlarged, correlate_strided, trim
+from texjax.ops.filters import correlate, correlate_enlarged, correlate_strided, trim
+from texjax.ops.pyramid import pool
 
 Initializer = Callable[..., Array]
 

@@ -15,7 +15,7 @@ from texjax.errors import InputError, check_choice
 from texjax.networks.layers import check_settings
 from texjax.ops.convolution import convolve
 from texjax.ops.padding import PADDINGS
-from texjax.ops.pooling import POOLINGS
+from texjax.ops.pyramid import POOLINGS
 
 Features = dict[str, Float[Array, "..."]]
 Walk = Iterator[tuple[str, Float[Array, "..."]]]

@@ -17,8 +17,7 @@ from texjax.guides.maps import Guides, augment_guide, resize_guide
 from texjax.guides.orientation import as_vectors
 from texjax.images.augmentation import augment
 from texjax.images.exemplar import Exemplar
-from texjax.losses.guide_distances import DISTANCES, GuideMaps
-from texjax.losses.guided_correspondence import guided_correspondence_loss
+from texjax.losses.guided_correspondence import DISTANCES, GuideMaps, guided_correspondence_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural.objective import Term, features_at, layer_stride
 from texjax.neural.problem import Window

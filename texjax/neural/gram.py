@@ -18,17 +18,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from texjax.arrays import Shape, scaled
 from texjax.images.exemplar import Exemplar
 from texjax.losses.checks import relative_to
-from texjax.losses.colour import colour_loss, colour_quantiles
-from texjax.losses.grain import grain_loss, measure_grain
-from texjax.losses.gram import gram_loss, gram_matrix
+from texjax.losses.gram import grain_loss, gram_loss, gram_matrix, measure_grain
+from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 from texjax.networks.backbone import Backbone
 from texjax.neural.objective import PIXELS, Term, features_at, layer_stride
 from texjax.neural.optimiser import LBFGS
 from texjax.neural.problem import RIM, History, Problem, Scale, Window
 from texjax.ops.driver import Driver
+from texjax.ops.fourier import spot_noise
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import halve, resize
-from texjax.ops.spot_noise import spot_noise
 from texjax.patch.field import Result
 
 POOLS = ("pool1", "pool2", "pool3", "pool4")

@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 from texjax.errors import InputError, check_choice
 from texjax.networks.backbone import NETWORKS, Backbone
 from texjax.ops.padding import PADDINGS, wrap
-from texjax.ops.pooling import POOLINGS
-from texjax.ops.pyramid import resize
+from texjax.ops.pyramid import POOLINGS, resize
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from texjax.arrays import Pixels, Shape
 from texjax.guides.progression import stretch
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.losses.pointwise import content_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural.guided import Paper, Solver

@@ -46,9 +46,6 @@ class Driver:
         )
         return jax.tree.unflatten(jax.tree.structure(state), leaves), infos
 
-    def __call__(self, done: float, total: float) -> None:  # HANDOVER
-        """A driver serves as a `progress`."""
-
     def padded(self, size: int, step: int) -> int:
         """Return the room to make for `size` items: that many, or the next multiple of `step`."""
         return size

@@ -22,7 +22,7 @@ from texjax.guides.maps import Guides, augment_guide, resize_guide
 from texjax.images.atlas import as_atlas, extent
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.lattice import Lattice, Sinusoids
-from texjax.losses.guide_distances import GuideMaps
+from texjax.losses.guided_correspondence import GuideMaps
 from texjax.ops.cuts import minimum_cut
 from texjax.ops.filters import signed_distance
 from texjax.ops.grids import CROSS, grid, read, shifted

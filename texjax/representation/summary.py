@@ -17,8 +17,8 @@ from texjax.arrays import Shape, adopted, colour_of, opaque, round_up
 from texjax.errors import InputError, check_choice, check_counts
 from texjax.images.atlas import Box, extent, shelve
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.limits import LIMITS, PRESETS
-from texjax.inputs.sizes import checked_shape
+from texjax.inputs.methods import METHODS, PRESETS
+from texjax.inputs.numbers import checked_shape
 from texjax.io.clips import Clip
 from texjax.losses.tqc import tqc_loss
 from texjax.ops.blocks import from_blocks
@@ -126,7 +126,7 @@ def regrow(
     check_choice("preset", preset, PRESETS)
     if not isinstance(summary, Summary) or not summary.samples:
         raise InputError("the summary must be what summarise gives.")
-    shape = checked_shape(shape, LIMITS["patch"].largest_result[preset], f"the {preset} preset")
+    shape = checked_shape(shape, METHODS["patch"].largest_result[preset], f"the {preset} preset")
     key, sheet = checked_key(key), pack_samples(summary.samples)
     if preset == "fast":
         if sheet.boxes[-1].height < 16:

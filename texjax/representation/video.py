@@ -18,8 +18,8 @@ from scipy import ndimage
 from texjax.arrays import colour_of, round_up
 from texjax.errors import InputError, check_choice, check_counts
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.inputs.limits import LIMITS, PRESETS
-from texjax.inputs.sizes import checked_shape
+from texjax.inputs.methods import METHODS, PRESETS
+from texjax.inputs.numbers import checked_shape
 from texjax.io.clips import Clip, eight_bits
 from texjax.patch import fast, paper
 from texjax.patch.field import NearestNeighbourField
@@ -64,7 +64,7 @@ def animate(
     """
     check_choice("preset", preset, PRESETS)
     check_counts(frames=frames)
-    shape = checked_shape(shape, LIMITS["patch"].largest_result[preset], f"the {preset} preset")
+    shape = checked_shape(shape, METHODS["patch"].largest_result[preset], f"the {preset} preset")
     key, summary = concrete_key(key), clip if isinstance(clip, Summary) else None
     sheet = summary and pack_samples(summary.samples)
     source = eight_bits(sheet.frames) if sheet else colour_of(as_frames(clip, "the clip", 32))

@@ -6,12 +6,12 @@ import numpy as np
 
 from texjax.arrays import Pixels
 from texjax.images import normals
-from texjax.images.resizing import at_size, nearest_at_size
 from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, blend_map
 from texjax.runtime.stepwise import run_part
+from texjax.synthesis.resizing import at_size, nearest_at_size
 
 
 class Photo(NamedTuple):

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from texjax.errors import InputError, check_counts, how_to_install
 
@@ -79,24 +78,6 @@ def replicated(tree: Tree, mesh: Mesh) -> Tree:
 def is_key(leaf: object) -> bool:
     """Tell whether a leaf is a PRNG key, which NumPy can't hold. Some optimisers keep one."""
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def share_of(batch: int, axis_name: Hashable | None, mesh: Mesh | None) -> Int[Array, " n"]:
-    """The numbers of the examples that this device makes. All that follows is split as they are."""
-    if axis_name is not None and mesh is not None:
-        raise InputError("give axis_name under pmap, or mesh under jit, but not both.")
-    devices = jax.lax.axis_size(axis_name) if axis_name is not None else mesh.size if mesh else 1
-    if batch % devices:
-        raise InputError(
-            f"a batch of {batch} can't be split between {devices} devices. "
-            "Use a number of devices that divides it."
-        )
-    if axis_name is not None:
-        return jnp.arange(batch).reshape(devices, -1)[jax.lax.axis_index(axis_name)]
-    if mesh is None:
-        return jnp.arange(batch)
-    split = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    return jax.lax.with_sharding_constraint(jnp.arange(batch), split)
 
 
 def _unseen_gpu() -> str | None:

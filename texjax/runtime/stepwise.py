@@ -38,8 +38,6 @@ def driver_for(progress: Progress | None = None) -> Driver:
 
     A command traces a call only to learn which programs it will need, so that still goes by parts.
     """
-    if isinstance(progress, Driver):  # HANDOVER
-        return progress
     return Driver() if is_traced() and store.get() is None else Stepwise(progress)
 
 
@@ -86,9 +84,6 @@ class Stepwise(Driver):
             if hasattr(state, "image"):  # as an image optimiser's is
                 self.preview(jnp.asarray, state.image)
         return state, jax.tree.map(_joined, *infos)
-
-    def __call__(self, done: float, total: float) -> None:  # HANDOVER
-        self._report(None, done / total)
 
     def padded(self, size: int, step: int) -> int:
         return round_up(size, step)

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from texjax import examples
 from texjax.arrays import Tree, adopted
 from texjax.errors import InputError, MissingFileError
+from texjax.inputs.numbers import with_proportions
 from texjax.inputs.pictures import check_visible, in_channels_of
-from texjax.inputs.sizes import with_proportions
 from texjax.io.files import PathLike
 from texjax.io.image_reading import Picture
 from texjax.io.runs import GENERATOR, check_local, read_generator, write_generator

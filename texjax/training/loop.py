@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.arrays import Pixels, Tree, adopted, colour_of, scaled
 from texjax.errors import DivergedError, InputError, check_counts
-from texjax.images.resizing import at_sizes
 from texjax.inputs.numbers import check_scale
 from texjax.inputs.pictures import check_visible
 from texjax.io import runs
@@ -31,6 +30,7 @@ from texjax.runtime.cluster import deferred_signals, from_each, together
 from texjax.runtime.devices import make_mesh, replicated
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
+from texjax.synthesis.resizing import at_sizes
 from texjax.training import records
 from texjax.training.generator import Generator, as_picture
 from texjax.training.model import Model, make_model, settings_of

@@ -15,8 +15,8 @@ from texjax.arrays import Pixels, Tree, adopted, opaque
 from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material, unpack
+from texjax.inputs.numbers import checked_shape
 from texjax.inputs.pictures import as_grey, check_visible, in_channels_of
-from texjax.inputs.sizes import checked_shape
 from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
 from texjax.losses.cooccurrence import cooccurrence_matrix

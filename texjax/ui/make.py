@@ -10,8 +10,8 @@ from texjax.arrays import Shape
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
+from texjax.inputs.numbers import parse_size
 from texjax.inputs.requests import Options, Tile, check_request
-from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import Exemplars, InputFiles
 from texjax.synthesis.methods import run_request
 from texjax.ui import components

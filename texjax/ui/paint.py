@@ -13,8 +13,8 @@ from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.methods import METHODS, as_method
 from texjax.inputs.notes import note_large_hole
+from texjax.inputs.numbers import parse_size
 from texjax.inputs.requests import Options
-from texjax.inputs.sizes import parse_size
 from texjax.io.input_files import InputFiles
 from texjax.ui import components
 from texjax.ui.make import synthesize

@@ -103,9 +103,6 @@ class TaskResult(NamedTuple):
     html: str
 
 
-Result = TaskResult  # HANDOVER
-
-
 def pictures(
     files: ServedFiles, paths: Sequence[Path], caption: str, repeats: Repeats = (1, 1)
 ) -> TaskResult:

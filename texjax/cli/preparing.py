@@ -1,1 +1,0 @@
-from texjax.cli.options import Preparation  # noqa: F401  # HANDOVER

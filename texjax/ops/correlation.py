@@ -1,1 +1,0 @@
-from texjax.ops.fourier import autocorrelation  # noqa: F401  # HANDOVER

@@ -1,1 +1,0 @@
-from texjax.ops.grids import mirrored, sample  # noqa: F401  # HANDOVER

@@ -1,1 +1,0 @@
-from texjax.ops.fourier import spot_noise  # noqa: F401  # HANDOVER

@@ -1,1 +1,0 @@
-from texjax.representation.codec import decompress  # noqa: F401  # HANDOVER

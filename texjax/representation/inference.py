@@ -1,1 +1,0 @@
-from texjax.representation.summary import summarise  # noqa: F401  # HANDOVER

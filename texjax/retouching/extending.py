@@ -1,1 +1,0 @@
-from texjax.retouching.borders import extend  # noqa: F401  # HANDOVER

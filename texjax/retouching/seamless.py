@@ -1,1 +1,0 @@
-from texjax.retouching.borders import seamless  # noqa: F401  # HANDOVER

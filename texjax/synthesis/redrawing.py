@@ -1,1 +1,0 @@
-from texjax.synthesis.optimising import edit, transfer  # noqa: F401  # HANDOVER

@@ -1,1 +1,0 @@
-from texjax.synthesis.folders import make_files  # noqa: F401  # HANDOVER

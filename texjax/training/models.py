@@ -1,1 +1,0 @@
-from texjax.training.model import make_model  # noqa: F401  # HANDOVER
