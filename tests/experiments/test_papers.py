@@ -165,9 +165,10 @@ def traced_only(monkeypatch):
     random = np.random.default_rng(0)
 
     def noise(like):
-        return jnp.asarray(
-            random.random(like.shape) * (255 if like.dtype == np.uint8 else 1), like.dtype
-        )
+        """It is grey, as a figure's JPEG would lose coloured noise."""
+        grey = random.random((*like.shape[:-1], 1)[: like.ndim])
+        white = 255 if like.dtype == np.uint8 else 1
+        return jnp.asarray(np.broadcast_to(white * grey, like.shape), like.dtype)
 
     def traced(function):
         def call(*arguments, **options):
