@@ -16,8 +16,8 @@ LEFT, RIGHT = (np.hypot(Y - 36, X - centre) < 14 for centre in (22, 50))
 BALL = np.float32(np.where(LEFT, STONES + 0.3, STONES * [0.1, 0.2, 0.5])).clip(0, 1)
 
 
-def guided(backbone, exemplar=STONES, **options):
-    return texjax.synthesize(KEY, exemplar, SHAPE, method="guided", backbone=backbone, **options)
+def guided(backbone, exemplar=STONES, key=KEY, **options):
+    return texjax.synthesize(key, exemplar, SHAPE, method="guided", backbone=backbone, **options)
 
 
 def loss(vgg, image):
@@ -37,8 +37,12 @@ def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     shares = []
     result = guided(vgg, progress=lambda done, total: shares.append(done / total))
     start = loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
-    assert loss(vgg, result) < start
     assert loss(vgg, guided(vgg, steps=24)) < 0.9 * start
+    # The default steps gain about a twentieth, and one seed in eight gains a tenth, or nothing.
+    keys = [jax.random.key(seed) for seed in (1, 2)]
+    starts = [loss(vgg, texjax.synthesize(key, STONES, SHAPE)) for key in keys]
+    ends = [loss(vgg, guided(vgg, key=key)) for key in keys]
+    assert loss(vgg, result) + sum(ends) < 0.97 * (start + sum(starts))
     assert np.diff(result, axis=0).std() == pytest.approx(np.diff(STONES, axis=0).std(), rel=0.1)
     assert (shares, shares[-1]) == (sorted(shares), 1)
 

@@ -1,5 +1,6 @@
 """Ranges, normal maps, alpha as data and memory, at the front doors. Sizes are those of others."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -17,9 +18,11 @@ from texjax.inputs import memory
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.memory import explaining_memory
 from texjax.inputs.normal_maps import KINDS, find_normals
+from texjax.inputs.requests import Options, check_request
 from texjax.inputs.working import to_working
 from texjax.ops.pyramid import resize
 from texjax.synthesis import resizing
+from texjax.synthesis.exemplars import prepare
 
 KEY, SHAPE = jax.random.key(0), (333, 400)
 LEAVES = example("leaves")[:256, :256]
@@ -196,3 +199,16 @@ def test_a_containers_limit_counts_as_the_memory_that_is_free(tmp_path, monkeypa
 def test_whatever_still_runs_out_gets_one_message(error):
     with pytest.raises(texjax.InputError, match="ran out of memory"), explaining_memory("Less."):
         raise error
+
+
+def test_an_exemplar_in_which_no_block_quite_fits_is_refused():
+    def prepared(gap):
+        picture = np.dstack([LEAVES, (X % gap > 0) & (Y % gap > 0)]).astype(np.float32)
+        return prepare(picture, check_request(picture, SHAPE, Options()))
+
+    with pytest.raises(texjax.InputError, match="opaque square of about") as refusal:
+        prepared(20)
+    room = int(re.search(r"about (\d+)", str(refusal.value))[1])
+    assert prepared(room + 2).exemplar.shape == (256, 256)
+    with pytest.raises(texjax.InputError, match="too transparent"):
+        prepared(room - 3)

@@ -4,7 +4,7 @@ The sharp peaks of the exemplar's spectrum sum to its autocorrelation at any dis
 which step, near each side of the result, brings the pattern back onto itself. The exemplar is
 stretched and sheared until those two steps are the sides.
 
-`patch/periodicity.py` differs, as it needs no lattice: it tabulates the autocorrelation at short
+`patch/features.py` differs, as it needs no lattice: it tabulates the autocorrelation at short
 offsets, where a pattern that is too loose to have a peak still shows.
 """
 

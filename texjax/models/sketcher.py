@@ -7,7 +7,7 @@ the exemplar's, which evens out their usage. The potentials are fitted by stocha
 semi-discrete optimal transport: each iteration draws a sketch, and raises the potential of every
 patch that was used more than its due.
 
-The search and the voting are not `ops.nearest`'s and `ops.voting`'s: a choice here is a softmax, so
+The search and the voting are not `ops.nearest`'s: a choice here is a softmax, so
 that a sketch moves with its noise, and what votes is a mixture that lies nowhere in the exemplar.
 """
 

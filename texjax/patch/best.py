@@ -1,9 +1,11 @@
 """What the `best` preset does between quilting and texture optimisation: rounds of patch flow.
 
-Each round frees the patches around the worst seams, and lets the flow choose them again. If the
-rounds gain little in all, the quilt had nothing broken that the flow can join, and it is left as it
-was.
+Each round frees the patches around the worst seams, and keeps the flow's answer only where it has
+less seam error. If the rounds gain little in all, the quilt had nothing broken that the flow can
+join, and it is left as it was.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +25,16 @@ from texjax.patch.flow import (
     flow,
     make_dictionary,
 )
+from texjax.patch.patches import ONWARD, screened_poisson
 from texjax.patch.source import Source
 from texjax.patch.texture_optimisation import optimise_offsets
 
 # For each round, the share of the patches whose seams count as the worst.
 _ROUNDS = np.array([0.18, 0.07, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
 _SETTLING = 3  # rounds of texture optimisation, which align new patches to the pixel
+_MARGIN = 1.1  # by which the flow's answer must have less seam error
+_TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
+_GUIDE_WEIGHT = 0.1  # of the guide's error in a fusion, beside the seam error
 _REACH = 4  # in patches, from a seam
 _FAR = 10  # pixels past a seam, where a patch must still agree with its neighbour
 _OTHER_LABEL = 6.0  # the guide's error between two patches, past which they are meant to differ
@@ -74,13 +80,42 @@ def _one_round(
     key_coarse, key_fine = jax.random.split(jax.random.fold_in(key, number))
     errors = _seam_errors(fine, source.usable, target, offsets)
     free = _worst(target, errors, jnp.asarray(_ROUNDS)[number])
-    offsets = flow(key_coarse, coarse, target, offsets, free, COARSE)
-    offsets = flow(key_fine, fine, target, offsets, free, FINE)
+    flowed = flow(key_coarse, coarse, target, offsets, free, COARSE)
+    flowed = flow(key_fine, fine, target, flowed, free, FINE)
+    fuse = partial(_fuse, fine, source.usable, target, offsets, errors)
 
-    def settle(offsets: Array, turn: Array) -> tuple[Array, None]:
-        return optimise_offsets(turn, offsets, source, target.patches)
+    def settle(flowed: Array, turn: Array) -> tuple[Array, None]:
+        flowed = jax.lax.cond(turn == _SETTLING - 1, fuse, lambda same: same, flowed)
+        return optimise_offsets(turn, flowed, source, target.patches)
 
-    return jax.lax.scan(settle, offsets, jnp.arange(_SETTLING))[0], jnp.sum(errors)
+    return jax.lax.scan(settle, flowed, jnp.arange(_SETTLING))[0], jnp.sum(errors)
+
+
+def _fuse(
+    dictionary: Dictionary,
+    usable: Bool[Array, "h w"],
+    target: FlowTarget,
+    old: Int[Array, "n m 2"],
+    before: Float[Array, "n m"],
+    new: Int[Array, "n m 2"],
+) -> Int[Array, "n m 2"]:
+    """Take the better field in each region, changing over where the two look alike.
+
+    This is a fusion move (Lempitsky et al., 2010), with a blur in place of a graph cut. `before`
+    is the old field's seam error.
+    """
+    patches, centres = target.patches, target.patches.centres
+    after = _seam_errors(dictionary, usable, target, new)
+    if target.guide is not None:
+        before += _GUIDE_WEIGHT * target.guide.error(centres, centres + old)
+        after += _GUIDE_WEIGHT * target.guide.error(centres, centres + new)
+    ours, theirs = (read(dictionary.blurred, centres + each) for each in (old, new))
+    change = squared_length(theirs - ours)
+    change = jnp.stack([patches.neighbour(change, move) for move in CROSS]).max(0)
+    ties = jnp.stack([jnp.maximum(change, patches.neighbour(change, move)) for move in ONWARD])
+    weights, gains = patches.links() * (_TIE * ties + 0.5), before - _MARGIN * after
+    gains = screened_poisson(patches, 0 * weights, weights, gains, jnp.ones_like(gains), gains)
+    return jnp.where(gains[..., None] > 0, new, old)
 
 
 def _seam_errors(

@@ -59,6 +59,7 @@ def solve_biases(
     deviation: Float[Array, ""] | None,
     labels: Float[Array, "H W g"] | None,
     kept: Bool[Array, "h w"] | None,
+    quilted: Int[Array, "n m 2"] | None,
 ) -> Float[Array, "n m c"]:
     """Lower Σ weight·(bias − its neighbour's − step)² + fade·bias², from the biases in `start`.
 
@@ -67,6 +68,8 @@ def solve_biases(
         deviation: Of a colour picture. Without it, every step is levelled, as suits a map.
         labels: Of `pixels`. A step between two of them is meant to be there, and is left.
         kept: Where the result is to be `pixels` itself, as around a hole.
+        quilted: The offsets before patch flow. The result then fades toward their tones, which
+            use the exemplar evenly, and not toward its own.
     """
     channels, centres, links = pixels.shape[-1], patches.centres, patches.links()
     smooth, limits = jnp.ones(links.shape, jnp.float32), None
@@ -84,6 +87,10 @@ def solve_biases(
         weights *= squared_length(gaps) < 0.5
 
     values = jnp.zeros_like(start)
+    if quilted is not None and deviation is not None:
+        values = read(pixels, centres + quilted) - read(pixels, centres + offsets)
+        # A change of more than a deviation is to another thing, and not of tone.
+        values /= 1 + (squared_length(values)[..., None] / deviation**2) ** 4
     if kept is not None:
         shares, values = _kept_biases(pixels, offsets, kept, patches, robust=deviation is not None)
         fidelities += _KEPT * shares * patches.shown()

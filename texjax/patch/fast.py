@@ -105,11 +105,12 @@ def find_field(
     patches = plan.patches(plan.halvings, driver)
     quilt = _quilt(key, plan, features, coarse, patches, placing)
     offsets = requilt(plan, features, quilt, coarse, patches.period, mending, outlines=led)
+    quilted = offsets if flow else None
     if flow:
         key_flow, target = jax.random.fold_in(key, 3), FlowTarget(patches, coarse, None)
         offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
-    deviation, fine = features.deviation, fine if led else None
-    return refine(key, plan, sources, deviation, offsets, fine, refining, labels=labels)
+    arrays = sources, features.deviation, offsets, fine if led else None
+    return refine(key, plan, *arrays, refining, labels=labels, quilted=quilted)
 
 
 def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:
@@ -187,6 +188,7 @@ def refine(
     *,
     labels: GuideChannels | None = None,
     kept: Bool[Array, "h w"] | None = None,
+    quilted: Int[Array, "n m 2"] | None = None,
 ) -> NearestNeighbourField:
     """Optimise the patches from coarse to fine, and blend them. A guide adds random search."""
     guides, matched = [guide], jax.lax.stop_gradient(sources)
@@ -213,7 +215,7 @@ def refine(
         labels = labels._replace(target=target)
     unblended = Matches(offsets, offsets, offsets)
     field = NearestNeighbourField(sources[0], unblended, deviation, plan, driver, labels, kept)
-    field = field.with_offsets(offsets)
+    field = field._replace(quilted=quilted).with_offsets(offsets)
     blending.finish(field.matches)
     return field
 

@@ -61,6 +61,7 @@ class NearestNeighbourField(NamedTuple):
     driver: Driver  # whose padding the arrays have
     labels: GuideChannels | None = None  # whose outlines are drawn to the pixel
     kept: Bool[Array, "h w"] | None = None  # where the result is the source, as around a hole
+    quilted: Int[Array, "n m 2"] | None = None  # the offsets at the quilt's scale before patch flow
 
     @property
     def shape(self) -> Shape:
@@ -150,9 +151,12 @@ class NearestNeighbourField(NamedTuple):
             offsets.append(call(halve_offsets, offsets[-1], finer, shape=coarser.shape))
         labels = self.labels and GuideChannels(self.labels.source, None)
         biases = jax.device_put(np.zeros((*grids[-1].shape, pixels.shape[-1]), np.float32))
+        quilted = self.quilted
         for level in reversed(range(halvings + 1)):
             if level < halvings:
                 biases = call(enlarge, biases, shape=grids[level].shape)
+                if quilted is not None:
+                    quilted = call(enlarge, quilted, shape=grids[level].shape)
             biases = call(
                 solve_biases,
                 sources[level].pixels,
@@ -163,6 +167,7 @@ class NearestNeighbourField(NamedTuple):
                 deviation,
                 labels and labels.halved(level).source,
                 None if self.kept is None else sources[level].usable,
+                quilted,
             )
         return biases
 

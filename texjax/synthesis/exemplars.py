@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from texjax.arrays import Pixels, Shape, colour_of, has_alpha, opaque
 from texjax.errors import InputError
@@ -26,11 +25,11 @@ from texjax.inputs.memory import check_memory
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Request, listed
-from texjax.inputs.tracing import is_traced, readable, surely, values_of
+from texjax.inputs.tracing import is_traced, readable, surely
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
+from texjax.patch.fast import has_room
 from texjax.patch.field import NearestNeighbourField, Result
-from texjax.patch.plan import make_plan
 from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import at_size, at_sizes, nearest_at_size
 
@@ -89,7 +88,7 @@ class Prepared(NamedTuple):
 
 def prepare(given: object, request: Request) -> Prepared:
     """Bring a checked exemplar to the range, the size and the layout that the core works in."""
-    _check_feasible(given, request)
+    _check_memory(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
@@ -108,10 +107,14 @@ def prepare(given: object, request: Request) -> Prepared:
         add_alpha=alpha and options.method.neural,
         is_material=isinstance(given, Material),
     )
-    if options.across is not None:
-        return _as_strip(prepared, options.across)
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
-    return _fit_to_tile(prepared) if options.tile and not boxes and not rotated else prepared
+    if options.across is not None:
+        prepared = _as_strip(prepared, options.across)
+    elif options.tile and not boxes and not rotated:
+        prepared = _fit_to_tile(prepared)
+    if has_alpha(pixels) and not paper:
+        _check_room(prepared)
+    return prepared
 
 
 def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper: bool) -> Guides:
@@ -224,33 +227,26 @@ def _is_identity(stretch: Float[Array, "2 2"]) -> Pixels:
     return (readable(stretch) == np.eye(2)).all()
 
 
-def _check_feasible(given: object, request: Request) -> None:
-    """Refuse a patch synthesis that has too little memory, or too little that is opaque."""
+def _check_memory(given: object, request: Request) -> None:
+    """Refuse a patch synthesis on a CPU for which too little memory is free."""
     (pictures, maps), method = listed(given), request.options.method
-    if method.neural or method.preset == "paper":
+    if method.neural or method.preset == "paper" or jax.default_backend() != "cpu" or is_traced():
         return
-    if len(pictures) == 1 and has_alpha(pictures[0]) and request.options.material.alpha != "data":
-        _check_room(values_of(pictures[0]), request)
-    if jax.default_backend() == "cpu" and not is_traced():
-        source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
-        needed = pictures[0].shape[-1] * (_EXEMPLAR_BYTES * source + _RESULT_BYTES * result)
-        needed += sum(each.shape[-1] for each in maps.values()) * _HELD_BYTES * (source + result)
-        (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
-        work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
-        check_memory(needed, work, "Choose a smaller size or scale.")
+    source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
+    needed = pictures[0].shape[-1] * (_EXEMPLAR_BYTES * source + _RESULT_BYTES * result)
+    needed += sum(each.shape[-1] for each in maps.values()) * _HELD_BYTES * (source + result)
+    (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
+    work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
+    check_memory(needed, work, "Choose a smaller size or scale.")
 
 
-def _check_room(picture: np.ndarray | None, request: Request) -> None:
-    """Refuse an exemplar in which no block fits, give or take the few pixels of resizing."""
-    if picture is None:
+def _check_room(prepared: Prepared) -> None:
+    """Refuse an exemplar in which no block fits between the transparent parts."""
+    if surely(opaque(prepared.exemplar.pixels)) or is_traced():
         return
-    (shape,), tile = request.exemplar_shapes, bool(request.options.tile)
-    block = min(request.shape) * 2 // 3 if tile else None
-    room = make_plan(shape, shape, request.shape, alpha=True, tile=tile, block=block).room
-    step = 1 + max(picture.shape) // 2048
-    side = max(int(0.85 * room * len(picture) / shape[0] / step), 1)
-    if not ndimage.minimum_filter(opaque(picture[::step, ::step]), side, mode="constant").any():
+    fits, room = has_room(prepared.exemplar, prepared.canvas)
+    if surely(~fits):
         raise InputError(
-            f"{request.names[0]} is too transparent: patch synthesis needs an opaque square of "
-            f"about {room} pixels. {AS_DATA}"
+            f"{' and '.join(prepared.request.names)} is too transparent: patch synthesis needs an "
+            f"opaque square of about {room} pixels. {AS_DATA}"
         )
