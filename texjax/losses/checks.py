@@ -9,7 +9,7 @@ from texjax.errors import InputError
 
 def as_jax(array: object) -> Array:
     """Convert any array or PyTorch tensor, and narrow float64, which JAX's 64-bit mode keeps."""
-    converted = jnp.asarray(adopted(array))
+    converted = array if isinstance(array, Array) else jnp.asarray(adopted(array))
     return converted.astype(jnp.float32) if converted.dtype == jnp.float64 else converted
 
 

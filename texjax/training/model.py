@@ -47,8 +47,9 @@ class Model:
     """A kind of generator and how it is trained. `make_model` gives one, and explains its settings.
 
     It holds no arrays, so its methods can be given to `jit`, `vmap` and `pmap` as they are. It has
-    its recipe's attributes as its own, such as `steps`, `batch` and `needs_backbone`. A setting
-    that its preset lacks is None.
+    its recipe's attributes as its own, such as `steps`, `batch`, `needs_backbone`,
+    `noise(key, shape)`, `networks(constants)`, `optimiser(part)` and `examples(key, state)`. A
+    setting that its preset lacks is None.
     """
 
     name: str
