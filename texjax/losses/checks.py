@@ -1,5 +1,7 @@
 """What every statistic asks of its arguments."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,8 +11,8 @@ from texjax.errors import InputError
 
 def as_jax(array: object) -> Array:
     """Convert any array or PyTorch tensor, and narrow float64, which JAX's 64-bit mode keeps."""
-    converted = array if isinstance(array, Array) else jnp.asarray(adopted(array))
-    return converted.astype(jnp.float32) if converted.dtype == jnp.float64 else converted
+    given = cast(Array, adopted(array)) if hasattr(array, "dtype") else jnp.asarray(array)
+    return jnp.asarray(given, jnp.float32 if given.dtype == jnp.float64 else None)
 
 
 def as_map(
