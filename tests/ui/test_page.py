@@ -132,7 +132,10 @@ def test_the_corners_choose_the_texture_which_is_straightened_tiled_and_lit(page
     texture, normals = make_from_a_crooked_material(page)
     assert not holds(texture, BLUE)
     assert texture[..., 0].mean(axis=1).std() > 0.9 * texture[..., 0].std()  # its stripes are level
-    assert seam(texture) < 1.3
+    # A stripe's own step can be 1.6 times the mean one, so the stripes are judged by their period.
+    assert seam(texture[..., 1:]) < 1.3
+    powers = abs(np.fft.rfft(texture[..., 0].mean(axis=1))[1:]) ** 2
+    assert powers.max() > 0.97 * powers.sum()
     assert tiles_shown(page) == (3, 3, {128})
     status = page.locator("#make-status").inner_text()
     assert "note: bumps.png is taken for normals" in status
