@@ -5,13 +5,15 @@ from unittest import mock
 
 import jax
 
+ACCELERATORS = "cuda", "tpu"
+
 
 @contextmanager
-def accelerator_paths():
-    """Inside, every choice by platform goes the accelerator's way."""
+def accelerator_paths(platform):
+    """Inside, every choice by platform goes that platform's way."""
 
-    def choose(*arguments, default, **_):
-        return default(*arguments)
+    def choose(*arguments, default, **others):
+        return others.get(platform, default)(*arguments)
 
     jax.clear_caches()
     try:
@@ -37,7 +39,7 @@ def low_precision():
         return mock.patch.object(primitive, "bind", bind)
 
     with (
-        accelerator_paths(),
+        accelerator_paths("tpu"),
         rounding(jax.lax.dot_general_p),
         rounding(jax.lax.conv_general_dilated_p),
     ):

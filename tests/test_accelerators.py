@@ -4,7 +4,6 @@ import re
 from functools import partial
 
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,10 +23,39 @@ FAULTS = {
 }
 
 
-def faults(function, *arguments, platforms=("cuda", "tpu")):
+# Asked to repeat exactly, a GPU takes these an index at a time, or sorts the indices first.
+SCATTER = "a scatter whose order matters"
+_SCATTERS = (
+    r'stablehlo\.scatter"[^\n]*unique_indices = false[^\n]*\n[^\n]*tensor<(\w+)>[^\n]*\n([^\n]*)'
+)
+
+
+def faults(function, *arguments, platforms=("cuda", "tpu"), scatters=False):
     """What is wrong with the lowered code, whose debug information names its source."""
-    text = jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
-    return [fault for fault, pattern in FAULTS.items() if re.search(pattern, text)]
+    traced = jax.jit(function).trace(*arguments)
+    texts = [
+        traced.lower(lowering_platforms=(each,)).as_text(debug_info=True) for each in platforms
+    ]
+    found = [fault for fault, pattern in FAULTS.items() if re.search(pattern, "".join(texts))]
+    sums = (kind[0] == "i" and "add" in body for kind, body in re.findall(_SCATTERS, texts[0]))
+    if not scatters and ("select_and_scatter" in texts[0] or not all(sums)):
+        found.append(SCATTER)
+    return found + ["a loop with no bound"] * any(map(is_open, loops(traced.jaxpr)))
+
+
+def loops(jaxpr):
+    """The `while` loops that a GPU runs. A `fori_loop` of a fixed length is a `scan`."""
+    for equation in jaxpr.eqns:
+        inner = equation.params
+        if platforms := inner.get("branches_platforms"):
+            inner = inner["branches"][platforms.index(None)]
+        yield from [equation] * (equation.primitive.name == "while")
+        for value in jax.tree.leaves(inner):
+            yield from loops(value) if hasattr(value, "eqns") else ()
+
+
+def is_open(loop):
+    return not re.search(r"= lt \w+ \d+:i32", str(loop.params["cond_jaxpr"]))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -44,13 +72,21 @@ def test_each_fault_is_noticed(request):
         assert faults(*call) == []
     with jax.enable_x64():
         assert faults(jnp.sin, np.float64(1)) == ["float64"]
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
-        faults(lambda x: jax.pure_callback(np.sin, x, x), image, platforms=["cpu"])
+    assert faults(lambda x: jax.pure_callback(np.sin, x, x), image, platforms=["cpu"]) == [
+        "a call back to the host"
+    ]
+    places, rows = np.arange(3), image[0, 0]
+    assert faults(lambda x, at: x.at[at].add(1), jnp.asarray(rows), places) == [SCATTER]
+    assert faults(lambda x, at: x.at[at].set(1), places, places) == [SCATTER]
+    assert faults(lambda x, at: x.at[at].add(1), places, places) == []
+    assert faults(lambda n: jax.lax.fori_loop(0, n, jnp.add, 0), 3) == ["a loop with no bound"]
 
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_and_its_gradient(name):
-    assert faults(jax.value_and_grad(LOSSES[name], (0, 1)), A, B) == []
+    """The gradient of reading at places that depend on the values can only be a scatter."""
+    scatters = name in ("tqc", "nearest_patch", "sliced_wasserstein")
+    assert faults(jax.value_and_grad(LOSSES[name], (0, 1)), A, B, scatters=scatters) == []
 
 
 def test_the_other_statistics():

@@ -57,11 +57,11 @@ from .retouching.borders import extend as extend, seamless as seamless
 from .retouching.inpainting import inpaint as inpaint
 from .retouching.lighting import even_light as even_light
 from .retouching.perspective import rectify as rectify
-from .runtime.batches import batch_size as batch_size, many as many
+from .runtime.batches import many as many
 from .synthesis.folders import process_folder as process_folder
 from .synthesis.methods import Method as Method, make_method as make_method
 from .synthesis.optimising import edit as edit, optimise as optimise, transfer as transfer
-from .synthesis.textures import synthesize as synthesize
+from .synthesis.textures import batch_size as batch_size, synthesize as synthesize
 from .training.conditions import (
     add_perlin as add_perlin,
     edit_bin as edit_bin,

@@ -93,6 +93,6 @@ if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
     found = {}
     for name in sys.argv[1:]:
-        with accelerator_paths() if name == "vgg19_in_strips" else nullcontext():
+        with accelerator_paths("tpu") if name == "vgg19_in_strips" else nullcontext():
             found[name] = dict(faults(*CASES[name]))
     print(json.dumps(found))

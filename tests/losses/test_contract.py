@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import texjax
-from tests.accelerator import accelerator_paths
+from tests.accelerator import ACCELERATORS, accelerator_paths
 from tests.ops.precision import in_float64
 from texjax.losses.gram import grain_loss, measure_grain
 from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
@@ -160,10 +160,11 @@ def test_an_accelerators_path_gives_the_cpus_values_and_gradients():
     names = "gram", "guided_correspondence"
     expected = jax.device_get([compiled(name)(A, B) for name in names])
     compiled.cache_clear()  # as JAX's caches are about to be, after which it would trace again
-    with accelerator_paths():
-        found = jax.device_get([compiled.__wrapped__(name)(A, B) for name in names])
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            found = jax.device_get([compiled.__wrapped__(name)(A, B) for name in names])
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            assert np.linalg.norm(ours - theirs) < 1e-4 * np.linalg.norm(theirs)
 
 
 IN_METHODS = ["gram", "deep_correlation", "guided_correspondence", "vgg19_in_strips"]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from tests.accelerator import accelerator_paths
+from tests.accelerator import ACCELERATORS, accelerator_paths
 from tests.networks.random_weights import random_backbone
 from tests.ops.unoptimised import unoptimised  # noqa: F401
 from texjax import InputError, networks
@@ -119,7 +119,8 @@ def test_bfloat16_and_an_accelerators_path_give_the_same_features_and_gradients(
     chex.assert_type(list(found), [jnp.float32, jnp.bfloat16])
     assert error(found[1], features) < 0.01
     assert error(found[0], gradient) < 0.2  # rounding tips a few ReLUs the other way
-    with accelerator_paths():
-        found = run(backbone)
-    assert error(found[1], features) < 1e-5
-    assert error(found[0], gradient) < 1e-3
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            found = run(backbone)
+        assert error(found[1], features) < 1e-5
+        assert error(found[0], gradient) < 1e-3

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 import texjax
 from texjax import LBFGS, Adam, Level, optimise
-from texjax.ops.platforms import ACCELERATOR
+from texjax.ops.platforms import GPU
 from texjax.runtime import stepwise
 
 KEY = jax.random.key(0)
@@ -73,7 +73,7 @@ def test_one_loop_and_chunks_take_the_same_steps(optimiser, monkeypatch):
 
     singly, reports = run(), []
     np.testing.assert_allclose(jax.jit(run)(), singly, atol=1e-4)
-    monkeypatch.setattr(stepwise, "current", lambda: ACCELERATOR)
+    monkeypatch.setattr(stepwise, "current", lambda: GPU)
     chunked = run(progress=lambda done, total: reports.append(round(24 * done / total)))
     np.testing.assert_allclose(chunked, singly, atol=1e-4)
     assert reports == [8, 16, 24]

@@ -112,7 +112,7 @@ def test_a_small_layer_is_a_matrix_product_that_equals_the_obvious_one():
 
 
 @pytest.mark.long
-def test_an_accelerators_strips_and_the_rules_for_a_mesh_change_no_value_or_gradient():
+def test_a_tpus_strips_and_the_rules_for_a_mesh_change_no_value_or_gradient():
     random, cases = np.random.default_rng(0), []
     for shape, size, options in [
         ((16, 5), 3, {"relu": True, "pooling": "max"}),
@@ -131,7 +131,7 @@ def test_an_accelerators_strips_and_the_rules_for_a_mesh_change_no_value_or_grad
         return [x for arrays, options in cases for x in with_gradients(arrays, **options)]
 
     expected = results()
-    with accelerator_paths():
+    with accelerator_paths("tpu"):
         assert "tensor<8x4x7x3xf32>" in convolve.lower(*cases[0][0]).as_text()
         assert max(map(error, results(), expected)) < 1e-4
         with jax.set_mesh(jax.make_mesh((1,), ("batch",))):

@@ -1,16 +1,18 @@
 """The small kernels, each against the obvious way to compute it."""
 
+from functools import partial
 from itertools import pairwise, product
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import ndimage
 
-from tests.accelerator import accelerator_paths
+from tests.accelerator import ACCELERATORS, accelerator_paths
 from tests.compiling import jit_for_one_call
-from texjax.ops import blocks, cuts, filters, grids, nearest, platforms, pyramid
+from texjax.ops import blocks, cuts, filters, grids, lbfgs, nearest, platforms, pyramid
 from texjax.ops.fourier import autocorrelation, spot_noise
 
 
@@ -76,12 +78,33 @@ def test_an_image_with_no_channels_has_patches_with_none():
     assert blocks.unfold(jnp.zeros((9, 9, 0)), 3, 2).shape == (4, 4, 3, 3, 0)
 
 
-def test_no_connected_path_is_cheaper_than_the_seam():
+@pytest.mark.parametrize("platform", ["cpu", *ACCELERATORS])
+def test_no_connected_path_is_cheaper_than_the_seam(platform):
     costs = noise(5, 4, 6)
     paths = [p for p in product(range(4), repeat=5) if all(abs(a - b) <= 1 for a, b in pairwise(p))]
     totals = np.asarray(costs)[np.arange(5), np.array(paths)].sum(1)
-    np.testing.assert_allclose(cuts.seam_cost(costs), totals.min(0), rtol=1e-6)
-    np.testing.assert_array_equal(cuts.cheapest_seam(costs).T, np.array(paths)[totals.argmin(0)])
+    with accelerator_paths(platform):
+        cost, seam = jit_for_one_call(lambda x: (cuts.seam_cost(x), cuts.cheapest_seam(x)))(costs)
+    np.testing.assert_allclose(cost, totals.min(0), rtol=1e-6)
+    np.testing.assert_array_equal(seam.T, np.array(paths)[totals.argmin(0)])
+
+
+def test_a_seam_crosses_sixteen_columns_and_keeps_to_the_left_in_a_tie():
+    diagonal = 1 - jnp.eye(16)
+    seams = cuts.cheapest_seam(jnp.stack([diagonal, diagonal[::-1], 0 * diagonal], axis=-1))
+    assert seams.T.tolist() == [list(range(16)), list(range(16))[::-1], [0] * 16]
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_gpus_products_in_float16_parts_have_float32s_precision(scale):
+    left, right = scale * (noise(30, 300) - 0.5) ** 5, noise(20, 300, seed=1) - 0.5
+    exact = np.float64(left) @ np.float64(right).T
+    with accelerator_paths("cuda"):
+        found, zero = jax.jit(jax.vmap(nearest.precise_products, (0, None)))(
+            jnp.stack([left, 0 * left]), right
+        )
+    assert abs(found - exact).max() < 2e-6 * abs(exact).max()  # plain float16 gives 3e-4
+    assert not zero.any()
 
 
 @pytest.mark.parametrize(("size", "stride"), [(4, 2), (8, 2)])
@@ -246,37 +269,66 @@ EXACT = {
     "the nearest patch": lambda: nearest.nearest(
         noise(150, 2, 2), nearest.index_patches(noise(900, 2, 2, seed=1)), jnp.arange(900) % 3 > 0
     ),
+    "the largest product": lambda: nearest.largest_product(
+        noise(50, 9) - 0.5, noise(96, 9, seed=1)
+    ),
+    "maxima with ties": lambda: [
+        with_gradient(partial(pyramid.pool, pooling="max", size=size), jnp.round(2 * IMAGE))
+        for size in (2, 3)
+    ],
     "the nearest in an image": lambda: nearest.nearest_in(noise(40, 3, 3, 3, seed=1), IMAGE),
 }
 
 
 def test_an_accelerators_kernels_give_exactly_what_the_cpus_do(monkeypatch):
     # So that a search takes several strips, of which the last overlaps.
-    monkeypatch.setattr(platforms, "ACCELERATOR", platforms.ACCELERATOR._replace(distances=1 << 14))
+    for name in "GPU", "TPU":
+        monkeypatch.setattr(platforms, name, getattr(platforms, name)._replace(distances=1 << 14))
 
     def run_all():
         return jit_for_one_call(lambda: {name: run() for name, run in EXACT.items()})()
 
     expected = run_all()
-    with accelerator_paths():
-        found = run_all()
-    for name in EXACT:
-        for ours, theirs in zip(*map(jax.tree.leaves, (found[name], expected[name])), strict=True):
-            np.testing.assert_array_equal(ours, theirs, err_msg=name, strict=True)
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            found = run_all()
+        for name in EXACT:
+            for ours, theirs in zip(
+                *map(jax.tree.leaves, (found[name], expected[name])), strict=True
+            ):
+                np.testing.assert_array_equal(ours, theirs, err_msg=name, strict=True)
 
 
 def test_an_accelerator_interpolates_as_the_cpu_does():
     places = 50 * noise(20, 30, 2) - 5
     expected = grids.sample(IMAGE, places)
-    with accelerator_paths():
-        np.testing.assert_allclose(grids.sample(IMAGE, places), expected, atol=1e-6)
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            np.testing.assert_allclose(grids.sample(IMAGE, places), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "rocm", "tpu"])
 def test_a_kernel_is_chosen_by_the_platform_that_it_is_lowered_for(platform):
-    choose = jax.jit(lambda x: platforms.tuned(lambda p: jnp.sin(x) if p.dense else jnp.cos(x)))
+    kernels = {platforms.CPU: jnp.cos, platforms.GPU: jnp.tanh, platforms.TPU: jnp.exp}
+    choose = jax.jit(lambda x: platforms.tuned(lambda settings: kernels[settings](x)))
     text = choose.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
-    assert ("stablehlo.cosine" in text) == (platform == "cpu") != ("stablehlo.sine" in text)
+    used = [name for name in ("cosine", "tanh", "exponential") if f"stablehlo.{name}" in text]
+    assert used == [{"cpu": "cosine", "tpu": "exponential"}.get(platform, "tanh")]
+
+
+def test_the_compact_lbfgs_equals_the_two_loops_as_its_history_fills_and_wraps():
+    points, rule = noise(9, 4, 5), optax.scale_by_lbfgs(3)
+    gradients = (1 + 9 * noise(4, 5, seed=1)[None]) * points + points**3
+    ours, theirs = lbfgs.empty(points[0], 3), rule.init(points[0])
+    update, two_loops = jax.jit(lbfgs.update), jax.jit(rule.update)
+    for number, (point, gradient) in enumerate(zip(points, gradients, strict=True)):
+        # An image that a line search refuses must leave nothing behind.
+        _, refused = update(ours, 1 - point, gradient**2, learn=jnp.array(False))
+        ours = refused._replace(point=ours.point, gradient=ours.gradient)
+        found, ours = update(ours, point, gradient, learn=jnp.array(number > 0))
+        expected, theirs = two_loops(gradient, theirs, point)
+        if number:
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_spot_noise_has_the_spots_colours_and_direction():

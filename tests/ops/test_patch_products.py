@@ -36,7 +36,7 @@ def test_products_and_gradients_equal_those_of_the_unfolded_patches(size, stride
 
     run = jax.jit(with_gradients, static_argnums=0)
     expected = run(obvious)
-    for paths in nullcontext(), accelerator_paths():
+    for paths in nullcontext(), accelerator_paths("tpu"), accelerator_paths("cuda"):
         with paths:
             for found, wanted in zip(run(tuned), expected, strict=True):
                 np.testing.assert_allclose(found, wanted, atol=1e-3)

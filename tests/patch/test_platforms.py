@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import texjax
-from tests.accelerator import accelerator_paths
+from tests.accelerator import ACCELERATORS, accelerator_paths
 from tests.compiling import jit_for_one_call
 from tests.pictures import cells, example
 from texjax import GuideMaps
@@ -34,8 +34,9 @@ def on_both(exemplar, **options):
     """The eager picture comes from padded arrays, and the other from their true sizes."""
     make = partial(texjax.synthesize, exemplar=exemplar, shape=(128, 160), **options)
     expected = np.asarray(make(KEY))
-    with accelerator_paths():
-        np.testing.assert_allclose(jax.jit(make)(KEY), expected, atol=1e-4)
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            np.testing.assert_allclose(jax.jit(make)(KEY), expected, atol=1e-4, err_msg=platform)
     return expected
 
 
@@ -57,9 +58,10 @@ def test_an_accelerator_makes_the_papers_picture_in_one_program():
 def test_an_accelerator_gives_the_cpus_loss_and_gradients(loss):
     images = STONES[:20, :24], STONES[100:126, :18]
     expected = jit_for_one_call(jax.value_and_grad(loss, (0, 1)))(*images)
-    with accelerator_paths():
-        found = jit_for_one_call(jax.value_and_grad(loss, (0, 1)))(*images)
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7), found, expected)
+    for platform in ACCELERATORS:
+        with accelerator_paths(platform):
+            found = jit_for_one_call(jax.value_and_grad(loss, (0, 1)))(*images)
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7), found, expected)
 
 
 def is_window(equation):
@@ -92,7 +94,7 @@ def in_large_blocks(pixels, driver):
 def test_every_stage_stays_in_float32_under_x64_and_gathers_no_window_on_a_tpu(make, x64):
     """A window would take a loop with a turn for each. Pixels and whole rows take one kernel."""
     pixels = jax.ShapeDtypeStruct((460, 200, 4), np.float32)
-    with accelerator_paths():
+    with accelerator_paths("tpu"):
         traced = jax.make_jaxpr(partial(make, driver=Driver()))(pixels)
     found = list(equations(traced.jaxpr))
     assert {result.dtype.name for result in traced.out_avals} == {"float32"}

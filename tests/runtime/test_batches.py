@@ -1,8 +1,11 @@
 import os
 import subprocess
 import sys
+from functools import partial
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -48,35 +51,72 @@ print([set(ids) for ids in texjax.many(where, jax.random.key(0), 6, jnp.ones(3))
     assert done.stdout == "[{0}, {1}, {2}, {3}, {0}, {1}]\n", done.stderr
 
 
-class Accelerator:
-    platform = "gpu"
+@pytest.fixture
+def card(monkeypatch):
+    """Gives the process an accelerator of so many bytes, and lists what it compiles."""
+    compiled = []
 
-    def memory_stats(self):
-        return {"bytes_limit": 16e9}
+    def note(event, _, **named):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(named["fun_name"])
+
+    def install(limit):
+        device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit})
+        monkeypatch.setattr(jax, "local_devices", lambda: [device])
+        return compiled
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return install
 
 
-def test_an_accelerator_takes_one_batch_that_is_sized_from_its_memory(monkeypatch):
-    assert texjax.batch_size((512, 512), method="gram") == 1
-    monkeypatch.setattr(jax, "local_devices", lambda: [Accelerator()])
-    at_once, calls = texjax.batch_size((512, 512), method=texjax.make_method("gram")), []
+@pytest.mark.parametrize(("limit", "size", "programs"), [(1e9, 9, 1), (8e6, 3, 2), (1e6, 1, 1)])
+def test_an_accelerators_batch_is_sized_by_its_own_program_which_then_runs(
+    limit, size, programs, card
+):
+    def make(key, offset, *, progress=None):
+        """The result is small, and only the compiler knows that it takes megabytes on the way."""
+        return offset[:2] + jnp.sort(jax.random.uniform(key, (110_000,)))[:2]
 
+    offset, reports = np.ones(5000, np.float32), []
+    expected = [make(jax.random.fold_in(KEY, i), offset) for i in range(9)]
+    compiled = card(limit)
+    found = texjax.many(make, KEY, 9, offset, at_once="auto", progress=lambda *a: reports.append(a))
+    np.testing.assert_array_equal(list(found), expected)
+    assert (len(reports), compiled.count("jit(one)")) == (9 // size, programs)
+
+
+def test_batch_size_asks_the_methods_program_and_is_1_on_a_cpu(card, monkeypatch):
+    def stand_in(key, material, shape, *, method, backbone):
+        assert (method.name, len(material.maps), "conv5_1" in backbone.params) == ("gram", 2, True)
+        return jax.random.uniform(key, (*shape, 3))
+
+    monkeypatch.setattr("texjax.synthesis.textures.synthesize", stand_in)
+    size = partial(texjax.batch_size, method="gram", maps=2)
+    assert size((512, 512)) == 1
+    card(16e9)
+    assert (size((512, 512)), size((4096, 4096))) == (32, 1)
+    card(1e8)
+    assert 1 < size((512, 512)) < 26  # the results alone would fill it
+
+
+def test_each_process_makes_its_share_in_batches_of_the_size_that_one_would(monkeypatch):
     def make(key):
-        calls.append(key)
-        return jax.random.uniform(key)
+        return jax.random.uniform(key), jnp.shape(getattr(key, "val", key))
 
-    assert (at_once, texjax.batch_size((512, 512))) == (7, 4)
-    for count, batches in (7, 1), (8, 2):
-        calls.clear()
-        found = list(texjax.many(make, KEY, count, at_once=at_once))
-        assert len(calls) == batches
-        assert found == [jax.random.uniform(jax.random.fold_in(KEY, i)) for i in range(count)]
+    whole = list(texjax.many(make, KEY, 17, at_once=9))
+    monkeypatch.setattr(jax, "process_count", lambda: 3)
+    for process in range(3):
+        monkeypatch.setattr(jax, "process_index", lambda process=process: process)
+        assert list(texjax.many(make, KEY, 17, at_once=9)) == whole[process::3]
+    assert list(texjax.many(make, KEY, 17, at_once=9, numbers=[16, 2])) == [whole[16], whole[2]]
+    assert list(texjax.many(make, KEY, 2)) == []
 
 
 def test_running_out_of_device_memory_is_one_message_with_a_remedy():
     def fail(key, message):
         raise jax.errors.JaxRuntimeError(message)
 
-    with pytest.raises(texjax.InputError, match=r"ran out of memory\. Make fewer results"):
+    with pytest.raises(texjax.InputError, match=r"ran out of memory\. Make smaller results"):
         next(texjax.many(fail, KEY, 2, "RESOURCE_EXHAUSTED: Out of memory allocating 9 GB"))
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
         next(texjax.many(fail, KEY, 2, "INTERNAL: something else"))

@@ -13,6 +13,10 @@ from contextlib import suppress
 from types import FrameType
 
 _SIGNALS = "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"  # each platform has three of them
+_DEFAULTS = {
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX takes three quarters of a GPU at once
+    "TF_CPP_MIN_LOG_LEVEL": "3",  # or XLA lists all its memory before our message that it ran out
+}
 
 
 class _Stopped(BaseException):
@@ -41,6 +45,7 @@ def main() -> None:
             if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # by nohup
                 signal.signal(number, stop)
         sys.unraisablehook = unraisable
+        os.environ.update(_DEFAULTS | os.environ)
         gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
         atexit.register(gc.freeze)  # nor is there any need to sweep them up on the way out
 

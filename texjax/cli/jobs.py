@@ -47,6 +47,7 @@ class Results(NamedTuple):
     neural: bool = False
     backbone: str | None = None
     weights: str | None = None
+    shared: str | None = None  # the settings of a job that several processes share, as text
 
 
 Plan = Callable[[files.Inputs, Sequence[str], Sequence[str]], Job]  # from pictures and their maps
@@ -61,6 +62,8 @@ def run(label: str, plan: Plan, pictures: list[str], maps: list[str] | None, to:
     job = plan(inputs, pictures, maps or [])
     outputs = OutputFiles(to.output, to.each, job.photo, opaque=job.opaque, retouched=job.retouched)
     outputs.check(job.shape, inputs)
+    if to.shared:
+        outputs.keep_receipts(to.shared, inputs)
     if len(pictures) > 1:
         terminal.say(
             f"note: {to.output} is one blend of {len(pictures)} exemplars. For a result from each, "
@@ -107,9 +110,17 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
         terminal.say(f"note: {each.colour} has the maps {names}")
     networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
 
+    from texjax.runtime.batches import own_share
     from texjax.runtime.devices import cores_for_threads
     from texjax.synthesis.folders import for_each, make_files
 
+    # Pictures whose results could have one name go to one process, which can then refuse them.
+    stems: dict[tuple[object, str], int] = {}
+    places = {
+        each: stems.setdefault((each.subfolder, Path(each.colour).stem.casefold()), len(stems))
+        for each in found
+    }
+    found = [each for each in found if own_share(to.each, places[each] * to.each)]
     in_turn, failures = threading.Lock(), 0
 
     def make(material: MaterialFiles, report: "Progress") -> list[str]:
@@ -119,9 +130,11 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
             material, to.each, job.photo, opaque=job.opaque, retouched=job.retouched
         )
         outputs.check(job.shape, inputs)
+        if to.shared:
+            outputs.keep_receipts(to.shared, inputs)
         write = partial(make_files, job.bind(), to.seed, job.photo.subject, outputs, job.request)
         with in_turn if math.prod(job.shape) > _LARGE else nullcontext():
-            return list(write(report, **networks))
+            return list(write(report, places[material], **networks))
 
     threads = 1 if to.neural else min(cores_for_threads(), _MOST_THREADS)
     with terminal.working(label) as report:
@@ -130,7 +143,7 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
                 failures += 1
                 named = material.colour in str(outcome)
                 terminal.say(f"error: {'' if named else material.colour + ': '}{outcome}")
-            else:
+            elif outcome:
                 print(*outcome, sep="\n", flush=True)
     if failures:
         raise InputError(

@@ -21,6 +21,11 @@ from texjax.inputs.requests import Tile
 from texjax.io.input_files import Exemplars
 
 
+def check_cluster(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    if coordinator is None and (processes, process) != (None, None):
+        raise InputError("--processes and --process need --coordinator.")
+
+
 def factor_option(flag: str, help: str) -> OptionInfo:
     """Declare a flag that takes a number as 0.5, 0,5, 50% or 1/2."""
     return Option(metavar="F", parser=lambda text: parse_factor(str(text), flag), help=help)
@@ -53,6 +58,12 @@ Scale = Annotated[
     float | None,
     factor_option("--scale", "Resize the exemplar first: 0.5 or 50% halves its features."),
 ]
+Coordinator = Annotated[
+    str | None,
+    Option(metavar="HOST:PORT|auto", help="On several machines: where process 0 listens."),
+]
+Processes = Annotated[int | None, Option(metavar="N", help="How many there are.")]
+Process = Annotated[int | None, Option(metavar="I", help="Which this is, from 0.")]
 Steps = Annotated[int | None, Option(metavar="N", help="A neural method's steps at full size.")]
 Network = Annotated[
     str | None,

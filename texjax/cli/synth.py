@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+import texjax
 from texjax.cli import files, jobs, options
 from texjax.cli.options import Preparation
 from texjax.inputs.methods import as_method
@@ -14,8 +15,12 @@ from texjax.inputs.numbers import check_scale, parse_size
 from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
 from texjax.io.output_files import OutputFiles
 
+# These say where a job runs and finds its files, so they may differ when it is taken up again.
+_PLACES = "coordinator", "processes", "process", "exemplars", "output"
+
 
 def synth(
+    context: Context,
     exemplars: Annotated[
         list[str],
         Argument(
@@ -82,6 +87,9 @@ def synth(
     backbone: options.Network = None,
     weights: options.Weights = None,
     memory: options.Memory = 4.0,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process: options.Process = None,
 ) -> None:
     """Make a texture of any size from an example of it."""
     shape, tiling = parse_size(size), options.tiling(tile, tile_x, tile_y)
@@ -89,7 +97,14 @@ def synth(
     preparation.check()
     settings = as_method(method, preset, steps, backbone or weights)
     check_scale(scale)
-    neural = settings.neural
+    options.check_cluster(coordinator, processes, process)
+    neural, shared = settings.neural, None
+    if coordinator is not None:
+        from texjax.runtime.cluster import take_share
+
+        take_share(coordinator, processes, process)
+        flags = sorted(flag for flag in context.params.items() if flag[0] not in _PLACES)
+        shared = f"{texjax.__version__} {flags}"
 
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
         whole = inputs.exemplars(names, maps, alpha)
@@ -108,7 +123,7 @@ def synth(
         source = preparation.lit(source, material)
         return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
 
-    results = jobs.Results(output, seed, count, neural, backbone, weights)
+    results = jobs.Results(output, seed, count, neural, backbone, weights, shared)
     jobs.run(method, plan, exemplars, maps, results)
 
 

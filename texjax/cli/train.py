@@ -53,12 +53,9 @@ def train(
     ] = None,
     backbone: options.Network = None,
     weights: options.Weights = None,
-    coordinator: Annotated[
-        str | None,
-        Option(metavar="HOST:PORT|auto", help="On several machines: where process 0 listens."),
-    ] = None,
-    processes: Annotated[int | None, Option(metavar="N", help="How many there are.")] = None,
-    process: Annotated[int | None, Option(metavar="I", help="Which this is, from 0.")] = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process: options.Process = None,
 ) -> None:
     """Train a generator, which then makes any amount of a texture at once."""
     check_seed(seed)
@@ -67,8 +64,7 @@ def train(
         raise InputError("--progression and --orientation are for spade. Leave them out.")
     if progression and orientation:
         raise InputError("spade follows --progression or --orientation. Choose one.")
-    if coordinator is None and (processes, process) != (None, None):
-        raise InputError("--processes and --process need --coordinator.")
+    options.check_cluster(coordinator, processes, process)
     inputs = files.Inputs()
     picture = inputs.picture(exemplar)
     source = None if progression in (None, "auto") else inputs.image(str(progression))

@@ -106,8 +106,11 @@ def _palette(levels: np.ndarray) -> np.ndarray:
             first_free = np.arange(len(palette)) == palette[:, 0].argmax()
             return xp.where(first_free[:, None], colours[left(palette).argmax()][None], palette)
 
-        fewest = max(4, spread.size // 20_000)
-        return settled(lambda p: (left(p).sum() >= fewest) & (p[-1, 0] == _UNUSED), add, palette)
+        def going(palette: np.ndarray) -> np.ndarray:
+            enough = left(palette).sum() >= max(4, spread.size // 20_000)
+            return enough & (palette[-1, 0] == _UNUSED)
+
+        return settled(going, add, palette, most=len(palette))
 
     empty = np.full((MOST_LABELS + 1, 4), _UNUSED, np.float32) + 0 * levels[0, :1]
     return extended(extended(empty, 0.02, _NOISE), 2 * _NOISE, 2 * _NOISE, 0.25, 0.5)

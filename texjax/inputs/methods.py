@@ -42,7 +42,6 @@ class Settings:
     smallest_exemplar: ClassVar[int]  # pixels a side
     largest_exemplar: ClassVar[int | None] = None  # one with more area than this square is shrunk
     largest_result: ClassVar[dict[str, int]]  # the side of the largest square, for each preset
-    bytes_per_pixel: ClassVar[dict[str, int]]  # of working memory, for each result in a batch
     guided_presets: ClassVar[tuple[str, ...]] = ()  # those that take guides
     carrying_presets: ClassVar[tuple[str, ...]] = ()  # those that carry a material's maps
 
@@ -61,7 +60,6 @@ class Patch(Settings):
     name = "patch"
     smallest_exemplar = 16
     largest_result: ClassVar = {"fast": 16384, "best": 8192, "paper": 2048}
-    bytes_per_pixel: ClassVar = {"fast": 120, "best": 200, "paper": 1500}
     guided_presets = carrying_presets = ("fast", "best")
 
     def paint(
@@ -101,6 +99,7 @@ class Neural(Settings, ABC):
     smallest_exemplar = 32
     largest_exemplar = 512
     largest_result: ClassVar = dict.fromkeys(PRESETS, 4096)
+    bytes_per_pixel: ClassVar[dict[str, int]]  # of working memory, which decides a block's size
     defaults: ClassVar[dict[str, Defaults]]
 
     steps: int | None = field(metadata=STATIC)

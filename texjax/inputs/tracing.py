@@ -78,12 +78,16 @@ def either(condition: Pixels | bool, first: Callable[[], T], second: Callable[[]
     return jax.tree.map(lambda *both: jax.numpy.where(condition, *both), first(), second())
 
 
-def settled(going: Callable[[T], Pixels], step: Callable[[T], T], state: T) -> T:
-    """Apply `step` to an array for as long as `going` says so."""
+def settled(going: Callable[[T], Pixels], step: Callable[[T], T], state: T, *, most: int) -> T:
+    """Apply `step` to an array for as long as `going` says so, which is at `most` so many times."""
     if values_of(state) is None:
         import jax
 
-        return jax.lax.while_loop(going, step, state)
+        return jax.lax.while_loop(
+            lambda pair: (pair[0] < most) & going(pair[1]),
+            lambda pair: (pair[0] + 1, step(pair[1])),
+            (0, state),
+        )[1]
     while going(state):
         state = step(state)
     return state

@@ -8,8 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-import platformdirs
-
 from texjax.errors import InputError, MissingFileError
 
 PathLike = str | os.PathLike[str]
@@ -128,6 +126,8 @@ def cache_folder() -> Path:
     """Return texjax's folder under `XDG_CACHE_HOME`, or in the platform's place for caches."""
     if root := os.environ.get("XDG_CACHE_HOME"):
         return Path(root, "texjax")
+    import platformdirs
+
     return platformdirs.user_cache_path("texjax", appauthor=False)
 
 

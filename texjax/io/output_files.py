@@ -1,6 +1,8 @@
 """Naming and writing the files of results, in their exemplars' channels, depths and profiles."""
 
+import hashlib
 import logging
+import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -10,7 +12,7 @@ from texjax.arrays import Pixels, Shape, has_alpha
 from texjax.errors import InputError
 from texjax.inputs.materials import Material, unpack
 from texjax.io.colour_spaces import SRGB, make_profile
-from texjax.io.files import PathLike, check_writable
+from texjax.io.files import PathLike, check_writable, whole_file
 from texjax.io.folders import MaterialFiles
 from texjax.io.image_formats import Metadata
 from texjax.io.image_reading import Picture, PictureFile
@@ -56,6 +58,7 @@ class OutputFiles:
         own_names: bool = False,
     ) -> None:
         self.numbers = [""] if count == 1 else [f"-{number}" for number in range(count)]
+        self.job: bytes | None = None
         self.maps = [name for name, _ in like.maps]
         self.files = [colour := _colour_file(path, like, opaque)]
         for name, source in like.maps:
@@ -83,9 +86,29 @@ class OutputFiles:
             check_output(path, (*shape, file.channels), bits=file.bits)
             inputs.check_spared(path)
 
-    def write(self, results: Iterable[Pixels | Material]) -> Iterator[str]:
+    def keep_receipts(self, settings: str, inputs: InputFiles) -> None:
+        """Leave a receipt for each result, by which the same job will know that it is done."""
+        self.job = settings.encode() + _digest(inputs.paths)
+
+    def missing(self, indices: Sequence[int]) -> list[int]:
+        """Return those of these results that have no receipt, or have changed since."""
+
+        def is_done(number: str) -> bool:
+            try:
+                return self.job is not None and self._receipt(self.job, number).exists()
+            except OSError:
+                return False
+
+        left = [index for index in indices if not is_done(self.numbers[index])]
+        if len(left) < len(indices):
+            logging.getLogger("texjax").warning("results that this job has already made are kept.")
+        return left
+
+    def write(
+        self, results: Iterable[Pixels | Material], indices: Sequence[int] = (0,)
+    ) -> Iterator[str]:
         """Write each result as it comes, and yield the path of each file once it is whole."""
-        for number, result in zip(self.numbers, results, strict=True):
+        for number, result in zip((self.numbers[i] for i in indices), results, strict=True):
             colour, maps = unpack(result)
             images = colour, *(maps[name] for name in self.maps)
             for image, file in zip(images, self.files, strict=True):
@@ -94,6 +117,16 @@ class OutputFiles:
                     path, pixels, bits=file.bits, profile=file.profile, metadata=file.metadata
                 )
                 yield path
+            if self.job is not None:
+                _made((receipt := self._receipt(self.job, number)).parent)
+                with whole_file(receipt) as scratch:
+                    scratch.touch()
+
+    def _receipt(self, job: bytes, number: str) -> Path:
+        """Name an empty file after the job, and the names and contents of one result's files."""
+        paths = [Path(file.stem + number + file.ending) for file in self.files]
+        name = hashlib.sha256(job + os.fsencode(paths[0].name) + _digest(paths)).hexdigest()
+        return paths[0].with_name(".texjax") / name
 
 
 class OutputFolder:
@@ -129,6 +162,14 @@ class OutputFolder:
                     f"{first} and {material.colour} would both give {path}. Rename one."
                 )
         return outputs
+
+
+def _digest(paths: Iterable[Path]) -> bytes:
+    digests = b""
+    for path in paths:
+        with path.open("rb") as file:
+            digests += hashlib.file_digest(file, "sha256").digest()
+    return digests
 
 
 def _identity(path: str) -> str:

@@ -14,7 +14,7 @@ from texjax.errors import InputError
 from texjax.losses.checks import as_jax, as_map, relative_to
 from texjax.ops.blocks import im2col
 from texjax.ops.padding import divides, to_strips
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import by_platform
 
 
 def gram_matrix(features: ArrayLike) -> Float[Array, "c c"]:
@@ -50,13 +50,15 @@ def gram_loss(features: ArrayLike, target: ArrayLike, *, relative: bool = True) 
 
 @jax.jit
 def _mean_products(features: Float[Array, "h w c"]) -> Float[Array, "c c"]:
-    def products(platform: Platform, features: Array) -> Array:
-        # In the layout that the backbone left them in, which spares an accelerator a copy.
-        strips = platform.dense and divides(features)
-        return _products(to_strips(features) if strips else features.reshape(-1, channels))
+    def by_rows(features: Array) -> Array:
+        return _products(features.reshape(-1, channels))
+
+    def by_strips(features: Array) -> Array:
+        # This is the layout that the backbone left them in, which spares a TPU a copy.
+        return _products(to_strips(features)) if divides(features) else by_rows(features)
 
     height, width, channels = features.shape
-    return tuned(products, features) / (height * width)
+    return by_platform(features, tpu=by_strips, default=by_rows) / (height * width)
 
 
 @jax.custom_jvp

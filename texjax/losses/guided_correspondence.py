@@ -16,14 +16,14 @@ from texjax.ops.blocks import count_patches, unfold_by_slices
 from texjax.ops.grids import grid
 from texjax.ops.nearest import squared_length
 from texjax.ops.patch_products import number_patches, patch_products
-from texjax.ops.platforms import ACCELERATOR, CPU, Platform, tuned
+from texjax.ops.platforms import by_platform
 from texjax.ops.pyramid import pool
 from texjax.ops.sharding import varying_like
 
 _EPSILON = 1e-5
 _FAR = 1e6  # the distance to a patch that may not be used
-_DISTANCES_AT_ONCE = ACCELERATOR.cosines
-_DISTANCES_IN_CACHE = CPU.cosines
+_DISTANCES_AT_ONCE = 1 << 25
+_DISTANCES_IN_CACHE = 1 << 19  # of a CPU
 
 _Target = tuple[Array, dict[str, Array]]  # features, and guide maps by kind
 
@@ -188,22 +188,23 @@ def _loss(
 
     def each_patch(function: Callable[[Array], Array], compared: tuple) -> Array:
         one = jax.checkpoint(lambda row: function(distances(*row)), prevent_cse=False)
-        return tuned(partial(_each_row, one), compared)
+        return _each_row(one, compared)
 
     def best_matches(compared: tuple) -> Int[Array, " n"]:
         fixed = jax.lax.stop_gradient(compared)  # or the search would be differentiated in vain
         extra = 0 if given is None else occurrence * given
-        return tuned(partial(_each_row, lambda row: _first_least(distances(*row) + extra)), fixed)
+        return _each_row(lambda row: _first_least(distances(*row) + extra), fixed)
 
     def counted(matches: Int[Array, "..."], weights: Array) -> Float[Array, " m"]:
         def per_group(groups: Array, amounts: Array) -> Array:
+            """Add up integers, whose sum is the same in whatever order a GPU takes them."""
             # Under `vmap` on a mesh, JAX 0.7 adds a batch of amounts only at a batch of places.
-            groups = groups + 0 * amounts.astype(groups.dtype)
-            return jnp.zeros(len(source.group), target.dtype).at[groups].add(amounts)
+            groups, amounts = groups + 0 * jnp.int32(amounts), jnp.int32(amounts)
+            return jnp.zeros(len(source.group), jnp.int32).at[groups].add(amounts)
 
-        shares = per_group(source.group, per_group(matches, weights))
+        uses = per_group(source.group, per_group(matches, weights > 0))
         groups = jnp.count_nonzero(per_group(source.group, source.usable))
-        return groups * shares[source.group]
+        return groups * uses[source.group].astype(target.dtype) / jnp.sum(uses, dtype=target.dtype)
 
     def ambiguities(compared: tuple, counts: Array) -> Float[Array, " n"]:
         extra = occurrence * (counts if given is None else given)
@@ -221,13 +222,13 @@ def _loss(
     return jnp.sum(weights * jax.lax.map(one_block, blocks)), counts
 
 
-def _each_row(function: Callable[[tuple], Array], platform: Platform, compared: tuple) -> Array:
+def _each_row(function: Callable[[tuple], Array], compared: tuple) -> Array:
     """Map over rows. On a CPU a few at a time stay in the cache through all their steps."""
     rows, sources = compared[0].shape
-    at_once = max(_DISTANCES_IN_CACHE // sources, 1)
-    if platform.dense or rows <= at_once:
+    if rows <= (at_once := max(_DISTANCES_IN_CACHE // sources, 1)):
         return jax.vmap(function)(compared)
-    return jax.lax.map(function, compared, batch_size=at_once)
+    in_turn = partial(jax.lax.map, function, batch_size=at_once)
+    return by_platform(compared, cpu=in_turn, default=jax.vmap(function))
 
 
 def _describe(

@@ -14,6 +14,7 @@ from texjax.ops.blocks import count_patches, unfold
 from texjax.ops.fourier import leung_malik, respond
 from texjax.ops.grids import grid, read_patches
 from texjax.ops.nearest import nearest_in
+from texjax.ops.platforms import by_platform
 from texjax.ops.pyramid import halve
 from texjax.ops.sharding import independently
 
@@ -21,6 +22,7 @@ _PATCH = 8
 _SCALES = 3
 _MOST_QUERIES = 1024
 _BINS = 32
+_RESPONSES = 1 << 22  # that a GPU works on at once
 # No response to an image in 0..1 passes ½, and most are near 0.01. Bins widen beyond this one.
 _FINE_RESPONSE = 0.005
 
@@ -95,10 +97,13 @@ def tqc_loss(image: ArrayLike, target: ArrayLike, *, stride: int | None = None) 
 def response_histograms(image: Float[Array, "h w c"]) -> Float[Array, "48 32"]:
     """Make a histogram of the image's responses to each filter."""
     grey = jnp.mean(image, axis=-1)
-    grey -= jnp.mean(grey)
 
-    histogram = jax.checkpoint(lambda kernel: soft_histogram(respond(grey, kernel)))
-    return jax.lax.map(histogram, jnp.asarray(leung_malik()))
+    def over_filters(grey: Array, at_once: int | None = None) -> Array:
+        histogram = jax.checkpoint(lambda kernel: soft_histogram(respond(grey, kernel)))
+        return jax.lax.map(histogram, jnp.asarray(leung_malik()), batch_size=at_once)
+
+    together = partial(over_filters, at_once=max(_RESPONSES // grey.size, 1))
+    return by_platform(grey - jnp.mean(grey), cpu=over_filters, tpu=over_filters, default=together)
 
 
 def soft_histogram(responses: Float[Array, "..."]) -> Float[Array, " bins"]:

@@ -203,18 +203,20 @@ def interior(features: Float[Array, "h w c"]) -> Float[Array, "H W c"]:
     return features[border : len(features) - border, border : features.shape[1] - border]
 
 
-def _moments(features: Float[Array, "h w c"]) -> tuple[Array, Array]:
-    """Return the channels' mean and covariance, with a floor for a flat exemplar."""
+def _moments(features: Float[Array, "h w c"]) -> tuple[Array, Array, Array]:
+    """Return the channels' mean and covariance, and the weights that make both errors relative."""
     inner = interior(features)
     mean = jnp.mean(inner, axis=(0, 1), keepdims=True)
-    floor = 1e-4 * jnp.mean(mean**2) * jnp.eye(inner.shape[-1], dtype=jnp.float32)
-    return mean, gram_matrix(inner - mean) + floor
+    floor = 1e-4 * jnp.mean(mean**2) * jnp.eye(inner.shape[-1], dtype=jnp.float32)  # if it is flat
+    covariance = gram_matrix(inner - mean) + floor
+    sizes = jnp.trace(covariance), jnp.sum(covariance**2)
+    return mean, covariance, jnp.stack([relative_to(jnp.float32(1), size) for size in sizes])
 
 
-def _centred_loss(mean: Array, covariance: Array, features: Array) -> Float[Array, ""]:
+def _centred_loss(mean: Array, covariance: Array, weights: Array, features: Array) -> Array:
     centred = features - mean
-    shift = relative_to(jnp.sum(jnp.mean(centred, axis=(0, 1)) ** 2), jnp.trace(covariance))
-    return gram_loss(centred, covariance) + shift
+    errors = jnp.mean(centred, axis=(0, 1)), gram_matrix(centred) - covariance
+    return weights[0] * jnp.sum(errors[0] ** 2) + weights[1] * jnp.sum(errors[1] ** 2)
 
 
 def _paper_terms(

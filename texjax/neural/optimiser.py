@@ -22,6 +22,7 @@ from texjax.arrays import STATIC, Tree, adopted
 from texjax.errors import InputError
 from texjax.losses.checks import as_image, as_map
 from texjax.neural.objective import Objective, as_pytree
+from texjax.ops import lbfgs
 from texjax.ops.driver import Driver
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur
@@ -256,7 +257,7 @@ def _colour_mix(image: Float[Array, "h w c"]) -> Float[Array, "c c"]:
 class _Search(NamedTuple):
     """A line search in progress: the next trial is `image + length * direction`."""
 
-    history: optax.ScaleByLBFGSState
+    history: lbfgs.Curvature
     info: Info  # at the image
     direction: Float[Array, "h w c"]
     slope: Float[Array, ""]
@@ -278,7 +279,7 @@ class LBFGS(Optimiser):
     def _remember(self, image: Array, loss: Loss) -> Tree:
         infinity, zero, one = (jnp.float32(value) for value in (jnp.inf, 0, 1))
         terms = dict.fromkeys(loss.names if isinstance(loss, Objective) else (), infinity)
-        history = optax.scale_by_lbfgs(self.history).init(image)
+        history = lbfgs.empty(image, self.history)
         return _Search(history, Info(infinity, terms), jnp.zeros_like(image), zero, one)
 
     def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
@@ -291,47 +292,51 @@ class LBFGS(Optimiser):
         trial, last = image + search.length * search.direction, search.info.loss
         (value, terms), gradient = jax.value_and_grad(bounded, has_aux=True)(trial)
         gradient, info, full = _masked(gradient, mask), Info(value, terms), jnp.ones_like(value)
+        accepted = value <= last + 1e-4 * search.length * search.slope
+        # So short a way that still slopes down has risen only by coarse rounding, which had
+        # flattered the last value. Start again from here, or no length would ever do.
+        downhill = _dot(search.direction, gradient) < 0
+        coarse = jnp.isfinite(value) & (value - last > 1e-5 * abs(last))
+        stalled = (search.length < _SHORTEST) & downhill & coarse
 
-        def accept() -> Iterate:
-            direction, history = self._direction(search, trial, gradient)
-            memory = _Search(history, info, direction, _dot(direction, gradient), full)
-            return varying_like(Iterate(trial, _in_float32(memory)), trial)
-
-        def retreat() -> Iterate:
-            # So short a way that still slopes down has risen only by coarse rounding, which had
-            # flattered the last value. Start again from here, or no length would ever do.
-            downhill = _dot(search.direction, gradient) < 0
-            coarse = jnp.isfinite(value) & (value - last > 1e-5 * abs(last))
-            stalled = (search.length < _SHORTEST) & downhill & coarse
-            again = Iterate(trial, search._replace(info=info, length=full))
-            shorter = Iterate(image, search._replace(length=0.3 * search.length))
-            return varying_like(jax.tree.map(partial(jnp.where, stalled), again, shorter), trial)
-
-        moved = jax.lax.cond(value <= last + 1e-4 * search.length * search.slope, accept, retreat)
-        return moved, moved.memory.info
+        # Both ways are worked out, as a branch would make the host wait for a GPU at every step.
+        turned, history = self._direction(search, trial, gradient, accepted)
+        turned = _either(accepted, turned, (search.direction, search.slope))
+        image, info, length = _either(
+            accepted | stalled, (trial, info, full), (image, search.info, 0.3 * search.length)
+        )
+        return Iterate(image, _Search(history, info, *turned, length)), info
 
     def _direction(
-        self, search: _Search, image: Array, gradient: Array
-    ) -> tuple[Array, optax.ScaleByLBFGSState]:
-        """Return the way to go from an image that was accepted, and the history with it added."""
+        self, search: _Search, image: Array, gradient: Array, accepted: Array
+    ) -> tuple[tuple[Array, Array], lbfgs.Curvature]:
+        """Return the way to go from an image and its slope, and the history.
+
+        The history gains the image only if it was accepted.
+        """
+        history, started = search.history, jnp.isfinite(search.info.loss)
+        image, gradient = _either(accepted, (image, gradient), (history.point, history.gradient))
         # The update divides by the changes in the image and in the gradient. Once those vanish
         # its derivative is noise or NaN, so the image then keeps the derivative that it has.
-        step, change = search.length * search.direction, gradient - search.history.updates
+        step, change = search.length * search.direction, gradient - history.gradient
         settled = (jnp.mean(step**2) < _SETTLED**2) | (_dot(change, change) < _FLAT)
-        uphill, history = optax.scale_by_lbfgs(self.history).update(
-            *_constant_if(settled, (gradient, search.history, image))
-        )
+        given = _constant_if(accepted & settled, (history, image, gradient))
+        uphill, history = lbfgs.update(*given, learn=accepted & started)
         # With no history, or one that points the wrong way, move 1% of the range downhill.
-        started = jnp.isfinite(search.info.loss)
-        plain = _constant_if(started | (_dot(gradient, gradient) < _FLAT), gradient)
-        plain = 0.01 * plain / (jnp.sqrt(jnp.mean(plain**2)) + 1e-30)
-        direction = -jnp.where(started & (_dot(uphill, gradient) > 0), uphill, plain)
-        return direction, history._replace(params=image, updates=gradient)
+        square, rise = _dot(gradient, gradient), _dot(uphill, gradient)
+        plain, square = _constant_if(started | (square < _FLAT), (gradient, square))
+        gain = 0.01 / (jnp.sqrt(square / gradient.size) + 1e-30)
+        turned = _either(started & (rise > 0), (-uphill, -rise), (-gain * plain, -gain * square))
+        return turned, history._replace(point=image, gradient=gradient)
+
+
+def _either(condition: Array, first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 def _constant_if(condition: Array, tree: Tree) -> Tree:
     """Stop the gradient if `condition` holds. A NaN that flows back is then stopped too."""
-    return jax.tree.map(lambda leaf: jnp.where(condition, jax.lax.stop_gradient(leaf), leaf), tree)
+    return _either(condition, jax.lax.stop_gradient(tree), tree)
 
 
 def _dot(first: ArrayLike, second: ArrayLike) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
 from texjax.ops.grids import grid, read_patches
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import by_platform
 
 
 @partial(jax.jit, static_argnames=("size", "stride"), inline=True)
@@ -23,12 +23,11 @@ def unfold(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Shaped[Ar
     (4, 3, 3, 3, 3)
     """
 
-    def kernel(platform: Platform, image: Array) -> Array:
-        if platform.dense:
-            return unfold_by_slices(image, size, stride)
+    def gathered(image: Array) -> Array:
         return read_patches(image, stride * grid(*count_patches(image.shape, size, stride)), size)
 
-    return tuned(kernel, image)
+    sliced = partial(unfold_by_slices, size=size, stride=stride)
+    return by_platform(image, cpu=gathered, default=sliced)
 
 
 def unfold_by_slices(image: Shaped[Array, "h w ..."], size: int, stride: int) -> Array:

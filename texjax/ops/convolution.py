@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from texjax.ops.blocks import im2col
 from texjax.ops.padding import STRIPS, divides, from_strips, pad, pad_strips, to_strips
-from texjax.ops.platforms import tuned
+from texjax.ops.platforms import by_platform
 from texjax.ops.pyramid import pool
 from texjax.ops.sharding import on_mesh, varying_like
 from texjax.ops.winograd import ConvLayer, kernel_gradient, winograd
@@ -46,15 +46,16 @@ def convolve(
 
     On a CPU a wide 3x3 layer runs by Winograd's method, to a relative 1e-5, and strip by strip:
     fresh memory costs as much there as arithmetic. That path has no forward-mode derivative.
-    Other small kernels are one matrix product there. An accelerator takes its own convolution,
-    with the image as a batch of strips.
+    Other small kernels are one matrix product there. A GPU takes XLA's own convolution, and so
+    does a TPU, with the image as a batch of strips.
     """
     layer = ConvLayer(len(kernel) // 2, stride, relu, pooling)
-    paths = _cpu_path(layer, padding, image, kernel), _accelerator_path(layer, image)
+    paths = {"cpu": _cpu_path(layer, padding, image, kernel), "tpu": _tpu_path(layer, image)}
+    kernels = {
+        name: partial(path, layer, padding) for name, path in paths.items() if path != _whole
+    }
     arrays = image, kernel.astype(image.dtype), bias.astype(jnp.float32)
-    if paths == (_whole, _whole):
-        return _whole(layer, padding, *arrays)
-    return tuned(lambda platform, *arrays: paths[platform.dense](layer, padding, *arrays), *arrays)
+    return by_platform(*arrays, **kernels, default=partial(_whole, layer, padding))
 
 
 def _cpu_path(layer: ConvLayer, padding: str, image: Array, kernel: Array) -> _Path:
@@ -65,7 +66,7 @@ def _cpu_path(layer: ConvLayer, padding: str, image: Array, kernel: Array) -> _P
     return _by_product if len(kernel) <= 3 else _whole
 
 
-def _accelerator_path(layer: ConvLayer, image: Array) -> _Path:
+def _tpu_path(layer: ConvLayer, image: Array) -> _Path:
     roomy = min(len(image) // STRIPS, image.shape[1]) > layer.border
     return _as_strips if roomy and divides(image, layer.stride * layer.shrink) else _whole
 

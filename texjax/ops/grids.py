@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from texjax.ops.platforms import Platform, bounded_loop, stored, tuned
+from texjax.ops.platforms import TPU, Platform, bounded_loop, by_platform, stored, tuned
 
 # No move comes first, so that `argmin` settles a tie by staying put.
 CROSS = np.array([[0, 0], [-1, 0], [0, -1], [0, 1], [1, 0]], np.int32)
@@ -66,9 +66,7 @@ def read_packed(
     height, width, channels = image.shape
     run = 1 << max(_ROW // channels, 1).bit_length() - 1
 
-    def kernel(platform: Platform, image: Array, positions: Array) -> Array:
-        if not platform.dense:
-            return read(image, positions)
+    def by_runs(image: Array, positions: Array) -> Array:
         planes = jnp.pad(image.reshape(-1, channels).T, ((0, 0), (0, -height * width % run)))
         table = planes.reshape(channels, -1, run).swapaxes(0, 1).reshape(-1, channels * run)
         rows, columns = positions[..., 0].clip(0, height - 1), positions[..., 1].clip(0, width - 1)
@@ -77,7 +75,7 @@ def read_packed(
         chosen = np.arange(run)[:, None] == numbers[None] % run
         return jnp.where(chosen[None], runs, 0).sum(1).T.reshape(*rows.shape, channels)
 
-    return tuned(kernel, image, positions)
+    return by_platform(image, positions, tpu=by_runs, default=read)
 
 
 @jax.jit
@@ -96,14 +94,12 @@ def read_lattices(
     rows = jnp.clip(steps[:, None] + corners[None, :, 0], 0, height - 1)
     columns = jnp.clip(steps[:, None] + corners[None, :, 1], 0, width - 1)
 
-    def kernel(platform: Platform, rows: Array, columns: Array) -> list[Array]:
-        if platform.dense:
-            return _lattices_by_one_hot(images, rows, columns)
+    def gathered(images: Sequence[Array], rows: Array, columns: Array) -> list[Array]:
         numbers = width * rows[:, None] + columns[None]
         numbers = stored(numbers) if len(corners) > 1 else numbers
         return [_take(image.reshape(-1, *image.shape[2:]), numbers) for image in images]
 
-    return tuned(kernel, rows, columns)
+    return by_platform(images, rows, columns, tpu=_lattices_by_one_hot, default=gathered)
 
 
 @partial(jax.jit, static_argnames="size")
@@ -112,10 +108,10 @@ def read_patches(
 ) -> Shaped[Array, "..."]:
     """Read the square patches with these top-left corners. One that overhangs is moved inside."""
 
-    def kernel(platform: Platform, image: Array, corners: Array) -> Array:
-        return patch_reader(platform, image, size, corners.size // 2)(corners)
+    def dense(image: Array, corners: Array) -> Array:
+        return patch_reader(TPU, image, size, corners.size // 2)(corners)
 
-    return tuned(kernel, image, corners)
+    return by_platform(image, corners, tpu=dense, default=partial(_gather, size=size))
 
 
 def patch_reader(
@@ -123,7 +119,7 @@ def patch_reader(
 ) -> Callable[[Int[Array, "... 2"]], Shaped[Array, "..."]]:
     """Return a function that does as `read_patches` does, for about `count` corners at a time.
 
-    Any table is then made once, before a loop. On an accelerator, many patches come from a table,
+    Any table is then made once, before a loop. On a TPU, many patches come from a table,
     a few are read by pixels, and one large one by its rows and then its columns.
     """
     if not platform.dense or size == 1 or not image.size:
@@ -150,13 +146,10 @@ def read_run(
     values: Shaped[Array, " n"], start: Int[Array, ""], length: int
 ) -> Shaped[Array, " _"]:
     """Read `values[start : start + length]`, which must lie inside, with no loop under `vmap`."""
-
-    def kernel(platform: Platform, values: Array, start: Array) -> Array:
-        if platform.dense:
-            return _take(values, start + np.arange(length))
-        return jax.lax.dynamic_slice_in_dim(values, start, length)
-
-    return tuned(kernel, values, start)
+    return by_platform(
+        tpu=lambda: _take(values, start + np.arange(length)),
+        default=lambda: jax.lax.dynamic_slice_in_dim(values, start, length),
+    )
 
 
 @jax.jit
@@ -165,10 +158,11 @@ def write_patches(
 ) -> Shaped[Array, "h w ..."]:
     """Put patches that don't overlap into an image. One that overhangs is dropped."""
 
-    def kernel(platform: Platform, image: Array, corners: Array, patches: Array) -> Array:
-        if not platform.dense:
-            axes = jax.lax.ScatterDimensionNumbers(tuple(range(1, patches.ndim)), (), (0, 1))
-            return jax.lax.scatter(image, corners, patches, axes, mode="drop")
+    def whole(image: Array, corners: Array, patches: Array) -> Array:
+        axes = jax.lax.ScatterDimensionNumbers(tuple(range(1, patches.ndim)), (), (0, 1))
+        return jax.lax.scatter(image, corners, patches, axes, unique_indices=True, mode="drop")
+
+    def by_pixels(image: Array, corners: Array, patches: Array) -> Array:
         (height, width), (rows, columns) = image.shape[:2], patches.shape[1:3]
         inside = ((corners >= 0) & (corners <= np.array([[height - rows, width - columns]]))).all(1)
         firsts = jnp.where(inside, width * corners[:, 0] + corners[:, 1], height * width)
@@ -176,7 +170,7 @@ def write_patches(
         pixels = image.reshape(-1, *image.shape[2:])
         return pixels.at[numbers].set(patches, mode="drop").reshape(image.shape)
 
-    return tuned(kernel, image, corners, patches.astype(image.dtype))
+    return by_platform(image, corners, patches.astype(image.dtype), tpu=by_pixels, default=whole)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -207,7 +201,7 @@ def update_where(
     The work grows with how many are wanted, which may be traced. The last batch is filled up
     with a position below the last row, where `write_patches` drops it.
     """
-    (height, width), most = wanted.shape, -(-wanted.size // batch)
+    (height, width), most, batch = wanted.shape, -(-wanted.size // batch), min(batch, wanted.size)
     bits = width.bit_length()  # Each position is sorted as one number, with its row above these.
     beyond = 2 * (height + 1) << bits
     numbers = jnp.where(wanted, _iota(wanted.shape, 0) << bits | _iota(wanted.shape, 1), beyond)
@@ -220,6 +214,8 @@ def update_where(
         numbers = jax.lax.dynamic_index_in_dim(batches, index, keepdims=False)
         return update(state, numbers >> shifts & masks)
 
+    if most == 1:  # A GPU would wait for the host at each turn of a loop.
+        return step(jnp.int32(0), state)
     return bounded_loop(jnp.int32(0), needed, step, state, most=most)
 
 

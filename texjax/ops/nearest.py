@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from texjax.ops.blocks import count_patches, from_blocks, unfold
 from texjax.ops.grids import patch_reader, read_patches
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import CPU, Platform, by_platform, tuned
 from texjax.ops.sharding import varying_alike
 
 _RUN, _RUNS = 16, 64  # patches that are ranked together, and how many such are compared at once
@@ -30,6 +30,32 @@ def squared_length(x: Float[Array, "*shape c"]) -> Float[Array, "*shape"]:
         return jnp.sum(x * x, axis=-1)
     first, *rest = (plane * plane for plane in jnp.unstack(x, axis=-1))
     return sum(rest, first)
+
+
+def precise_products(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Array, "n m"]:
+    """Return `left @ right.T` with float32's precision, and without a gradient on a GPU.
+
+    A GPU's tensor cores have no such precision, and are many times as fast as the rest of it. So
+    there each factor is the sum of two float16 numbers, and three of their four products are taken
+    (Ootomo and Yokota, 2022).
+    """
+
+    def plain(left: Array, right: Array) -> Array:
+        return jnp.matmul(left, right.T, precision="highest")
+
+    def halves(x: Array) -> tuple[Array, Array, Array]:
+        unit = jnp.maximum(jnp.max(abs(x)), 1e-12) / 2**14  # which keeps both parts in range
+        high = jax.lax.reduce_precision(x / unit, exponent_bits=5, mantissa_bits=10)
+        return jnp.float16(high), jnp.float16(x / unit - high), unit
+
+    def split(left: Array, right: Array) -> Array:
+        (a, da, ours), (b, db, theirs) = halves(jnp.float32(left)), halves(jnp.float32(right))
+        # The small terms are added first, as tensor cores round their sums toward zero.
+        rows, columns = jnp.concatenate([da, a, a], 1), jnp.concatenate([b, db, b], 1)
+        products = jnp.matmul(rows, columns.T, preferred_element_type=jnp.float32)
+        return (products * (ours * theirs)).astype(left.dtype)
+
+    return by_platform(left, right, cpu=plain, tpu=plain, default=split)
 
 
 def index_patches(patches: Float[Array, "n pixels c"]) -> Float[Array, "n pixels*(c+1)"]:
@@ -86,7 +112,7 @@ def largest_product(queries: Float[Array, "q d"], rows: Float[Array, "n d"]) -> 
     A maximum is far quicker than its place, so the best run of rows is found first.
     """
     runs = rows.reshape(-1, 2 * _RUN, rows.shape[1])
-    products = jnp.matmul(rows, queries.T, precision="highest").reshape(*runs.shape[:2], -1)
+    products = precise_products(rows, queries).reshape(*runs.shape[:2], -1)
     best = jnp.argmax(jnp.max(products, axis=1), axis=0)
     within = jnp.einsum("qrd,qd->qr", runs[best], queries, precision="highest")
     return 2 * _RUN * best + jnp.argmax(within, axis=1)
@@ -110,9 +136,11 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
     def patches(read: Callable[[Array], Array], numbers: Array) -> Array:
         return read(corners(numbers)).reshape(len(numbers), -1, channels)
 
-    def best_run(read: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        index = index_patches(patches(read, start + jnp.arange(_RUN * _RUNS)))
-        least = jnp.min(relative_distances(queries, index).T.reshape(_RUNS, _RUN, count), axis=1)
+    def best_run(read: Callable[[Array], Array], runs: int, start: Array) -> tuple[Array, Array]:
+        offered = patches(read, start + jnp.arange(_RUN * runs)).reshape(_RUN * runs, -1)
+        products = precise_products(offered, queries.reshape(count, -1))
+        distances = jnp.sum(offered**2, axis=1, keepdims=True) - 2 * products
+        least = jnp.min(distances.reshape(runs, _RUN, count), axis=1)
         return jnp.min(least, axis=0), start + _RUN * jnp.argmin(least, axis=0)
 
     def best_in_strip(height: int, top: Array) -> tuple[Array, Array]:
@@ -130,12 +158,14 @@ def nearest_in(queries: Float[Array, "q s s c"], image: Float[Array, "h w c"]) -
     def search(platform: Platform) -> Array:
         read = patch_reader(platform, image, size, count * _RUN)
         best_from: Callable[[Array], tuple[Array, Array]]
+        parts = -(-rows * columns * max(count, size**2 * channels) // platform.distances)
         if platform.dense:
-            strips = -(-rows * columns * max(count, size**2 * channels) // platform.distances)
-            height = -(-rows // strips)
+            height = -(-rows // parts)
             best_from, starts = partial(best_in_strip, height), jnp.arange(0, rows, height)
         else:
-            best_from, starts = partial(best_run, read), jnp.arange(0, rows * columns, _RUN * _RUNS)
+            runs = -(-rows * columns // (_RUN * parts)) if platform != CPU else _RUNS
+            best_from = partial(best_run, read, runs)
+            starts = jnp.arange(0, rows * columns, _RUN * runs)
 
         def keep_best(best: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
             distances, firsts = best_from(start)

@@ -9,11 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from texjax.ops.platforms import ACCELERATOR
-
 PADDINGS = {"zeros": "constant", "reflect": "reflect", "wrap": "wrap"}
 
-STRIPS = ACCELERATOR.strips
+STRIPS = 8
 
 
 def pad(image: Float[Array, "h w c"], width: int, padding: str) -> Float[Array, "H W c"]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from texjax.ops.blocks import count_patches
-from texjax.ops.platforms import CPU, Platform, tuned
+from texjax.ops.nearest import precise_products
+from texjax.ops.platforms import by_platform
 from texjax.ops.sharding import reshape, varying_like
 
 Cells = Float[Array, "_ s _ s c"]  # rows of cells, rows within one, and the same for columns
@@ -31,12 +32,13 @@ def patch_products(
     only rows of cells are summed: 21 products a channel, but 5 terms in place of 25.
     """
     ours, theirs = (_cells(image, size, stride) for image in (target, source))
+    by_cells, by_rows = partial(_products, size, False), partial(_products, size, True)
     if count_patches(source.shape, size, stride) == (1, 1):  # too few sums for a second path
-        return _products(size, CPU, ours, theirs)
-    return tuned(partial(_products, size), ours, theirs)
+        return by_cells(ours, theirs)
+    return by_platform(ours, theirs, cpu=by_cells, default=by_rows)
 
 
-def _products(size: int, platform: Platform, ours: Cells, theirs: Cells) -> Float[Array, "n m"]:
+def _products(size: int, unfolded: bool, ours: Cells, theirs: Cells) -> Float[Array, "n m"]:
     stride = ours.shape[1]
     whole, rest = divmod(size, stride)
     # Along one axis: the pixels of a part, and how many cells of a patch hold them.
@@ -45,13 +47,13 @@ def _products(size: int, platform: Platform, ours: Cells, theirs: Cells) -> Floa
     )
     parts, shifts = [], []
     for (rows, down), (columns, across) in product(
-        spans, [(slice(0, size), 1)] if platform.dense else spans
+        spans, [(slice(0, size), 1)] if unfolded else spans
     ):
         left, right = (
-            _unfolded(cells, rows, size) if platform.dense else _part(cells, rows, columns)
+            _unfolded(cells, rows, size) if unfolded else _part(cells, rows, columns)
             for cells in (ours, theirs)
         )
-        multiply = _precise_forwards if platform.dense else _precise
+        multiply = _precise_forwards if unfolded else _precise
         parts.append(multiply(*varying_like((left, right), left, right)))
         moves = product(range(down), range(across))
         shifts.append(tuple((y * ours.shape[2] + x, y * theirs.shape[2] + x) for y, x in moves))
@@ -64,9 +66,9 @@ def _precise(left: Float[Array, "n k"], right: Float[Array, "m k"]) -> Float[Arr
 
 # Distances are small differences of these products, so they need every bit. Their gradient goes
 # on into convolutions of the default precision, which a TPU runs six times as fast.
-_precise_forwards = jax.custom_vjp(_precise)
+_precise_forwards = jax.custom_vjp(precise_products)
 _precise_forwards.defvjp(
-    lambda left, right: (_precise(left, right), (left, right)),
+    lambda left, right: (precise_products(left, right), (left, right)),
     lambda pair, gradient: (gradient @ pair[1], gradient.T @ pair[0]),
 )
 

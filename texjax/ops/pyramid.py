@@ -1,15 +1,17 @@
 """Blurring an image and changing its scale, by resampling or by pooling."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from texjax.ops.blocks import taps
 from texjax.ops.filters import separable
 from texjax.ops.padding import wrap
+from texjax.ops.platforms import by_platform
 from texjax.ops.sharding import reshape
 
 POOLINGS = ("max", "average")
@@ -66,7 +68,15 @@ def pool(
     batch = (1,) * (image.ndim - 3)
     window, strides = (*batch, size, size, 1), (*batch, stride, stride, 1)
     if pooling == "max":
-        return jax.lax.reduce_window(image, -jnp.inf, jax.lax.max, window, strides, "VALID")
+
+        def reduced(image: Array) -> Array:
+            return jax.lax.reduce_window(image, -jnp.inf, jax.lax.max, window, strides, "VALID")
+
+        def chosen(image: Array) -> Array:
+            # On a GPU the gradient of `reduce_window` is a scatter, and that of this is not.
+            return reduce(lambda most, x: jnp.where(x > most, x, most), taps(image, size, stride))
+
+        return by_platform(image, cpu=reduced, tpu=reduced, default=chosen if size < 4 else reduced)
     values = image.astype(jnp.float32)
     if size == stride > 2:  # the gradient of `reduce_window` would do size² times the work
         return _block_means(values, size).astype(image.dtype)

@@ -13,6 +13,7 @@ Each jog is measured as Lucas and Kanade (1981) measure motion.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations_with_replacement
 
 import jax
 import jax.numpy as jnp
@@ -272,8 +273,8 @@ def _jogs(
     parts = jnp.matmul(both, taps.T, precision="highest").reshape(len(ours), 3, -1) / deviation
     # Their products are taken mostly about the mean, as two bricks differ in tone too.
     parts -= (1 - 0.2**0.5) * jnp.mean(parts, axis=-1, keepdims=True)
-    products = jnp.mean(parts[:, :, None] * parts[:, None], axis=-1)
-    (yy, xy, along_y), (_, xx, along_x), (_, _, changed) = products.transpose(1, 2, 0)
+    pairs = combinations_with_replacement(jnp.unstack(parts, axis=1), 2)
+    yy, xy, along_y, xx, along_x, changed = (jnp.mean(a * b, axis=-1) for a, b in pairs)
     ridge = 0.02 * (yy + xx) + 1e-6
     determinant = (yy + ridge) * (xx + ridge) - xy**2
     down = ((xx + ridge) * along_y - xy * along_x) / determinant

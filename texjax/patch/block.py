@@ -28,7 +28,7 @@ from texjax.ops.grids import (
     write_patches,
 )
 from texjax.ops.nearest import best_of, index_patches, relative_distances, squared_length
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import by_platform
 from texjax.patch.features import Candidates, Features, describe, read_blocks
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import Torus, read_offsets
@@ -126,7 +126,8 @@ def put_back(
     once = ((lap >= 0) & (lap < torus.counts[None, None])).all(-1)
     kept = once[None] & real[:, None, None]
     rows, columns = jnp.unstack(jnp.where(kept[..., None], wrapped, len(array)), axis=-1)
-    return array.at[rows, columns].set(windows + back if array.ndim == 3 else windows, mode="drop")
+    windows = windows + back if array.ndim == 3 else windows
+    return array.at[rows, columns].set(windows, mode="drop", unique_indices=True)
 
 
 def seam_errors(search: BlockSearch, window: QuiltWindow) -> Float[Array, "n m"]:
@@ -169,7 +170,7 @@ def costs(
 
     This is the mean mismatch along its best cut, which keeps lines and outlines whole, plus
     `overlap_weight` times that over the whole overlap, which keeps rows in step. If the blocks are
-    candidates, giving their `numbers` spares an accelerator reading them again.
+    candidates, giving their `numbers` spares a TPU reading them again.
     """
     mismatch, cuts = _cut_costs(search, window, corners, numbers)
     length = 2 * jnp.sum(_sides(window.filled, 1), dtype=jnp.float32) + 1
@@ -263,12 +264,13 @@ def _offered(
         soft, inside = read_lattices((features.soft, features.inside), corners, steps)
         return soft, inside if search.blocks.overhang else None
 
-    def kernel(platform: Platform) -> Array:
-        if platform.dense:
-            return jnp.moveaxis(table[numbers].reshape(len(numbers), *2 * steps.shape, -1), 0, 2)
+    def looked_up() -> Array:
+        return jnp.moveaxis(table[numbers].reshape(len(numbers), *2 * steps.shape, -1), 0, 2)
+
+    def gathered() -> Array:
         return read_lattices([features.soft], corners, steps)[0]
 
-    return tuned(kernel), None
+    return by_platform(tpu=looked_up, default=gathered), None
 
 
 def _seen(search: BlockSearch, window: QuiltWindow) -> Float[Array, "b b d"]:

@@ -23,7 +23,7 @@ from texjax.ops.filters import running_sums, separable
 from texjax.ops.fourier import autocorrelation
 from texjax.ops.grids import around, grid, read, read_lattices, shifted
 from texjax.ops.nearest import index_patches, squared_length
-from texjax.ops.platforms import Platform, stored, tuned
+from texjax.ops.platforms import by_platform, stored
 from texjax.ops.pyramid import halve
 from texjax.patch.patches import ONWARD
 from texjax.patch.plan import LARGE, LARGEST_CELL, Blocks
@@ -91,12 +91,12 @@ def make_features(
     else:
         counts = known.astype(jnp.int32).cumsum(0, jnp.int32).cumsum(1, jnp.int32)
 
-    def crowded(cell: Array) -> Array:
+    def shrink(_: Array, cell: Array) -> Array:
         fits = _where_cells_fit(counts, core, cell, clearance)
-        return (cell > least_cell) & (jnp.sum(fits) < counts[-1, -1] / 5)
+        return cell - ((cell > least_cell) & (jnp.sum(fits) < counts[-1, -1] / 5))
 
     if has_alpha(source.pixels):
-        cell = jax.lax.while_loop(crowded, lambda cell: cell - 1, cell)
+        cell = jax.lax.fori_loop(0, LARGEST_CELL // 2, shrink, cell)
 
     sharp, deviation = standardise(source.colour, share)
     steps = sum(
@@ -129,8 +129,7 @@ def make_candidates(
     density = fits.astype(jnp.float32) if weights is None else fits * weights
     corners = _scatter(density, blocks) - blocks.overhang * cell
     cells = read_blocks(features.soft, corners, cell, size)
-    described = jax.vmap(describe)(cells)
-    described = tuned(lambda platform, x: x if platform.dense else stored(x), described)
+    described = stored(jax.vmap(describe)(cells))
 
     cores = cells[:, blocks.margin : size - blocks.margin, blocks.margin : size - blocks.margin]
     own = jnp.concatenate([cores.mean((1, 2)), (cores**2).mean((1, 2))], axis=-1)
@@ -153,14 +152,11 @@ def read_blocks(
     image: Float[Array, "h w c"], corners: Int[Array, "n 2"], cell: Int[Array, ""], size: int
 ) -> Float[Array, "n b b c"]:
     """Read one pixel for each cell of the blocks at `corners`."""
-
-    def kernel(platform: Platform) -> Array:
-        if platform.dense:
-            steps = cell * jnp.arange(size, dtype=jnp.int32)
-            return jnp.moveaxis(read_lattices([image], corners, steps)[0], 2, 0)
-        return read(image, around(corners, cell * grid(size, size)))
-
-    return tuned(kernel)
+    steps = cell * jnp.arange(size, dtype=jnp.int32)
+    return by_platform(
+        tpu=lambda: jnp.moveaxis(read_lattices([image], corners, steps)[0], 2, 0),
+        default=lambda: read(image, around(corners, cell * grid(size, size))),
+    )
 
 
 def describe(cells: Float[Array, "b b c"]) -> Float[Array, "b*b//4 c"]:

@@ -29,7 +29,7 @@ from texjax.ops.grids import (
     write_patches,
 )
 from texjax.ops.nearest import largest_product, vote
-from texjax.ops.platforms import Platform, tuned
+from texjax.ops.platforms import GPU, Platform, tuned
 from texjax.ops.sharding import varying_like
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import ONWARD, PatchGrid, read_offsets
@@ -206,8 +206,9 @@ def flow(
         image = jnp.where(loose[..., None], voted, start)
         if even:
             used = jnp.where(active, regions[best], _regions(read(origins, middles), blurred.shape))
-            counted = read(inside, middles).ravel().astype(jnp.float32)
-            usage = jnp.bincount(used.ravel(), counted / jnp.sum(counted), length=count)
+            counted = read(inside, middles).ravel().astype(jnp.int32)
+            usage = jnp.float32(jnp.bincount(used.ravel(), counted, length=count))
+            usage /= jnp.sum(usage)
             penalties += _OCCURRENCE * jnp.clip(usage / (shares + 1e-9) - 1, -1, 2)
         return _FlowState(image, (noisy - image) / level, penalties, found - patches), None
 
@@ -270,11 +271,11 @@ def _search(
     """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
 
     def search(platform: Platform) -> Array:
-        batch = platform.distances // FINE.patches
+        batch = platform.distances // (len(index) if platform == GPU else FINE.patches)
         read_noisy = patch_reader(platform, image, size, batch)
 
         def update(best: Array, places: Int[Array, "k 2"]) -> Array:
-            codes = read_noisy(_STRIDE * places + shift[None]).reshape(batch, -1) @ basis
+            codes = read_noisy(_STRIDE * places + shift[None]).reshape(len(places), -1) @ basis
             found = largest_product(jnp.pad(codes, ((0, 0), (0, 1)), constant_values=1), index)
             return write_patches(best, places, found[:, None, None])
 

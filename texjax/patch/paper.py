@@ -21,6 +21,7 @@ from texjax.images.exemplar import Canvas, Exemplar
 from texjax.ops.driver import Driver
 from texjax.ops.grids import SQUARE, around, grid, read, read_patches
 from texjax.ops.nearest import best_of, index_patches, nearest, vote
+from texjax.ops.platforms import bounded_loop
 from texjax.ops.pyramid import resize
 from texjax.ops.sharding import varying_alike
 from texjax.patch.field import Result
@@ -129,7 +130,8 @@ def step(
         return PaperState(image, corners, errors ** (_EXPONENT - 2), changed)
 
     # A `cond` would do its work under `vmap` regardless, and fail there under `shard_map`.
-    return jax.lax.fori_loop(0, state.changed.astype(int), lambda _, state: update(state), state)
+    turns = jnp.int32(state.changed)
+    return bounded_loop(0 * turns, turns, lambda _, state: update(state), state, most=1)
 
 
 def _searcher(source: Source, size: int, among: Int[Array, "k 2"] | None) -> _OnPatches:

@@ -6,6 +6,7 @@ period. The period is exact in pixels, so it needn't be a whole number of the gr
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from texjax.arrays import STATIC, Shape
 from texjax.ops.grids import CROSS, grid, read, shifted
+from texjax.ops.platforms import by_platform
 from texjax.ops.sharding import varying_like
 
 ONWARD = CROSS[3:]  # each patch has two links: to its neighbours on the right, and below
@@ -151,4 +153,10 @@ def screened_poisson(
         change = (2 * i - 3) * (u - before) + (4 * i - 2) * (sum(theirs, pull) - u)
         return u + change / (2 * i + 1), u
 
-    return jax.lax.fori_loop(1, _ITERATIONS + 1, improve, varying_like((start, start), pull))[0]
+    def solve(unroll: int) -> Array:
+        first = varying_like((start, start), pull)
+        return jax.lax.fori_loop(1, _ITERATIONS + 1, improve, first, unroll=unroll)[0]
+
+    # A GPU would launch three more kernels at each turn, to count and to copy.
+    looped = partial(solve, 1)
+    return by_platform(cpu=looped, tpu=looped, default=partial(solve, 6))

@@ -179,7 +179,7 @@ def quilt_gaps(
             write_patches(quilt.chosen, place[None] + _REACH, number[None, None, None]),
         )
 
-    return jax.lax.fori_loop(0, jnp.sum(needed), place_next, quilt)
+    return bounded_loop(jnp.int32(0), jnp.sum(needed), place_next, quilt, most=len(places))
 
 
 def requilt_seams(

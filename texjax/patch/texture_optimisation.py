@@ -114,8 +114,8 @@ def optimise_offsets(
             return jax.random.uniform(key, (CPU.patches, len(_JUMPS) + _GUESSES, 2), jnp.float32)
 
         # Every platform draws in the CPU's batches, and so tries the same offsets.
-        draws = jax.vmap(draw)(places[:: CPU.patches]).reshape(len(own), -1, 2)
-        near, far = jnp.split(draws, [len(_JUMPS)], 1)
+        draws = jax.vmap(draw)(places[:: CPU.patches])
+        near, far = jnp.split(draws.reshape(-1, *draws.shape[2:])[: len(own)], [len(_JUMPS)], 1)
         jumps = jnp.round((2 * near - 1) * np.array(_JUMPS, np.float32)[None, :, None])
         anywhere = far * search.size[None, None]
         return jnp.concatenate([own + jumps, anywhere - starts], axis=1).astype(jnp.int32)

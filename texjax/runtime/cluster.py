@@ -1,4 +1,4 @@
-"""Several processes as one trainer: joining them, and having them fail and stop together.
+"""Several processes on one job: joining them, and having a trainer's fail and stop together.
 
 A process that leaves alone strands the others in a collective. So all must make the same calls
 here, in the same order. With one process, nothing is exchanged.
@@ -21,6 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from texjax.errors import InputError
+from texjax.runtime.devices import own_gpus
 
 _VOTES_AHEAD = 2  # queued behind the one that the host waits for, as steps are
 
@@ -28,14 +29,30 @@ _log = logging.getLogger("texjax")
 
 
 def join_cluster(coordinator: str, processes: int | None, process: int | None) -> None:
-    """Start `jax.distributed`. With "auto", JAX asks the TPU pod, Slurm or Open MPI.
+    """Join the other processes, to run programs that span them.
 
     It turns the compilation cache off. Only process 0 would write it, and so on separate disks only
     that one would find a program there, while GPUs that compile wait for all the others to.
     """
+    _start(coordinator, processes, process)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def take_share(coordinator: str, processes: int | None, process: int | None) -> None:
+    """Meet the other processes only to learn this one's index and devices.
+
+    Each then works alone. None waits for a slower one, or is ended because another has died.
+    """
+    _start(coordinator, processes, process)
+    with leaving():
+        jax.devices()
+
+
+def _start(coordinator: str, processes: int | None, process: int | None) -> None:
+    """Start `jax.distributed`. With "auto", JAX asks the TPU pod, Slurm or Open MPI."""
     handler = signal.getsignal(signal.SIGTERM)
     if coordinator == "auto":
-        jax.distributed.initialize()
+        jax.distributed.initialize(local_device_ids=own_gpus())
     else:
         host, _, port = coordinator.rpartition(":")
         if not host or not port.isdecimal() or int(port) > 65535:
@@ -47,10 +64,10 @@ def join_cluster(coordinator: str, processes: int | None, process: int | None) -
             coordinator,
             processes,
             process,
+            local_device_ids=own_gpus(),
             cluster_detection_method="deactivate",
             coordinator_bind_address=_bind_address(host, port) if process == 0 else coordinator,
         )
-    jax.config.update("jax_enable_compilation_cache", False)
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # JAX has put in its own, which swallows the signal
 

@@ -1,7 +1,7 @@
 """Naming the device, and splitting a batch between devices, on one machine or several."""
 
 import os
-import shutil
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -80,13 +80,41 @@ def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def own_gpus() -> list[int] | None:
+    """Deal a machine's GPUs out to the tasks that Slurm or Open MPI has started on it.
+
+    Returns this task's, or None to leave the choice to JAX, which would give it one or all.
+    """
+    get = os.environ.get
+    if "OMPI_COMM_WORLD_LOCAL_RANK" in os.environ:
+        task, tasks = (int(os.environ[f"OMPI_COMM_WORLD_LOCAL_{x}"]) for x in ("RANK", "SIZE"))
+    elif counts := get("SLURM_STEP_TASKS_PER_NODE"):  # as in "2(x3),1"
+        runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", counts)
+        nodes = [int(count) for count, times in runs for _ in range(int(times or 1))]
+        task, tasks = int(get("SLURM_LOCALID", 0)), nodes[int(get("SLURM_NODEID", 0))]
+    else:
+        return None
+    named = get("CUDA_VISIBLE_DEVICES", get("ROCR_VISIBLE_DEVICES"))
+    seen = len(_listed_gpus() if named is None else re.findall(r"[^,]+", named))
+    if not seen or get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    # The launcher may have dealt them already, and then a task sees only its own.
+    dealt = get("SLURM_GPUS_PER_TASK") or seen < max(tasks, int(get("SLURM_GPUS_ON_NODE", 0)))
+    return list(range(seen) if dealt else range(task, seen, tasks))
+
+
+def _listed_gpus() -> list[str]:
+    """Name the cards that NVIDIA's own tool lists."""
+    with suppress(OSError, subprocess.SubprocessError):
+        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=5)
+        return re.findall(r"^GPU \d+: (.*?)(?: \(.*)?$", listed.stdout, re.MULTILINE)
+    return []
+
+
 def _unseen_gpu() -> str | None:
     """Look for a card by NVIDIA's own tool, and then on the PCI bus, which needs no driver."""
-    if tool := shutil.which("nvidia-smi"):
-        with suppress(OSError, subprocess.SubprocessError):
-            listed = subprocess.run([tool, "-L"], capture_output=True, text=True, timeout=5).stdout
-            if listed.startswith("GPU "):
-                return f"a GPU, {listed.splitlines()[0].partition(': ')[2].partition(' (')[0]}"
+    if listed := _listed_gpus():
+        return f"a GPU, {listed[0]}"
     for card in _CARDS.glob("*"):
         with suppress(OSError):
             vendor, kind = ((card / name).read_text().strip() for name in ("vendor", "class"))

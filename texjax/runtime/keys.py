@@ -1,6 +1,6 @@
 """What every front door does first: check its key, and find its part of a sharded batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import ParamSpec, TypeVar, cast
 
@@ -33,6 +33,20 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def pick_leaves(
+    tree: R, wanted: Callable[[object], bool]
+) -> tuple[list[Array], Callable[[Sequence[Array]], R]]:
+    """Return the wanted leaves of a tree, and a function that puts others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    picked = {n: leaf for n, leaf in enumerate(leaves) if wanted(leaf)}
+
+    def rebuilt(arrays: Sequence[Array]) -> R:
+        others = dict(zip(picked, arrays, strict=True))
+        return jax.tree.unflatten(structure, [others.get(*each) for each in enumerate(leaves)])
+
+    return list(picked.values()), rebuilt
+
+
 def independent(function: Callable[P, R]) -> Callable[P, R]:
     """Under `vmap` over a batch with explicit sharding, each device runs `function` on its part.
 
@@ -42,16 +56,14 @@ def independent(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> R:
-        leaves, tree = jax.tree.flatten((arguments, options))
-        traced = {n: leaf for n, leaf in enumerate(leaves) if is_tracer(leaf)}
+        traced, rebuilt = pick_leaves((arguments, options), is_tracer)
         if not traced:
             return function(*arguments, **options)
 
         def of_arrays(*arrays: Array) -> R:
-            values = dict(zip(traced, arrays, strict=True))
-            given = jax.tree.unflatten(tree, [values.get(*each) for each in enumerate(leaves)])
-            return function(*given[0], **given[1])
+            arguments, options = rebuilt(arrays)
+            return function(*arguments, **options)
 
-        return independently(of_arrays, *traced.values())
+        return independently(of_arrays, *traced)
 
     return run

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,7 +19,7 @@ from texjax.io.folders import MaterialFiles, find_materials
 from texjax.io.input_files import InputFiles
 from texjax.io.output_files import OutputFiles, OutputFolder
 from texjax.io.programs import precompile
-from texjax.runtime.batches import batch_size, in_order, many
+from texjax.runtime.batches import batch_memory, in_order, many, own_share
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.synthesis.exemplars import prepare
@@ -37,22 +38,25 @@ def make_files(
     outputs: OutputFiles,
     request: Request | None,
     progress: Progress,
+    place: int = 0,
     **networks: "Backbone | None",
 ) -> Iterator[str]:
     """Write `make(key, subject, **networks)` for each of `outputs`, and yield each file's path.
 
     With a `request`, `make` is given the subject as `prepare` leaves it, and runs in batches.
-    `networks` are not bound into `make`, so that `many` can send them to each device once.
+    `networks` are not bound into `make`, so that `many` can send them to each device once. Of
+    several processes, each makes what is missing of its share. `place` counts earlier subjects.
     """
-    key, count, at_once = jax.random.key(seed), len(outputs.numbers), 1
+    key, count = jax.random.key(seed), len(outputs.numbers)
+    if not (numbers := outputs.missing(own_share(count, place * count))):
+        return iter(())
     if request is not None:
         subject, method = prepare(subject, request), request.options.method
-        at_once = batch_size(request.shape, method=method, maps=len(outputs.maps))
-        if not method.neural and method.preset != "paper":
+        if not method.neural and method.preset != "paper" and not batch_memory(count):
             kind = request.shape, request.options.tile, method.preset
             precompile(kind, lambda key: make(key, subject), key)
-    made = many(make, key, count, subject, at_once=at_once, progress=progress, **networks)
-    return outputs.write(made)
+    shared = partial(many, at_once="auto" if request else 1, numbers=numbers, progress=progress)
+    return outputs.write(shared(make, key, count, subject, **networks), numbers)
 
 
 def process_folder(
@@ -87,7 +91,7 @@ def process_folder(
     def make(files: MaterialFiles, report: Progress) -> list[str]:
         inputs = InputFiles()
         photo = inputs.exemplars([files.colour], files.maps, alpha)
-        (result,) = many(function, key, 1, photo.subject, progress=report)
+        (result,) = many(function, key, 1, photo.subject, numbers=[0], progress=report)
         colour = np.asarray(unpack(result).colour)
         outputs = destination.files(files, 1, photo._replace(images=[colour]))
         outputs.check((len(colour), colour.shape[1]), inputs)

@@ -3,12 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from texjax.arrays import Tree
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.methods import MEMORY, as_method
 from texjax.inputs.requests import Options, Tile, check_request
+from texjax.runtime.batches import batch_memory, fit_batch
 from texjax.runtime.keys import independent
 from texjax.runtime.progress import Progress
 from texjax.synthesis.exemplars import prepare
@@ -16,6 +20,8 @@ from texjax.synthesis.methods import Method, run_request
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
+
+_MANY = 1 << 20  # results: so many that their number doesn't limit a batch
 
 
 @independent
@@ -95,3 +101,33 @@ def synthesize(
         exemplar, shape, Options(settings, scale, guides, tile, memory, material)
     )
     return run_request(key, prepare(exemplar, request), backbone, progress)
+
+
+def batch_size(
+    shape: tuple[int, int], *, method: str | Method = "patch", preset: str = "fast", maps: int = 0
+) -> int:
+    """Return how many results of `shape` are worth making at once, each with so many `maps`.
+
+    On an accelerator it compiles a batch from a 256² exemplar, and asks that program how much
+    memory it needs. `many(..., at_once="auto")` does so with the real exemplar, and then runs the
+    same program. On a CPU, a batch is no quicker.
+
+    >>> batch_size((512, 512))
+    1
+    """
+    chosen = as_method(method, preset if isinstance(method, str) else method.preset, None)
+    if not batch_memory(_MANY):
+        return 1
+    blank, backbone = np.zeros((256, 256, 3), np.float32), None
+    if chosen.neural:
+        from texjax.networks.backbone import NETWORKS, Backbone
+
+        weights = jax.eval_shape(NETWORKS["vgg19"].init, jax.random.key(0), blank)["params"]
+        backbone = Backbone("vgg19", jax.tree.map(jax.numpy.zeros_like, weights))
+
+    def make(number: ArrayLike, given: Tree) -> Array | Material:
+        key = jax.random.key(number)
+        return synthesize(key, given[0], shape, method=chosen, backbone=given[1])
+
+    material = Material(blank, {f"map {number}": blank for number in range(maps)})
+    return fit_batch(make, (material, backbone), _MANY)[0]
