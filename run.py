@@ -150,6 +150,8 @@ def main() -> None:
     # pip compiles nothing, so Python must keep what it imports, or each start takes twice as long.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     extras, commands = TASKS[task]
+    if task == "bench" and sys.platform == "linux" and shutil.which("nvidia-smi"):
+        extras = "[experiments,cuda13]"  # or only PyTorch could use the card
     environment = Environment(
         f".venv-{task}" if task in ("oldest", "newest") else ".venv",
         create_newest if task == "newest" else create,

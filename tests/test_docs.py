@@ -1,9 +1,11 @@
 """Every example in the manual runs, and every link in it leads somewhere."""
 
 import itertools
+import pkgutil
 import re
 import shutil
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -13,7 +15,7 @@ import pytest
 import texjax
 from run import TASKS
 from tests.cli.in_process import run
-from tests.end_to_end import quick_compiling  # noqa: F401
+from tests.end_to_end import quick_compiling, traced  # noqa: F401
 from tests.pictures import example, swaying
 from tests.release.interface import PAGES, ROOT, examples
 from texjax.cli.options import spread_maps
@@ -120,8 +122,15 @@ def test_a_command_passes_its_checks_and_starts_work(command, monkeypatch, resne
 
 @pytest.mark.long
 @pytest.mark.parametrize("command", [each for each in COMMANDS if each != "texjax ui"])
-def test_a_command_writes_its_result(command, resnet18):
-    """It is run small, with two steps where it would take hundreds. `tests/ui` runs the page."""
+def test_a_command_writes_its_result(command, resnet18, monkeypatch):
+    """It is run small, with two steps where it would take hundreds. `tests/ui` runs the page.
+
+    The guided method takes minutes to compile, so here it is only traced. `tests/neural` runs it.
+    """
+    if re.search("guided|transfer|edit", command):
+        for work in "methods.run_request", "optimising.run_transfer", "optimising.run_edit":
+            name = f"texjax.synthesis.{work}"
+            monkeypatch.setattr(name, traced(pkgutil.resolve_name(name)))
     matches = [row for pattern, row in SMALLER.items() if re.search(pattern, command)]
     side, flags = matches[-1] if matches else (288, "")
     photo = LEAVES[:side, : side + 8]
@@ -139,8 +148,10 @@ def test_no_example_is_of_a_kind_that_goes_untested():
     assert kinds <= {"python", "sh", "text"}
     for program, first, *rest in (line.split() for line in LINES if line not in COMMANDS):
         assert program in ("python", "python3")
-        script = rest[0].replace(".", "/") + ".py" if first == "-m" else first
-        assert rest[0] in TASKS if first == "run.py" else (ROOT / script).exists()
+        if first == "-m":
+            assert find_spec(rest[0])
+        else:
+            assert rest[0] in TASKS if first == "run.py" else (ROOT / first).exists()
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

@@ -4,7 +4,6 @@ import argparse
 import os
 import re
 from collections.abc import Iterable, Iterator
-from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 
@@ -43,13 +42,6 @@ def table(cells: Iterable[list[str]]) -> str:
     return "\n".join(lines)
 
 
-def machine() -> str:
-    device, peer = jax.devices()[0], f" and PyTorch {version('torch')}" if steps.HAS_TORCH else ""
-    name = f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind
-    rate = f"a float32 matrix product ran at {limit.product_rate() / 1e9:.0f} GFLOP/s"
-    return f"On {name}, where {rate}, with jax {jax.__version__}{peer}:"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--exemplar", type=Path, default=texjax.examples.path("leaves"))
@@ -65,7 +57,7 @@ def main() -> None:
     sizes = table(growth.table(options.exemplar)) if "growth" in options.only else ""
     measured = rows(options.only, options.exemplar, options.rounds)
     ratios = table(chain([COLUMNS], map(Row.cells, measured)))
-    print(heading := machine())
+    print(heading := limit.machine())
     if options.page:
         figures = f"{heading}\n\n{ratios}\n\n{sizes}\n"
         options.page.write_text(_FIGURES.sub(figures, options.page.read_text("utf-8")), "utf-8")

@@ -1,7 +1,10 @@
-"""How near a step comes to the rate of the device's matrix product."""
+"""The device that is measured, and how near a step comes to the rate of its matrix product."""
 
 import math
+import os
 from collections.abc import Callable
+from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -11,6 +14,23 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from experiments.benchmarks.timing import Row, seconds
 
 _square = jax.jit(lambda x: x @ x)
+
+
+def has_peer() -> bool:
+    """Say whether PyTorch is installed, and can run on the device that JAX runs on."""
+    if not find_spec("torch"):
+        return False
+    import torch
+
+    return {"cpu": True, "gpu": torch.cuda.is_available()}.get(jax.default_backend(), False)
+
+
+def machine() -> str:
+    """Name the device that both sides run on, its speed, and their versions."""
+    device, peer = jax.devices()[0], f" and PyTorch {version('torch')}" if has_peer() else ""
+    name = f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind
+    rate = f"a float32 matrix product ran at {product_rate() / 1e9:.0f} GFLOP/s"
+    return f"On {name}, where {rate}, with jax {jax.__version__}{peer}:"
 
 
 def product_rate() -> float:

@@ -1,19 +1,15 @@
 """A loss and its gradient through VGG-19, and a training step, against PyTorch if it is there."""
 
 from collections.abc import Callable, Iterator
-from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
 
 import texjax
-from experiments.benchmarks.limit import with_costs
+from experiments.benchmarks.limit import has_peer, with_costs
 from experiments.benchmarks.timing import Peer, Row, race_warm
 from texjax.networks.backbone import NETWORKS
-
-if HAS_TORCH := bool(find_spec("torch")):
-    from experiments.benchmarks import torch_steps, torch_training
 
 GRAM_LAYERS = ("relu1_1", "relu2_1", "relu3_1", "relu4_1")
 TRAINING_STEPS = 16  # in a round: twice the period of the penalty
@@ -59,16 +55,24 @@ def guided(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
     )
 
 
+def trainers(exemplar: np.ndarray) -> tuple[texjax.Model, jax.Array, Any, Peer | None]:
+    """Start `expand`, to whose step the other models add one loss, and its twin in PyTorch."""
+    model, key = texjax.make_model("expand", rehearsals=4), jax.random.key(0)
+    state = model.init(key, exemplar)
+    if not has_peer():
+        return model, key, state, None
+    from experiments.benchmarks.torch_training import Twin
+
+    twin = Twin(state, jax.jit(lambda s: model.examples(key, s)[0])(state))
+    gradients = jax.jit(model.gradients)(key, state)[0]
+    for part, expected in twin.first_gradients().items():
+        check_alike(gradients[part][min(gradients[part])]["kernel"], expected)
+    return model, key, state, Peer("PyTorch", lambda: twin.run(TRAINING_STEPS))
+
+
 def training(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
-    """`expand` is timed: the other models add one loss to its step."""
-    model, key, peer = texjax.make_model("expand", rehearsals=4), jax.random.key(0), None
-    state, step = model.init(key, exemplar), jax.jit(model.step, donate_argnums=1)
-    if HAS_TORCH:
-        twin = torch_training.Twin(state, jax.jit(lambda s: model.examples(key, s)[0])(state))
-        gradients = jax.jit(model.gradients)(key, state)[0]
-        for part, expected in twin.first_gradients().items():
-            _check_alike(gradients[part][min(gradients[part])]["kernel"], expected)
-        peer = Peer(torch_steps.NAME, lambda: twin.run(TRAINING_STEPS))
+    model, key, state, peer = trainers(exemplar)
+    step = jax.jit(model.step, donate_argnums=1)
 
     def ours() -> None:
         nonlocal state
@@ -80,11 +84,15 @@ def training(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
     yield with_costs(row, step, key, state, calls=TRAINING_STEPS)
 
 
-def torch_step(loss: str, image: jax.Array, vgg: texjax.Backbone, targets: Any) -> Peer | None:
-    if not HAS_TORCH:
+def torch_step(
+    loss: str, image: jax.Array, vgg: texjax.Backbone, targets: Any, **options: Any
+) -> Peer | None:
+    if not has_peer():
         return None
+    from experiments.benchmarks import torch_steps
+
     losses = jax.tree.map(getattr(torch_steps, loss), targets)
-    return Peer(torch_steps.NAME, torch_steps.step(vgg, losses, image))
+    return Peer("PyTorch", torch_steps.step(vgg, losses, image, **options))
 
 
 def _race(name: str, loss: Callable, arguments: tuple, rounds: int) -> Row:
@@ -92,12 +100,12 @@ def _race(name: str, loss: Callable, arguments: tuple, rounds: int) -> Row:
     work = f"{name} step, {len(image)}²"
     row = race_warm(work, lambda: jax.block_until_ready(step(*arguments)), peer, rounds)
     if peer:
-        _check_alike(step(*arguments)[1], peer.run())
+        check_alike(step(*arguments)[1], peer.run().cpu().numpy())
     return with_costs(row, step, *arguments)
 
 
-def _check_alike(found: Any, expected: np.ndarray) -> None:
-    """An accelerator's products are less precise by default."""
-    allowed = 0.02 if jax.default_backend() == "cpu" else 0.3
+def check_alike(found: Any, expected: np.ndarray, *, rough: bool = False) -> None:
+    """An accelerator's products are less precise by default, and bfloat16's are `rough`."""
+    allowed = 0.5 if rough else 0.02 if jax.default_backend() == "cpu" else 0.3
     if np.linalg.norm(found - expected) > allowed * np.linalg.norm(expected):
         raise RuntimeError("the two sides don't compute the same gradient")

@@ -1,7 +1,5 @@
 """Each paper's script, at its tiny size."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
@@ -16,7 +14,7 @@ from experiments.papers import (
     measures,
     representations,
 )
-from tests.end_to_end import optimised, quick_compiling  # noqa: F401
+from tests.end_to_end import optimised, quick_compiling, traced  # noqa: F401
 from tests.pictures import example
 from tests.training import tiny
 
@@ -161,21 +159,6 @@ def test_an_ablation_changes_only_the_network_whose_loss_it_removes():
 
 @pytest.fixture
 def traced_only(monkeypatch):
-    """Trace the library's heavy calls in place of compiling them, and answer with noise."""
-    random = np.random.default_rng(0)
-
-    def noise(like):
-        """It is grey, as a figure's JPEG would lose coloured noise."""
-        grey = random.random((*like.shape[:-1], 1)[: like.ndim])
-        white = 255 if like.dtype == np.uint8 else 1
-        return jnp.asarray(np.broadcast_to(white * grey, like.shape), like.dtype)
-
-    def traced(function):
-        def call(*arguments, **options):
-            return jax.tree.map(noise, jax.eval_shape(lambda: function(*arguments, **options)))
-
-        return call
-
     def step(model, key, state, real=texjax.Model.step):
         return state, traced(real)(model, key, state)[1]
 

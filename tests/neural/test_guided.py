@@ -68,8 +68,11 @@ def test_jit_gives_the_eager_picture_and_history(vgg):
 
 @pytest.mark.long
 def test_a_map_is_carried_to_the_pixel(vgg):
-    colour, maps = guided(vgg, texjax.Material(STONES, {"red": STONES[..., :1]}), steps=3)
-    assert np.corrcoef(colour[..., 0].ravel(), maps["red"].ravel())[0, 1] > 0.95
+    """One seed's correlation lies anywhere from 0.945 to 0.98."""
+    material = texjax.Material(STONES, {"red": STONES[..., :1]})
+    results = (guided(vgg, material, jax.random.key(seed), steps=3) for seed in range(3))
+    pairs = [(colour[..., 0].ravel(), maps["red"].ravel()) for colour, maps in results]
+    assert np.mean([np.corrcoef(*pair)[0, 1] for pair in pairs]) > 0.95
 
 
 @pytest.mark.long

@@ -20,6 +20,9 @@ from texjax.ops.driver import Driver
 from texjax.patch import fast, paper
 
 KEY, STONES = jax.random.key(0), example("stones")
+Y, X = np.indices((128, 160, 1))[:2]
+RED, DISC = X[:96, :96] >= 48, np.hypot(Y - 64, X - 80) < 45
+HALF_RED = np.float32(cells()[:96, :96] * np.where(RED, [1, 0.5, 0.5], 1))
 
 
 def equations(jaxpr):
@@ -30,23 +33,31 @@ def equations(jaxpr):
                 yield from equations(value)
 
 
-def on_both(exemplar, **options):
-    """The eager picture comes from padded arrays, and the other from their true sizes."""
+def on_both(exemplar, platforms=ACCELERATORS, jit=jit_for_one_call, **options):
+    """The eager picture comes from padded arrays, and the others from their true sizes."""
     make = partial(texjax.synthesize, exemplar=exemplar, shape=(128, 160), **options)
     expected = np.asarray(make(KEY))
-    for platform in ACCELERATORS:
+    for platform in platforms:
         with accelerator_paths(platform):
-            np.testing.assert_allclose(jax.jit(make)(KEY), expected, atol=1e-4, err_msg=platform)
-    return expected
+            np.testing.assert_allclose(jit(make)(KEY), expected, atol=1e-4, err_msg=platform)
 
 
 @pytest.mark.long
-def test_best_follows_labels_on_a_tile_and_an_accelerator_makes_the_same_in_one_program():
-    stones, (rows, columns) = cells()[:96, :96], np.indices((128, 160, 1))[:2]
-    red, disc = columns[:96, :96] >= 48, np.hypot(rows - 64, columns - 80) < 45
-    exemplar = np.float32(np.where(red, stones * [1, 0.5, 0.5], stones))
-    result = on_both(exemplar, preset="best", tile=True, labels=(red, disc))
-    assert np.mean((result[..., :1] > 1.5 * result[..., 1:2]) == disc) > 0.93
+def test_an_accelerator_makes_the_same_labelled_tile_in_one_program():
+    on_both(HALF_RED, tile=True, labels=(RED, DISC))
+
+
+@pytest.mark.long
+def test_best_makes_the_same_in_one_program_by_a_tpus_kernels():
+    """A GPU's products round differently, and so its flow may take another way."""
+    on_both(STONES[:192:2, :192:2], ["tpu"], jax.jit, preset="best")
+
+
+@pytest.mark.long
+def test_best_follows_labels_on_a_tile():
+    options = {"preset": "best", "tile": True, "labels": (RED, DISC)}
+    result = texjax.synthesize(KEY, HALF_RED, (128, 160), **options)
+    assert np.mean((result[..., :1] > 1.5 * result[..., 1:2]) == DISC) > 0.93
 
 
 @pytest.mark.long

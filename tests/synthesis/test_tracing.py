@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 import texjax
+from tests.compiling import jit_for_one_call
 from tests.pictures import example
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import MaterialOptions
@@ -29,21 +30,20 @@ STROKES = np.float32(abs(X - Y) > 0.03)
 @pytest.mark.long
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 @pytest.mark.parametrize("name", ["gram", "deepcorr", "guided", "transfer"])
-def test_a_batch_is_one_program_whose_size_does_not_grow_with_its_steps(name, preset, vgg):
-    def size(steps):
-        def make(key, exemplar, guide, vgg):
-            options = {"preset": preset, "steps": steps, "backbone": vgg}
-            if name == "transfer":
-                return texjax.transfer(key, exemplar, guide, **options)
-            options |= {"progression": (guide, guide)} if name == "guided" else {}
-            return texjax.synthesize(key, exemplar, SHAPE, method=name, **options)
+def test_a_batch_is_one_program_whose_steps_are_one_loop(name, preset, vgg):
+    def make(key, exemplar, guide, vgg):
+        options = {"preset": preset, "steps": 997, "backbone": vgg}
+        if name == "transfer":
+            return texjax.transfer(key, exemplar, guide, **options)
+        options |= {"progression": (guide, guide)} if name == "guided" else {}
+        return texjax.synthesize(key, exemplar, SHAPE, method=name, **options)
 
-        batch = jax.random.split(KEY), np.stack([LEAVES] * 2), np.stack([X, Y])
-        program = jax.make_jaxpr(jax.vmap(make, (0, 0, 0, None)))(*batch, vgg)
-        assert program.out_avals[0].shape == (2, 48, 48, 3)
-        return str(program).count(" = ")
-
-    assert size(100) == size(1000)
+    batch = jax.random.split(KEY), np.stack([LEAVES] * 2), np.stack([X, Y])
+    program = jax.make_jaxpr(jax.vmap(make, (0, 0, 0, None)))(*batch, vgg)
+    assert program.out_avals[0].shape == (2, 48, 48, 3)
+    parts = [each.params["jaxpr"] for each in program.eqns if each.primitive.name == "jit"]
+    loops = [each.params for part in parts for each in part.eqns if each.primitive.name == "scan"]
+    assert (997, 1) in [(loop["length"], loop["unroll"]) for loop in loops]
 
 
 def jpeg(picture):
@@ -208,6 +208,6 @@ def test_a_traced_material_with_labels_and_flips_gives_what_one_with_values_does
         return texjax.synthesize(KEY, material, (160, 160), labels=labels, flips=True)
 
     for traced, wanted in zip(
-        *map(jax.tree.leaves, (jax.jit(make)(*given), make(*given))), strict=True
+        *map(jax.tree.leaves, (jit_for_one_call(make)(*given), make(*given))), strict=True
     ):
         assert np.mean(abs(traced - wanted) > 1e-3) < 0.01

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from texjax.errors import InputError, check_choice
+from texjax.losses.checks import as_jax
 from texjax.networks.backbone import NETWORKS, Backbone
 from texjax.ops.padding import PADDINGS, wrap
 from texjax.ops.pyramid import POOLINGS, resize
@@ -63,13 +64,13 @@ class Objective(struct.PyTreeNode):
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(term.name for term in self.terms))
 
-    def __call__(self, image: Float[Array, "h w c"]) -> Float[Array, ""]:
+    def __call__(self, image: ArrayLike) -> Float[Array, ""]:
         return self.with_terms(image)[0]
 
-    def with_terms(self, image: Float[Array, "h w c"]) -> tuple[Float[Array, ""], dict[str, Array]]:
+    def with_terms(self, image: ArrayLike) -> tuple[Float[Array, ""], dict[str, Array]]:
         """Return the loss, and the sum of the terms of each name before its factor."""
-        values = dict.fromkeys(self.names, jnp.float32(0))
-        for term, features in zip(self.terms, self._features(wrap(image, self.rim)), strict=True):
+        values, whole = dict.fromkeys(self.names, jnp.float32(0)), wrap(as_jax(image), self.rim)
+        for term, features in zip(self.terms, self._features(whole), strict=True):
             if jnp.shape(value := term.loss(features)) != ():
                 raise InputError(
                     f"the term {term.name} gives shape {jnp.shape(value)}. Take its mean."

@@ -77,11 +77,16 @@ def where_patches_fit(usable: Bool[Array, "h w"], size: int) -> Bool[Array, "H W
 def standardise(
     image: Float[Array, "h w c"], share: Float[Array, "h w"]
 ) -> tuple[Float[Array, "h w c"], Float[Array, ""]]:
-    """Give an image zero mean and unit variance under these weights, and return its deviation."""
-    mean = jnp.tensordot(share, image, 2, precision="highest")
-    centred = jnp.where(share[..., None] > 0, image - mean[None, None], 0)
-    deviation = jnp.sqrt(jnp.vdot(share, squared_length(centred))) + 1e-5
-    return centred / deviation, deviation
+    """Give an image zero mean and unit variance under these weights, and return its deviation.
+
+    Both are rounded to a thousandth of the deviation. Their last bits depend on the frame's size
+    and on XLA's order of adding, and patch flow would turn those into another picture.
+    """
+    mean, known = jnp.tensordot(share, image, 2, precision="highest"), share[..., None] > 0
+    variance = jnp.vdot(share, squared_length(jnp.where(known, image - mean[None, None], 0)))
+    deviation = jax.lax.reduce_precision(jnp.sqrt(variance) + 1e-5, 8, 10)
+    centre = jnp.round(1024 * mean / deviation) / 1024
+    return jnp.where(known, image / deviation - centre[None, None], 0), deviation
 
 
 def edge_strength(image: Float[Array, "h w c"]) -> Float[Array, "h w"]:

@@ -1,4 +1,4 @@
-"""Training in several processes. Real ones meet on loopback, and nothing else is ever bound."""
+"""Work in several processes. Real ones meet on loopback, and nothing else is ever bound."""
 
 import shutil
 import signal
@@ -9,10 +9,14 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import jax
+import numpy as np
 import pytest
 
 import texjax
+from tests.pictures import example
 from texjax.io import runs
+from texjax.io.input_files import InputFiles
+from texjax.io.output_files import OutputFiles
 from texjax.runtime import cluster
 
 
@@ -142,3 +146,64 @@ with leaving():
         assert "process 1 has another" in longer
         assert last in foreign
     assert runs.read_latest(tmp_path / "run").step == 2
+
+
+# The command itself, with a method that draws noise. Process `dying` dies at its second.
+SYNTH = """
+import os, signal, jax
+from texjax import cli
+from texjax.synthesis import folders, methods
+dying, *words = sys.argv[1:]
+made = []
+def noise(key, prepared, progress):
+    made.append(1)
+    if len(made) == 2 and number == int(dying):
+        os.kill(os.getpid(), signal.SIGKILL)
+    print("making", file=sys.stderr)
+    return jax.random.uniform(key, (16, 16, 3)) * prepared.exemplar.pixels[:16, :16]
+methods.run_request, folders.precompile = noise, lambda *_: None
+sys.argv = ["texjax", "synth", *words, "--size", "16"]
+sys.argv += ["--coordinator", address, "--processes", "2", "--process", str(number)]
+cli.main()
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("exemplar", "output", "count"), [("a.png", "o.png", 5), ("", "", 1)])
+def test_two_processes_write_what_one_would_and_after_a_death_only_what_is_missing(
+    exemplar, output, count, tmp_path
+):
+    for folder in "in", "out":
+        (tmp_path / folder).mkdir()
+    for number, name in enumerate("abcde"):
+        texjax.write_image(tmp_path / "in" / f"{name}.png", example("leaves")[number : 32 + number])
+    words = tmp_path / "in" / exemplar, "-o", tmp_path / "out" / output, "--count", count
+
+    def run(dying, *more):
+        codes, messages = in_two_processes(SYNTH, dying, *words, *more)
+        return codes, [each.count("making") for each in messages]
+
+    assert run(0) == ([-signal.SIGKILL, 0], [1, 2])
+    assert run(-1) == ([0, 0], [2, 0])
+    files = sorted((tmp_path / "out").glob("*.png"))
+    assert len(files) == 5
+    for number, file in enumerate(files):
+        key, top = jax.random.fold_in(jax.random.key(0), number % count), number // count
+        expected = jax.random.uniform(key, (16, 16, 3)) * example("leaves")[top : top + 16, :16]
+        np.testing.assert_allclose(texjax.read_image(file), expected, atol=0.51 / 255)
+
+
+def test_a_result_is_made_again_if_its_job_its_input_or_its_own_file_has_changed(tmp_path):
+    texjax.write_image(source := tmp_path / "in.png", picture := example("leaves")[:16, :16])
+
+    def outputs(settings="seed 0"):
+        like = (inputs := InputFiles()).exemplars([str(source)])
+        (files := OutputFiles(str(tmp_path / "o.png"), 3, like)).keep_receipts(settings, inputs)
+        return files
+
+    assert len(list(outputs().write([picture, picture], [0, 2]))) == 2
+    assert (outputs().missing(range(3)), outputs("seed 1").missing(range(3))) == ([1], [0, 1, 2])
+    texjax.write_image(tmp_path / "o-2.png", 1 - picture)
+    assert outputs().missing(range(3)) == [1, 2]
+    texjax.write_image(source, 1 - picture)
+    assert outputs().missing(range(3)) == [0, 1, 2]

@@ -1,0 +1,1 @@
+"""Check, time and train texjax on an accelerator, in half an hour."""
