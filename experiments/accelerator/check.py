@@ -44,10 +44,6 @@ def on_cpu(function: Callable, *arrays: Tree) -> Tree:
         return jax.jit(function)(*jax.device_put(arrays, cpu))
 
 
-def _bfloat16(array: np.ndarray) -> np.ndarray:
-    return array.astype(jnp.bfloat16)
-
-
 def _places(image: jax.Array) -> jax.Array:
     """Make places from an image's values, some of which lie past its edges."""
     return jnp.int32(image[::4, ::4, :2] * 128) - 16
@@ -57,7 +53,9 @@ def _quasi_newton(a: jax.Array, b: jax.Array) -> jax.Array:
     history = lbfgs.empty(a, 3)
     for number in range(5):
         point = jnp.roll(a, number, 0)
-        uphill, history = lbfgs.update(history, point, (1 + b) * point, learn=jnp.array(number > 0))
+        uphill, _, history = lbfgs.update(
+            history, point, (1 + b) * point, learn=jnp.array(number > 0)
+        )
     return uphill
 
 
@@ -110,18 +108,20 @@ def against_the_cpu(function: Callable, limit: float, setting: Setting) -> Outco
         value, back = jax.vjp(lambda a: function(jnp.float32(a), jnp.float32(b)), a)
         return value, *back(1 + jnp.cos(jnp.arange(value.size, dtype="f")).reshape(value.shape))
 
-    def both(a: jax.Array, b: jax.Array) -> tuple[jax.Array, ...]:
-        return *with_gradient(a, b), *with_gradient(_bfloat16(a), _bfloat16(b))
+    def both(*pairs: Tree) -> list[jax.Array]:
+        return [each for pair in pairs for each in with_gradient(*pair)]
 
-    expected = on_cpu(both, *_pair(setting))
+    # They are rounded here, as XLA may leave out a rounding within a program.
+    pairs = _pair(setting), [each.astype(jnp.bfloat16) for each in _pair(setting)]
+    expected = on_cpu(both, *pairs)
     with on_device():
-        found = jax.jit(both)(*_pair(setting))
+        found = jax.jit(both)(*pairs)
     return _compared(found, expected, limit, 1)
 
 
 def backbone(name: str, setting: Setting) -> Outcome:
     """Compare a network's features, and the Gram loss's gradient, with bfloat16 activations too."""
-    network = setting.backbone() if name == "vgg19" else random_backbone(name, "layer4.1.conv2")
+    network = setting.backbone() if name == "vgg19" else random_backbone(name, "layer4_2_conv2")
     layers = network.stages[: setting.side(4, 2)]
 
     def with_gradient(network: texjax.Backbone, a: jax.Array, b: jax.Array) -> tuple[Tree, Tree]:

@@ -16,6 +16,7 @@ from PIL import Image
 import texjax
 from experiments.accelerator import check, train
 from experiments.accelerator.cases import FAILED, PASSED, UNFINISHED, Setting
+from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.training import toy  # noqa: F401
 from texjax.ops.platforms import by_platform
 

@@ -323,12 +323,13 @@ def test_the_compact_lbfgs_equals_the_two_loops_as_its_history_fills_and_wraps()
     update, two_loops = jax.jit(lbfgs.update), jax.jit(rule.update)
     for number, (point, gradient) in enumerate(zip(points, gradients, strict=True)):
         # An image that a line search refuses must leave nothing behind.
-        _, refused = update(ours, 1 - point, gradient**2, learn=jnp.array(False))
+        *_, refused = update(ours, 1 - point, gradient**2, learn=jnp.array(False))
         ours = refused._replace(point=ours.point, gradient=ours.gradient)
-        found, ours = update(ours, point, gradient, learn=jnp.array(number > 0))
+        found, rise, ours = update(ours, point, gradient, learn=jnp.array(number > 0))
         expected, theirs = two_loops(gradient, theirs, point)
         if number:
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+            assert rise == pytest.approx(np.vdot(expected, gradient), rel=1e-4)
 
 
 def test_spot_noise_has_the_spots_colours_and_direction():

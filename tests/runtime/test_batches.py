@@ -10,6 +10,10 @@ import numpy as np
 import pytest
 
 import texjax
+from tests.cli.in_process import run
+from tests.pictures import example
+from texjax.runtime import batches
+from texjax.synthesis import folders
 
 KEY = jax.random.key(0)
 
@@ -51,27 +55,33 @@ print([set(ids) for ids in texjax.many(where, jax.random.key(0), 6, jnp.ones(3))
     assert done.stdout == "[{0}, {1}, {2}, {3}, {0}, {1}]\n", done.stderr
 
 
-@pytest.fixture
-def card(monkeypatch):
-    """Gives the process an accelerator of so many bytes, and lists what it compiles."""
-    compiled = []
+@pytest.fixture(scope="module")
+def compiled():
+    """The names of the programs that have been compiled."""
+    names = []
 
     def note(event, _, **named):
         if event.endswith("backend_compile_duration"):
-            compiled.append(named["fun_name"])
+            names.append(named["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return names
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """Gives the process an accelerator of so many bytes."""
 
     def install(limit):
         device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": limit})
         monkeypatch.setattr(jax, "local_devices", lambda: [device])
-        return compiled
 
-    jax.monitoring.register_event_duration_secs_listener(note)
     return install
 
 
 @pytest.mark.parametrize(("limit", "size", "programs"), [(1e9, 9, 1), (8e6, 3, 2), (1e6, 1, 1)])
 def test_an_accelerators_batch_is_sized_by_its_own_program_which_then_runs(
-    limit, size, programs, card
+    limit, size, programs, card, compiled
 ):
     def make(key, offset, *, progress=None):
         """The result is small, and only the compiler knows that it takes megabytes on the way."""
@@ -79,15 +89,16 @@ def test_an_accelerators_batch_is_sized_by_its_own_program_which_then_runs(
 
     offset, reports = np.ones(5000, np.float32), []
     expected = [make(jax.random.fold_in(KEY, i), offset) for i in range(9)]
-    compiled = card(limit)
+    compiled.clear()
+    card(limit)
     found = texjax.many(make, KEY, 9, offset, at_once="auto", progress=lambda *a: reports.append(a))
     np.testing.assert_array_equal(list(found), expected)
     assert (len(reports), compiled.count("jit(one)")) == (9 // size, programs)
 
 
 def test_batch_size_asks_the_methods_program_and_is_1_on_a_cpu(card, monkeypatch):
-    def stand_in(key, material, shape, *, method, backbone):
-        assert (method.name, len(material.maps), "conv5_1" in backbone.params) == ("gram", 2, True)
+    def stand_in(key, material, shape, *, method, preset, backbone):
+        assert (method, len(material.maps), "conv5_1" in backbone.params) == ("gram", 2, True)
         return jax.random.uniform(key, (*shape, 3))
 
     monkeypatch.setattr("texjax.synthesis.textures.synthesize", stand_in)
@@ -120,3 +131,24 @@ def test_running_out_of_device_memory_is_one_message_with_a_remedy():
         next(texjax.many(fail, KEY, 2, "RESOURCE_EXHAUSTED: Out of memory allocating 9 GB"))
     with pytest.raises(jax.errors.JaxRuntimeError, match="INTERNAL"):
         next(texjax.many(fail, KEY, 2, "INTERNAL: something else"))
+
+
+@pytest.mark.long
+def test_a_count_on_an_accelerator_is_one_program_and_gives_the_files_of_a_cpu(
+    compiled, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    texjax.write_image("in.png", example("leaves")[:72, :72])
+    texjax.write_image("height.png", example("leaves")[:72, :72, :1])
+    line = "synth in.png --size 64 --count 3 --maps height.png -o"
+    run(f"{line} single.png")
+    compiled.clear()
+    for module in batches, folders:
+        monkeypatch.setattr(module, "batch_memory", lambda count: 1e9)
+    monkeypatch.setattr(batches, "_FEWEST_BATCHES", 1)
+    monkeypatch.setattr(folders, "precompile", None)
+    run(f"{line} batch.png")
+    assert [name for name in compiled if name in ("jit(one)", "jit(apply)")] == ["jit(one)"]
+    for name in "0", "2", "1-height":
+        single, batch = (texjax.read_image(f"{x}-{name}.png") for x in ("single", "batch"))
+        np.testing.assert_allclose(batch, single, atol=1.01 / 255)

@@ -30,7 +30,7 @@ STROKES = np.float32(abs(X - Y) > 0.03)
 @pytest.mark.long
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 @pytest.mark.parametrize("name", ["gram", "deepcorr", "guided", "transfer"])
-def test_a_batch_is_one_program_whose_steps_are_one_loop(name, preset, vgg):
+def test_a_batch_is_one_program_whose_steps_are_loops(name, preset, vgg):
     def make(key, exemplar, guide, vgg):
         options = {"preset": preset, "steps": 997, "backbone": vgg}
         if name == "transfer":
@@ -43,7 +43,7 @@ def test_a_batch_is_one_program_whose_steps_are_one_loop(name, preset, vgg):
     assert program.out_avals[0].shape == (2, 48, 48, 3)
     parts = [each.params["jaxpr"] for each in program.eqns if each.primitive.name == "jit"]
     loops = [each.params for part in parts for each in part.eqns if each.primitive.name == "scan"]
-    assert (997, 1) in [(loop["length"], loop["unroll"]) for loop in loops]
+    assert sum(loop["length"] for loop in loops if loop["unroll"] == 1) >= 997
 
 
 def jpeg(picture):

@@ -301,11 +301,11 @@ class LBFGS(Optimiser):
 
         # Both ways are worked out, as a branch would make the host wait for a GPU at every step.
         turned, history = self._direction(search, trial, gradient, accepted)
-        turned = _either(accepted, turned, (search.direction, search.slope))
+        direction, slope = _either(accepted, turned, (search.direction, search.slope))
         image, info, length = _either(
             accepted | stalled, (trial, info, full), (image, search.info, 0.3 * search.length)
         )
-        return Iterate(image, _Search(history, info, *turned, length)), info
+        return Iterate(image, _Search(history, info, direction, slope, length)), info
 
     def _direction(
         self, search: _Search, image: Array, gradient: Array, accepted: Array
@@ -321,9 +321,9 @@ class LBFGS(Optimiser):
         step, change = search.length * search.direction, gradient - history.gradient
         settled = (jnp.mean(step**2) < _SETTLED**2) | (_dot(change, change) < _FLAT)
         given = _constant_if(accepted & settled, (history, image, gradient))
-        uphill, history = lbfgs.update(*given, learn=accepted & started)
+        uphill, rise, history = lbfgs.update(*given, learn=accepted & started)
         # With no history, or one that points the wrong way, move 1% of the range downhill.
-        square, rise = _dot(gradient, gradient), _dot(uphill, gradient)
+        square = _dot(gradient, gradient)
         plain, square = _constant_if(started | (square < _FLAT), (gradient, square))
         gain = 0.01 / (jnp.sqrt(square / gradient.size) + 1e-30)
         turned = _either(started & (rise > 0), (-uphill, -rise), (-gain * plain, -gain * square))

@@ -60,13 +60,14 @@ def many(
     [(30, 50, 1), (30, 50, 1)]
     """
     check_counts(count=count, at_once=1 if at_once == "auto" else at_once)
-    wanted, program = np.int32(own_share(count) if numbers is None else numbers), None
+    wanted, program = np.array(own_share(count) if numbers is None else numbers, np.int32), None
     given = checked_key(key), arguments, options
     parameters = inspect.signature(function).parameters.values()
     reports = any(each.name == "progress" or each.kind == each.VAR_KEYWORD for each in parameters)
 
-    def make_one(number: ArrayLike, given: Tree, **hook: Progress) -> T:
+    def make_one(number: ArrayLike, given: Tree, report: Progress | None = None) -> T:
         key, arguments, options = given
+        hook = {"progress": report} if report and reports else {}
         return function(jax.random.fold_in(key, number), *arguments, **hook, **options)
 
     if at_once == "auto":
@@ -81,14 +82,16 @@ def many(
 
     def make(number: int, report: Progress) -> list[T]:
         batch, place = batches[number], number % len(devices)
-        eager = partial(make_one, **{"progress": report} if reports else {})
         there = jax.default_device(devices[place]) if several else nullcontext()
         with there, explaining_memory(_REMEDY):
             if size == 1:
-                return [jax.device_get(eager(batch[0], inputs[place]))]
+                return [jax.device_get(make_one(batch[0], inputs[place], report))]
             # The last batch is filled up, so that one program serves.
-            run = program or (lambda full, given: jax.vmap(lambda n: eager(n, given))(full))
-            made = jax.device_get(run(np.resize(batch, size), inputs[place]))
+            full = np.resize(batch, size)
+            eager = partial(make_one, given=inputs[place], report=report)
+            made = jax.device_get(
+                program(full, inputs[place]) if program else jax.vmap(eager)(full)
+            )
         return [jax.tree.map(lambda x, i=i: x[i], made) for i in range(len(batch))]
 
     return (one for batch in in_order(make, len(batches), len(devices), progress) for one in batch)
@@ -135,7 +138,7 @@ def fit_batch(
     values = sum(leaf.size for leaf in jax.tree.leaves(one.eval_shape(np.int32(0), arrays)))
     most, batch = _MOST_VALUES // values, jax.jit(jax.vmap(one, (0, None)))
     while (size := _even(count, max(most, 1))) > 1:
-        used = batch.lower(np.zeros(size, np.int32), arrays).compile().memory_analysis()
+        used: Tree = batch.lower(np.zeros(size, np.int32), arrays).compile().memory_analysis()
         needed = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
         if needed <= room:
             return size, lambda numbers, given: batch(numbers, pick_leaves(given, is_argument)[0])

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -55,8 +54,17 @@ def make_files(
         if not method.neural and method.preset != "paper" and not batch_memory(count):
             kind = request.shape, request.options.tile, method.preset
             precompile(kind, lambda key: make(key, subject), key)
-    shared = partial(many, at_once="auto" if request else 1, numbers=numbers, progress=progress)
-    return outputs.write(shared(make, key, count, subject, **networks), numbers)
+    made = many(
+        make,
+        key,
+        count,
+        subject,
+        at_once="auto" if request else 1,
+        numbers=numbers,
+        progress=progress,
+        **networks,
+    )
+    return outputs.write(made, numbers)
 
 
 def process_folder(

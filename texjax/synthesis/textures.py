@@ -115,11 +115,12 @@ def batch_size(
     >>> batch_size((512, 512))
     1
     """
-    chosen = as_method(method, preset if isinstance(method, str) else method.preset, None)
+    preset = preset if isinstance(method, str) else method.preset
+    neural = as_method(method, preset, None).neural
     if not batch_memory(_MANY):
         return 1
     blank, backbone = np.zeros((256, 256, 3), np.float32), None
-    if chosen.neural:
+    if neural:
         from texjax.networks.backbone import NETWORKS, Backbone
 
         weights = jax.eval_shape(NETWORKS["vgg19"].init, jax.random.key(0), blank)["params"]
@@ -127,7 +128,7 @@ def batch_size(
 
     def make(number: ArrayLike, given: Tree) -> Array | Material:
         key = jax.random.key(number)
-        return synthesize(key, given[0], shape, method=chosen, backbone=given[1])
+        return synthesize(key, given[0], shape, method=method, preset=preset, backbone=given[1])
 
     material = Material(blank, {f"map {number}": blank for number in range(maps)})
     return fit_batch(make, (material, backbone), _MANY)[0]
