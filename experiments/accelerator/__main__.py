@@ -16,7 +16,7 @@ from importlib import import_module
 from pathlib import Path
 
 import texjax
-from experiments.accelerator.cases import FAILED, PASSED, UNFINISHED, Case, Outcome, Setting
+from experiments.accelerator.cases import FAILED, PASSED, UNFINISHED, Case, Outcome, Setting, pack
 from experiments.accelerator.report import Report
 
 _DESCRIBE = "from experiments.benchmarks.limit import machine; print(machine())"
@@ -25,7 +25,11 @@ _DESCRIBE = "from experiments.benchmarks.limit import machine; print(machine())"
 def parse(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m experiments.accelerator", description=__doc__)
     add = parser.add_argument
-    add("part", choices=("check", "speed", "train"))
+    add(
+        "part",
+        choices=("check", "speed", "train", "pack"),
+        help="pack prepares weights to take along",
+    )
     add("--out", type=Path, default=Path("accelerator"), help="for the table and the pictures")
     add("--work", type=Path, default=Path("accelerator/work"), help="for what a later run needs")
     add("--only", default="", metavar="REGEX", help="for the names of the cases")
@@ -67,6 +71,9 @@ def run_apart(case: Case, arguments: list[str], report: Report, deadline: float)
 
 def main(arguments: list[str]) -> int:
     options = parse(arguments)
+    if options.part == "pack":
+        print(pack(options.work))
+        return 0
     deadline = options.deadline or time.time() + 60 * options.minutes
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The cases share the device.
     # A rehearsal's outcomes, or another exemplar's, must never pass for these.

@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+from safetensors.numpy import load_file, save_file
 
 import texjax
+from texjax.io.trees import flatten, unflatten
 
 PASSED, FAILED, UNFINISHED = "passed", "FAILED", "unfinished"
+_PACKED = "vgg19-to-relu5_1.safetensors"
 
 
 class Setting(NamedTuple):
@@ -31,10 +34,13 @@ class Setting(NamedTuple):
             return np.float32(image.convert("RGB"))[:side, :side] / 255
 
     def backbone(self) -> "texjax.Backbone":
-        """Load VGG-19, or at a tiny size give it random weights."""
+        """Load VGG-19, from what `pack` wrote if that is there. A tiny run has random weights."""
         from experiments.benchmarks.steps import random_vgg
 
-        return random_vgg() if self.tiny else texjax.load_vgg19()
+        if self.tiny or not (self.work.parent / _PACKED).exists():
+            return random_vgg() if self.tiny else texjax.load_vgg19()
+        tensors = load_file(self.work.parent / _PACKED)
+        return texjax.Backbone("vgg19", unflatten({n: np.float32(x) for n, x in tensors.items()}))
 
     @contextmanager
     def turn(self, *, alone: bool) -> Iterator[None]:
@@ -58,6 +64,18 @@ class Case(NamedTuple):
     name: str
     run: Callable[[Setting], Outcome]
     flags: str = ""
+
+
+def pack(folder: Path) -> Path:
+    """Write as much of VGG-19 as the cases use, in 26 MB, to take to a machine with no network."""
+    tensors = {
+        name: np.array(array, np.float16 if array.ndim == 4 else np.float32, order="C")
+        for name, array in flatten(texjax.load_vgg19().params).items()
+        if not name.startswith(("conv5_2", "conv5_3", "conv5_4"))
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    save_file(tensors, folder / _PACKED)
+    return folder / _PACKED
 
 
 def judged(*conditions: object, picture: np.ndarray | None = None, **figures: float) -> Outcome:

@@ -15,7 +15,7 @@ from PIL import Image
 
 import texjax
 from experiments.accelerator import check, train
-from experiments.accelerator.cases import FAILED, PASSED, UNFINISHED, Setting
+from experiments.accelerator.cases import FAILED, PASSED, UNFINISHED, Setting, pack
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.training import toy  # noqa: F401
 from texjax.ops.platforms import by_platform
@@ -107,6 +107,14 @@ def test_training_that_is_out_of_time_is_saved_and_later_goes_on(tmp_path, monke
     outcomes = [train.train("toy", "fast", setting) for _ in range(2)]
     found = [(each.verdict, each.figures["steps done"]) for each in outcomes]
     assert found == [(UNFINISHED, 40), (PASSED, 50)]
+
+
+def test_packed_weights_are_small_and_are_then_all_that_a_machine_needs(vgg, tmp_path, monkeypatch):
+    assert pack(tmp_path).stat().st_size < 27e6
+    monkeypatch.delenv("TEXJAX_VGG19")
+    packed = Setting(tmp_path / "leaves", Path(), False, deadline=0).backbone()
+    assert max(packed.params.keys() - {"input"}) == "conv5_1"
+    assert 0 < check.error(packed.params, {name: vgg.params[name] for name in packed.params}) < 1e-3
 
 
 @pytest.mark.parametrize(("wrong", "verdict"), [(1, PASSED), (1.001, FAILED), (jnp.nan, FAILED)])

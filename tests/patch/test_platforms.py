@@ -33,13 +33,13 @@ def equations(jaxpr):
                 yield from equations(value)
 
 
-def on_both(exemplar, platforms=ACCELERATORS, jit=jit_for_one_call, **options):
+def on_both(exemplar, platforms=ACCELERATORS, **options):
     """The eager picture comes from padded arrays, and the others from their true sizes."""
     make = partial(texjax.synthesize, exemplar=exemplar, shape=(128, 160), **options)
     expected = np.asarray(make(KEY))
     for platform in platforms:
         with accelerator_paths(platform):
-            np.testing.assert_allclose(jit(make)(KEY), expected, atol=1e-4, err_msg=platform)
+            np.testing.assert_allclose(jax.jit(make)(KEY), expected, atol=1e-4, err_msg=platform)
 
 
 @pytest.mark.long
@@ -50,7 +50,7 @@ def test_an_accelerator_makes_the_same_labelled_tile_in_one_program():
 @pytest.mark.long
 def test_best_makes_the_same_in_one_program_by_a_tpus_kernels():
     """A GPU's products round differently, and so its flow may take another way."""
-    on_both(STONES[:192:2, :192:2], ["tpu"], jax.jit, preset="best")
+    on_both(STONES[:192:2, :192:2], ["tpu"], preset="best")
 
 
 @pytest.mark.long

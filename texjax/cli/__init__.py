@@ -45,7 +45,8 @@ def main() -> None:
             if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # by nohup
                 signal.signal(number, stop)
         sys.unraisablehook = unraisable
-        os.environ.update(_DEFAULTS | os.environ)
+        for name, value in _DEFAULTS.items():
+            os.environ.setdefault(name, value)
         gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
         atexit.register(gc.freeze)  # nor is there any need to sweep them up on the way out
 

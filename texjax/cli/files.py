@@ -72,5 +72,5 @@ def write_results(
     from texjax.synthesis.folders import make_files
 
     with terminal.working(label) as report:
-        for path in make_files(make, seed, subject, outputs, request, report, 0, **networks):
+        for path in make_files(make, seed, subject, outputs, request, report, None, **networks):
             print(path, flush=True)

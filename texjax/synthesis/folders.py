@@ -37,21 +37,23 @@ def make_files(
     outputs: OutputFiles,
     request: Request | None,
     progress: Progress,
-    place: int = 0,
+    place: int | None = None,
     **networks: "Backbone | None",
 ) -> Iterator[str]:
     """Write `make(key, subject, **networks)` for each of `outputs`, and yield each file's path.
 
-    With a `request`, `make` is given the subject as `prepare` leaves it, and runs in batches.
+    With a `request`, `make` is given the subject as `prepare` leaves it, and may run in batches.
     `networks` are not bound into `make`, so that `many` can send them to each device once. Of
-    several processes, each makes what is missing of its share. `place` counts earlier subjects.
+    several processes, each makes what is missing of its share. In a folder, `place` counts the
+    earlier subjects. Results are then made singly, as a batch's program suits only one exemplar.
     """
     key, count = jax.random.key(seed), len(outputs.numbers)
-    if not (numbers := outputs.missing(own_share(count, place * count))):
+    if not (numbers := outputs.missing(own_share(count, (place or 0) * count))):
         return iter(())
+    batched = request is not None and place is None and batch_memory(count) > 0
     if request is not None:
         subject, method = prepare(subject, request), request.options.method
-        if not method.neural and method.preset != "paper" and not batch_memory(count):
+        if not method.neural and method.preset != "paper" and not batched:
             kind = request.shape, request.options.tile, method.preset
             precompile(kind, lambda key: make(key, subject), key)
     made = many(
@@ -59,7 +61,7 @@ def make_files(
         key,
         count,
         subject,
-        at_once="auto" if request else 1,
+        at_once="auto" if batched else 1,
         numbers=numbers,
         progress=progress,
         **networks,
