@@ -174,7 +174,7 @@ def method(name: str, preset: str, setting: Setting) -> Outcome:
         float(on_cpu(texjax.tqc_loss, exemplar, each)) for each in (eager, *batch, shuffled)
     )
     return judged(
-        error(*batch) > 0.01,
+        error(*batch - batch.mean((1, 2), keepdims=True)) > 0.1,
         max(scores) < 2 * min(scores),
         max(scores) < worst or (setting.tiny and network is not None),
         eager_TQC=scores[0],
