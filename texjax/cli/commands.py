@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated
 
@@ -62,6 +63,10 @@ def texjax_(
 def run(words: list[str]) -> None:
     """Run a command line. A user's mistake exits with 2, and training that diverges with 1."""
     logging.getLogger("texjax").addHandler(terminal.Notes())
+    # The decoders' own remarks on a damaged file would only come before our message about it.
+    for name in "imagecodecs", "psd_tools", "tifffile":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", module="PIL|psd_tools")
     words = options.expand_wildcards(words) if os.name == "nt" else words
     try:
         with explaining_memory("Choose a smaller size, or a smaller --scale."):

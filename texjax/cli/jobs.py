@@ -3,12 +3,13 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import texjax
 from texjax.arrays import Pixels, Shape
 from texjax.cli import files, terminal
 from texjax.errors import InputError
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 _MOST_THREADS = 4
 _LARGE = 2048**2  # pixels. Larger results take turns, to bound the memory.
+# These say where a job runs and finds its files, so they may differ when it is taken up again.
+_PLACES = "coordinator", "processes", "process", "exemplars", "image", "more", "output", "overwrite"
 
 Make = Callable[..., Pixels | Material]  # a front door, which still lacks its key and its picture
 
@@ -44,10 +47,20 @@ class Results(NamedTuple):
     output: str
     seed: int
     each: int  # results for each input
+    overwrite: bool
+    flags: Mapping[str, object]  # all of the command's
     neural: bool = False
     backbone: str | None = None
     weights: str | None = None
-    shared: str | None = None  # the settings of a job that several processes share, as text
+    keep_location: bool = False
+
+    def inputs(self) -> files.Inputs:
+        return files.Inputs(self.weights, keep_location=self.keep_location)
+
+    def settings(self, label: str) -> str:
+        """Describe the job, so that it is known when it is taken up again."""
+        flags = sorted(flag for flag in self.flags.items() if flag[0] not in _PLACES)
+        return f"{texjax.__version__} {label} {flags}"
 
 
 Plan = Callable[[files.Inputs, Sequence[str], Sequence[str]], Job]  # from pictures and their maps
@@ -58,12 +71,12 @@ def run(label: str, plan: Plan, pictures: list[str], maps: list[str] | None, to:
     if _wants_folder(pictures, to.output):
         return _run_on_each(label, plan, pictures, maps or [], to)
     files.check_result_flags(to.output, to.seed, to.each)
-    inputs = files.Inputs(to.weights)
+    inputs = to.inputs()
     job = plan(inputs, pictures, maps or [])
     outputs = OutputFiles(to.output, to.each, job.photo, opaque=job.opaque, retouched=job.retouched)
     outputs.check(job.shape, inputs)
-    if to.shared:
-        outputs.keep_receipts(to.shared, inputs)
+    if to.flags.get("coordinator"):
+        outputs.keep_receipts(to.settings(label), inputs)
     if len(pictures) > 1:
         terminal.say(
             f"note: {to.output} is one blend of {len(pictures)} exemplars. For a result from each, "
@@ -104,7 +117,7 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
     if maps and len(found) > 1:
         raise InputError("--maps belong to one exemplar. Leave them out: each one's are found.")
     found = [each._replace(maps=(*each.maps, *maps)) for each in found]
-    folder = OutputFolder(to.output, found)
+    folder = OutputFolder(to.output, found, to.each, to.overwrite)
     for each in (each for each in found if each.maps):
         names = ", ".join(Path(name).name for name in each.maps)
         terminal.say(f"note: {each.colour} has the maps {names}")
@@ -124,14 +137,11 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
     in_turn, failures = threading.Lock(), 0
 
     def make(material: MaterialFiles, report: "Progress") -> list[str]:
-        inputs = files.Inputs(to.weights)
+        inputs = to.inputs()
         job = plan(inputs, [material.colour], material.maps)
-        outputs = folder.files(
-            material, to.each, job.photo, opaque=job.opaque, retouched=job.retouched
-        )
+        outputs = folder.files(material, job.photo, opaque=job.opaque, retouched=job.retouched)
         outputs.check(job.shape, inputs)
-        if to.shared:
-            outputs.keep_receipts(to.shared, inputs)
+        outputs.keep_receipts(to.settings(label), inputs)
         write = partial(make_files, job.bind(), to.seed, job.photo.subject, outputs, job.request)
         with in_turn if math.prod(job.shape) > _LARGE else nullcontext():
             return list(write(report, places[material], **networks))

@@ -47,6 +47,10 @@ FileOrFolder = Annotated[
         "picture or material, under its own name.",
     ),
 ]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="In a folder of results, replace files that texjax didn't make."),
+]
 Preset = Annotated[
     str, Option(metavar="fast|paper", help="paper is the method as published, and is slow.")
 ]
@@ -253,7 +257,9 @@ class Preparation(NamedTuple):
                 given, corners, focal_length=photo.focal_length, **material._asdict()
             )
 
-        return photo.cut(straightened)
+        if self.crop is None:  # A straightened GeoTIFF is no longer where its tags say.
+            photo = photo._replace(metadata=photo.metadata._replace(geo=()))
+        return photo.cut(straightened).moved(*-corners[0])
 
     def cut_guide(self, photo: Exemplars, guide: np.ndarray) -> np.ndarray:
         """Cut a guide map, which is stretched over the whole photo, as the photo is cut."""

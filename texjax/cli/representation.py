@@ -15,7 +15,7 @@ from texjax.inputs.methods import METHODS, PRESETS
 from texjax.inputs.numbers import check_scale, check_seed, checked_shape, parse_size
 from texjax.inputs.pictures import in_channels_of
 from texjax.io import clips, container
-from texjax.io.files import check_writable, whole_stream
+from texjax.io.files import check_writable, whole_file
 from texjax.io.image_reading import in_one_space, in_srgb
 from texjax.io.image_writing import check_output, write_image
 
@@ -119,7 +119,7 @@ def compress(
     elif start or frames is not None:
         raise InputError(f"--start and --frames trim a clip, and {source} is a picture.")
     else:
-        picture = in_srgb(inputs.picture(source))
+        picture = in_srgb(inputs.whole_picture(source))
         container.check_size((1, *scaled(picture.pixels.shape, scale), 1), source)
         subject = picture.pixels
         subject = subject if scale == 1 else clips.resized(clips.eight_bits(subject), scale)
@@ -132,8 +132,8 @@ def compress(
     with terminal.working("compress") as report:
         key = jax.random.key(seed)
         made = texjax.compress(key, subject, ratio=ratio, name=source, progress=report)
-    with whole_stream(output) as file:
-        file.write(made.data)
+    with whole_file(output) as scratch:
+        scratch.write_bytes(made.data)
     print(
         f"{output}: {len(made.data):,} bytes\n"
         f"ratio        {made.ratio:.4g} of the raw pixels\n"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import texjax
 from texjax.arrays import colour_of
@@ -22,10 +22,14 @@ More = Annotated[
 Preset = Annotated[
     str, Option(metavar="fast|best", help="best takes seconds more, and joins up more lines.")
 ]
+KeepLocation = Annotated[
+    bool, Option("--keep-location", help="Keep where the photo was taken, in its EXIF.")
+]
 _UNEVEN = 0.35  # the range of the light's logarithm that shows as a grid
 
 
 def inpaint(
+    context: Context,
     image: Photo,
     output: options.FileOrFolder,
     more: More = None,
@@ -51,11 +55,13 @@ def inpaint(
     steps: options.Steps = None,
     backbone: options.Network = None,
     weights: options.Weights = None,
+    keep_location: KeepLocation = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Fill a hole in a photo from its surroundings."""
 
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
-        photo = inputs.exemplars(jobs.only(names), maps, alpha)
+        photo = inputs.exemplars(jobs.only(names), maps, alpha, voids=True)
         material = options.material(alpha, maps, map_kinds, keep_colours)
         marks = None if mask is None else inputs.mask(mask)
         hole = check_inpaint(
@@ -88,11 +94,13 @@ def inpaint(
 
         return jobs.Job(bind, photo, hole.shape, opaque=mask is None, retouched=True)
 
-    results = jobs.Results(output, seed, count, method == "guided", backbone, weights)
-    jobs.run("inpaint", plan, [image, *(more or ())], maps, results)
+    network = method == "guided", backbone, weights
+    to = jobs.Results(output, seed, count, overwrite, context.params, *network, keep_location)
+    jobs.run("inpaint", plan, [image, *(more or ())], maps, to)
 
 
 def seamless(
+    context: Context,
     image: Photo,
     output: options.FileOrFolder,
     more: More = None,
@@ -116,6 +124,8 @@ def seamless(
     keep_colours: options.KeepColours = False,
     seed: options.Seed = 0,
     count: options.Count = 1,
+    keep_location: KeepLocation = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Make a photo tile at its own size, changing only its border."""
     from texjax.retouching.lighting import measure_light
@@ -145,10 +155,12 @@ def seamless(
         photo = preparation.lit(photo, material)
         return jobs.Job(bind, photo, photo.images[0].shape[:2], retouched=True)
 
-    jobs.run("seamless", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))
+    to = jobs.Results(output, seed, count, overwrite, context.params, keep_location=keep_location)
+    jobs.run("seamless", plan, [image, *(more or ())], maps, to)
 
 
 def extend(
+    context: Context,
     image: Photo,
     output: options.FileOrFolder,
     size: Annotated[str, Option(metavar="WxH|N|2K", help="The result's size.")],
@@ -168,6 +180,8 @@ def extend(
     keep_colours: options.KeepColours = False,
     seed: options.Seed = 0,
     count: options.Count = 1,
+    keep_location: KeepLocation = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Grow a photo outward, and change none of its own pixels."""
     shape, place, preparation = parse_size(size), None, Preparation(crop, corners)
@@ -180,7 +194,9 @@ def extend(
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
         material = options.material(alpha, maps, map_kinds, keep_colours)
         photo = preparation.cut(inputs.exemplars(jobs.only(names), maps, alpha), material)
-        check_extend(photo.subject, shape, place, names[0], preset=preset, material=material)
+        _, (rows, columns) = check_extend(
+            photo.subject, shape, place, names[0], preset=preset, material=material
+        )
         note_normal_maps(photo.subject, material)
 
         def bind() -> jobs.Make:
@@ -188,6 +204,7 @@ def extend(
                 texjax.extend, shape=shape, at=place, preset=preset, **material._asdict()
             )
 
-        return jobs.Job(bind, photo, shape, retouched=True)
+        return jobs.Job(bind, photo.moved(columns.start, rows.start), shape, retouched=True)
 
-    jobs.run("extend", plan, [image, *(more or ())], maps, jobs.Results(output, seed, count))
+    to = jobs.Results(output, seed, count, overwrite, context.params, keep_location=keep_location)
+    jobs.run("extend", plan, [image, *(more or ())], maps, to)

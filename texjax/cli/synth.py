@@ -6,7 +6,6 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-import texjax
 from texjax.cli import files, jobs, options
 from texjax.cli.options import Preparation
 from texjax.inputs.methods import as_method
@@ -14,9 +13,6 @@ from texjax.inputs.notes import note_request
 from texjax.inputs.numbers import check_scale, parse_size
 from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
 from texjax.io.output_files import OutputFiles
-
-# These say where a job runs and finds its files, so they may differ when it is taken up again.
-_PLACES = "coordinator", "processes", "process", "exemplars", "output"
 
 
 def synth(
@@ -90,6 +86,7 @@ def synth(
     coordinator: options.Coordinator = None,
     processes: options.Processes = None,
     process: options.Process = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Make a texture of any size from an example of it."""
     shape, tiling = parse_size(size), options.tiling(tile, tile_x, tile_y)
@@ -98,16 +95,14 @@ def synth(
     settings = as_method(method, preset, steps, backbone or weights)
     check_scale(scale)
     options.check_cluster(coordinator, processes, process)
-    neural, shared = settings.neural, None
+    neural, carrying = settings.neural, settings.preset in settings.carrying_presets
     if coordinator is not None:
         from texjax.runtime.cluster import take_share
 
         take_share(coordinator, processes, process)
-        flags = sorted(flag for flag in context.params.items() if flag[0] not in _PLACES)
-        shared = f"{texjax.__version__} {flags}"
 
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
-        whole = inputs.exemplars(names, maps, alpha)
+        whole = inputs.exemplars(names, maps, alpha, carrying=carrying)
         material = options.material(alpha, maps, map_kinds, keep_colours)
         source, cut = preparation.cut(whole, material), partial(preparation.cut_guide, whole)
         guides = inputs.guides(labels, progression, orientation, flips, rotations, cut)
@@ -123,7 +118,9 @@ def synth(
         source = preparation.lit(source, material)
         return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
 
-    results = jobs.Results(output, seed, count, neural, backbone, weights, shared)
+    results = jobs.Results(
+        output, seed, count, overwrite, context.params, neural, backbone, weights
+    )
     jobs.run(method, plan, exemplars, maps, results)
 
 
@@ -152,7 +149,7 @@ def transfer(
     """Redraw a picture in a texture."""
     shape, inputs = parse_size(size), files.Inputs(weights)
     files.check_result_flags(output, seed, count)
-    source, picture = inputs.exemplars([exemplar]), inputs.colours(content)
+    source, picture = inputs.exemplars([exemplar], carrying=False), inputs.colours(content)
     guides = inputs.guides(flips=flips, rotations=rotations)
     asked = Options(as_method("guided", preset, steps), scale, guides)
     request = check_transfer(source.subject, picture, shape, strength, asked, names=[exemplar])
@@ -185,7 +182,7 @@ def edit(
     """Make a variation on a photo, or move its object to where a label map puts it."""
     shape, inputs = parse_size(size), files.Inputs(weights)
     files.check_result_flags(output, seed, count)
-    source, guides = inputs.exemplars([image]), inputs.guides(labels)
+    source, guides = inputs.exemplars([image], carrying=False), inputs.guides(labels)
     asked = Options(as_method("guided", preset, steps), scale, guides)
     request = check_edit(source.subject, shape, asked, name=image)
     outputs = OutputFiles(output, count, source, opaque=True)

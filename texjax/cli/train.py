@@ -66,7 +66,7 @@ def train(
         raise InputError("spade follows --progression or --orientation. Choose one.")
     options.check_cluster(coordinator, processes, process)
     inputs = files.Inputs()
-    picture = inputs.picture(exemplar)
+    picture = inputs.whole_picture(exemplar)
     source = None if progression in (None, "auto") else inputs.image(str(progression))
 
     import jax

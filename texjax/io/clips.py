@@ -23,9 +23,9 @@ from PIL import Image
 from texjax.arrays import adopted
 from texjax.errors import InputError, MissingFileError, require
 from texjax.io.colour_spaces import WIDE_GAMUTS, is_srgb_curve, signal_to_srgb, to_srgb
-from texjax.io.files import PathLike, check_writable, scratch_in, whole_file, whole_stream
+from texjax.io.files import PathLike, check_writable, scratch_in, whole_file
 from texjax.io.image_reading import in_srgb
-from texjax.io.image_writing import write_image
+from texjax.io.image_writing import as_pillow, write_image
 from texjax.io.input_files import InputFiles
 
 if TYPE_CHECKING:
@@ -180,7 +180,7 @@ def write_animation(
         raise InputError(f"can't write {path} from no frames.")
     check_animation(path, len(pictures), (pictures[0].height, pictures[0].width))
     (first, *rest), kind = pictures, _ANIMATIONS[Path(path).suffix.lower()]
-    with whole_stream(path) as file:
+    with whole_file(path) as scratch, scratch.open("wb") as file:
         first.save(
             file, kind, save_all=True, append_images=rest, duration=duration, loop=0, quality=90
         )
@@ -210,10 +210,6 @@ def eight_bits(pixels: ArrayLike) -> np.ndarray:
     """Round an image in 0..1 to uint8. One that is uint8 already is returned as it is."""
     pixels = np.asarray(adopted(pixels))
     return pixels if pixels.dtype == np.uint8 else np.rint(255 * pixels.clip(0, 1)).astype(np.uint8)
-
-
-def as_pillow(samples: np.ndarray) -> Image.Image:
-    return Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
 
 
 def video_frame(pixels: np.ndarray) -> "VideoFrame":

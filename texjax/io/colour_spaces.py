@@ -10,6 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from texjax.arrays import has_alpha
+
 Chromaticities = tuple[float, ...]  # x and y of white, red, green and blue, as in PNG's cHRM
 
 PQ, HLG = 16, 18
@@ -36,6 +38,8 @@ _LEVELS = 65536
 _COLOUR_COUNTS = {b"GRAY": 1, b"RGB ": 3, b"CMYK": 4}
 _DATE = struct.pack(">6H", 2000, 1, 1, 0, 0, 0)  # fixed, so that equal profiles have equal bytes
 _CURVE_POINTS = 1024
+_CHUNK_SIZES = {b"cICP": 4, b"gAMA": 4, b"cHRM": 32, b"sRGB": 1}
+_UNIT = 100_000  # of gAMA's and cHRM's numbers
 
 
 def chromaticities(primaries: int) -> Chromaticities:
@@ -140,6 +144,44 @@ def cicp_profile(
     signal = np.linspace(0, 1, _CURVE_POINTS)
     signal = signal if full_range else ((255 * signal - 16) / 219).clip(0, 1)
     return make_profile(points, grey_response(signal, transfer), channels)
+
+
+def png_profile(
+    chunks: dict[bytes, bytes], embedded: bytes | None, channels: int
+) -> tuple[bytes | None, tuple[tuple[bytes, bytes], ...]]:
+    """Return a PNG's profile, and any chunks that it was made from.
+
+    As in PNG's third edition, cICP outranks iCCP, then sRGB, and gAMA and cHRM come last.
+    """
+    chunks = {name: chunk for name, chunk in chunks.items() if len(chunk) == _CHUNK_SIZES[name]}
+    if code_points := chunks.get(b"cICP"):
+        primaries, transfer, _, full_range = code_points
+        profile = cicp_profile(primaries, transfer, channels, full_range=bool(full_range))
+        return profile, ((b"cICP", code_points),) if profile else ()
+    gamma = _UNIT / (int.from_bytes(chunks.get(b"gAMA", b"")) or _UNIT / 2.2)
+    points = np.frombuffer(chunks.get(b"cHRM", b""), ">u4") / _UNIT
+    usual = not points.size or points[1::2].min() == 0 or np.allclose(points, SRGB, atol=2e-3)
+    # Programs write a gamma of 2.2 to mean sRGB.
+    srgb = b"sRGB" in chunks or (abs(gamma - 2.2) < 0.03 and (usual or channels < 3))
+    if srgb or not 0.1 <= gamma <= 10:
+        return embedded, ()
+    made = make_profile(SRGB if usual else tuple(points), gamma, channels)
+    # What texjax writes has both the chunks and the profile that it made from them.
+    return (made, tuple(chunks.items())) if made and embedded in (None, made) else (embedded, ())
+
+
+def unpremultiplied(samples: np.ndarray) -> np.ndarray:
+    """Divide the colours by alpha, where that is above 0."""
+    colours, alpha = samples[..., :-1], samples[..., -1:]
+    straight = np.divide(colours, alpha, out=colours.astype(np.float32), where=alpha > 0)
+    if samples.dtype.kind != "f":
+        straight = np.rint(straight.clip(0, 1) * np.iinfo(samples.dtype).max).astype(samples.dtype)
+    return np.dstack([straight, alpha])
+
+
+def is_coverage(pixels: np.ndarray) -> bool:
+    """Tell whether floats have an alpha that can be the share of each pixel that is covered."""
+    return has_alpha(pixels) and 0 <= pixels[..., -1].min() <= pixels[..., -1].max() <= 1.01
 
 
 def describes(profile: bytes | None, channels: int) -> bool:

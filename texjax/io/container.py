@@ -16,8 +16,9 @@ import numpy as np
 from PIL import WebPImagePlugin
 
 from texjax.errors import InputError
-from texjax.io.clips import MOST_PIXELS, as_pillow, video_frame, video_library
+from texjax.io.clips import MOST_PIXELS, video_frame, video_library
 from texjax.io.files import PathLike, open_input
+from texjax.io.image_writing import as_pillow
 
 VERSION = 1
 BLOCK = 16  # pixels a side; WebP and H.264 have blocks of this size too

@@ -34,19 +34,22 @@ def open_input(path: PathLike, content: str) -> BinaryIO:
 
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, and move it there only if the block finishes.
+    """Yield a scratch file to write into, and move it to `path` only if the block finishes.
 
     Whatever stops the block, an older file at `path` stays as it was. The new file takes its
-    permissions, and is private until then.
+    permissions, and is private until then. On Linux it has no name until it is whole, so even a
+    kill leaves nothing behind.
     """
     target = Path(os.path.realpath(path))
     scratch = scratch_in(target.parent)
     try:
-        if target.exists():
-            scratch.touch(0o600)
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
+        nameless = _open_nameless(target.parent, mode := 0o600 if target.exists() else 0o666)
+        number = os.open(scratch, os.O_CREAT | os.O_RDWR, mode) if nameless is None else nameless
+        with os.fdopen(number, "rb+"):
+            yield (name := scratch if nameless is None else Path(f"/proc/self/fd/{number}"))
+            os.fsync(number)
+            if name != scratch:
+                os.link(name, scratch, src_dir_fd=number, follow_symlinks=True)
         _copy_permissions(target, scratch)
         scratch.replace(target)
     except OSError as error:
@@ -54,26 +57,6 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     finally:
         if os.path.lexists(scratch):
             scratch.unlink()
-
-
-@contextmanager
-def whole_stream(path: PathLike) -> Iterator[BinaryIO]:
-    """Yield an open file that, as with `whole_file`, is moved to `path` only when it is whole.
-
-    On Linux it has no name until it is whole, so even a kill leaves nothing behind.
-    """
-    with whole_file(path) as scratch:
-        replacing = scratch.exists()
-        number = _open_nameless(scratch.parent, 0o600 if replacing else 0o666)
-        if replacing and number is not None:
-            scratch.unlink()
-        # Some encoders want a name, and this one is only for their messages.
-        with open(scratch, "w+b", opener=None if number is None else lambda *_: number) as stream:
-            yield stream
-            if number is not None:
-                stream.flush()
-                os.fsync(number)
-                os.link(f"/proc/self/fd/{number}", scratch, src_dir_fd=number, follow_symlinks=True)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

@@ -11,10 +11,12 @@ from typing import NamedTuple
 from texjax.errors import InputError, MissingFileError
 from texjax.io.files import PathLike
 
+_log = logging.getLogger("texjax")
+
 _SUFFIXES = ".png .jpg .jpeg .tif .tiff .webp .bmp .tga .exr .heic .heif .avif .gif .dds .psd"
 
 # The words of ambientCG, Poly Haven, Poliigon, Megascans, Substance and the engines.
-_COLOUR = r"(?:base[-_ ]?)?colou?r|col|albedo|alb|diffuse|diff|dif|bc"
+_COLOUR = r"(?:base[-_ ]?)?colou?r|col|albedo|alb|diffuse|diff|dif|bc|c|d"
 _NORMAL = r"(?:normals?|norm|nor|nrml?)(?:[-_ ]?(?:open)?gl|[-_ ]?dx|[-_ ]?directx)?|n"
 _DATA = (
     r"rough(?:ness)?|rgh|gloss(?:iness)?|smoothness|metal(?:ness|lic)?|spec(?:ular)?|refl(?:ection)?"
@@ -22,6 +24,7 @@ _DATA = (
     r"|opacity|alpha|mask|translucen(?:t|cy)|transmission|emissi(?:on|ve)|scattering|sss|fuzz|ior"
     r"|arm|orm|rma|mra|rough[-_ ]?ao|anisotropy(?:[-_ ]?(?:strength|rotation))?|id"
     r"|metallic[-_ ]?(?:roughness|smoothness)|occlusionroughnessmetallic|spec[-_ ]?ior"
+    r"|[rhsmeo]"
 )
 # What may follow: a variant, a depth, a resolution, and Poliigon's workflow.
 _NAME = re.compile(
@@ -40,6 +43,11 @@ class MaterialFiles(NamedTuple):
     colour: str
     maps: tuple[str, ...]
     subfolder: Path  # that it is in, below the folder that was searched
+
+    @property
+    def is_data(self) -> bool:
+        """Tell whether a map stands in for the colour. Alone, only normals are surely one."""
+        return _rank(_NAME.fullmatch(Path(self.colour).stem)) >= (2 if self.maps else 3)
 
 
 def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[MaterialFiles]:
@@ -68,20 +76,29 @@ def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[Materi
 
 
 def _walk(top: Path, output: Path) -> Iterator[tuple[Path, list[Path]]]:
-    """Yield each folder's pictures, less hidden files and the copies that macOS adds to a zip."""
+    """Yield each folder's pictures, less hidden files and the copies that macOS adds to a zip.
+
+    A link to a folder is followed, unless it leads back to one that it is in.
+    """
 
     def note(error: OSError) -> None:
-        logging.getLogger("texjax").warning("can't read %s: %s", error.filename, error.strerror)
+        _log.warning("can't read %s: %s", error.filename, error.strerror)
 
-    for folder, below, names in os.walk(top, onerror=note):
-        hidden = ".", "__MACOSX"
-        below[:] = sorted(
-            name
-            for name in below
-            if not name.startswith(hidden) and Path(folder, name).resolve() != output.resolve()
-        )
-        paths = (Path(folder, name) for name in names if not name.startswith(hidden))
-        yield Path(folder), [path for path in paths if path.suffix.lower() in _SUFFIXES.split()]
+    for name, below, names in os.walk(top, onerror=note, followlinks=True):
+        folder, hidden = Path(name), (".", "__MACOSX")
+        way = [Path(os.path.realpath(top / up)) for up in (folder.relative_to(top) / "x").parents]
+        real = {each: Path(os.path.realpath(folder / each)) for each in sorted(below)}
+        loops = [each for each in real if any(up.is_relative_to(real[each]) for up in way)]
+        paths = [folder / each for each in names if not each.startswith(hidden)]
+        pictures = [path for path in paths if path.suffix.lower() in _SUFFIXES.split()]
+        broken = [path.name for path in paths if path not in pictures and not os.path.exists(path)]  # noqa: PTH110
+        for each in *loops, *broken:
+            _log.warning("%s is a link that loops or is broken, and is left out", folder / each)
+        results = Path(os.path.realpath(output))
+        below[:] = [
+            n for n in real if not (n.startswith(hidden) or n in loops or real[n] == results)
+        ]
+        yield folder, pictures
 
 
 def _without_previews(files: list[Path]) -> list[Path]:
@@ -95,7 +112,7 @@ def _without_previews(files: list[Path]) -> list[Path]:
         f for f in files if f.stem.lower() in bare or (materials and _PREVIEW.search(f.stem))
     ]
     for path in previews:
-        logging.getLogger("texjax").warning("%s is taken for a preview, and left out", path)
+        _log.warning("%s is taken for a preview, and left out", path)
     return [path for path in files if path not in previews]
 
 
@@ -106,6 +123,11 @@ def _grouped(files: list[Path]) -> Iterator[list[Path]]:
     differ only in a number are of one material, unless its maps are numbered too.
     """
     matches = {path: _NAME.fullmatch(path.stem) for path in files}
+    stems = {path.stem.lower() for path in files}
+    for path in files:  # Beside tile_a and tile_b, tile_c and tile_d are a series and no maps.
+        start = path.stem[:-1].lower()
+        if not start[-1:].isalpha() and {f"{start}a", f"{start}b"} <= stems:
+            matches[path] = None
     groups: defaultdict[str, list[Path]] = defaultdict(list)
     for path, match in matches.items():
         if match:

@@ -3,33 +3,21 @@
 JAX is never imported here, so that the command can refuse a mistake at once.
 """
 
-import logging
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageFile
+from PIL import Image
 
 from texjax.errors import InputError
 from texjax.inputs.memory import check_memory
-from texjax.io.colour_spaces import describes, to_srgb
+from texjax.io import image_formats as formats
+from texjax.io.colour_spaces import describes, is_coverage, to_srgb, unpremultiplied
 from texjax.io.files import PathLike, open_input
-from texjax.io.image_formats import (
-    MAX_PIXELS,
-    Decoded,
-    Metadata,
-    decode_exr,
-    decode_heic,
-    decode_psd,
-    decode_with_pillow,
-)
+from texjax.io.metadata import Metadata, without_place
 
 _FORMATS = "PNG, JPEG, TIFF, WebP, BMP, TGA, OpenEXR, HEIC, AVIF, GIF, DDS or PSD"
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_OTHER_SIGNATURES = (b"\x89PNG", b"\xff\xd8", b"BM", b"GIF8", b"DDS ")
 _HEIC_BRANDS = (b"ftyphei", b"ftyphev", b"ftypmif1", b"ftypmsf1")
 _HEAD_BYTES = 2**14
 _NO_DATA = 1e30  # programs mark a missing value with a float near the largest
@@ -45,8 +33,6 @@ _UPRIGHT = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-
-_SETTINGS_LOCK = threading.Lock()
 
 
 class Picture(NamedTuple):
@@ -65,8 +51,10 @@ class PictureFile(NamedTuple):
 
     picture: Picture
     metadata: Metadata
-    extra: np.ndarray | None
-    """(h, w, 1): a channel that the file says is not alpha, unless it is the same all over."""
+    layers: Mapping[str, np.ndarray] = {}
+    """By name: OpenEXR's other layers, or bands, which are channels that aren't colour or alpha."""
+    pages: int = 1
+    """How many a TIFF has. Only the first is read."""
 
 
 def read_image(path: PathLike) -> np.ndarray:
@@ -106,114 +94,110 @@ def read_picture(path: PathLike) -> Picture:
     return read_file(path).picture
 
 
-def read_metadata(path: PathLike) -> Metadata:
-    """A picture's dpi, EXIF and the like, for `write_image` to put into a retouched copy."""
-    return read_file(path).metadata
+def read_metadata(path: PathLike, *, keep_location: bool = False) -> Metadata:
+    """Read a picture's dpi, EXIF and the like, for `write_image` to put into a retouched copy.
+
+    Where a photo was taken is left out, unless `keep_location` is true.
+    """
+    return read_file(path, voids=True, keep_location=keep_location).metadata
 
 
-def read_file(path: PathLike) -> PictureFile:
+def read_file(
+    path: PathLike, *, data: bool = False, voids: bool = False, keep_location: bool = False
+) -> PictureFile:
+    """Read all of a file. An alpha of `data` scales nothing. `voids` are NaN, and else refused."""
     with open_input(path, "a picture") as file:
         head = file.read(_HEAD_BYTES)
         file.seek(0)
         try:
-            with _decoder_settings():
-                samples, profile, orientation, metadata, has_extra = _decode(file, head, path)
+            samples, profile, orientation, metadata, layers, pages = _decode(file, head, path)
         except (InputError, ImportError, MemoryError):
             raise
         except Exception as error:  # Decoders meet damage with every kind of exception.
             raise InputError(f"{path} {_diagnose(head[:512], error)}") from error
     swap, row_step, column_step = _UPRIGHT.get(orientation, _UPRIGHT[1])
-    samples = (samples.swapaxes(0, 1) if swap else samples)[::row_step, ::column_step]
-    extra = None
-    if has_extra:
-        samples, last = samples[..., :-1], samples[..., -1:]
-        extra = _to_floats(last, path) if last.min() < last.max() else None
-    picture = Picture(
-        pixels=_to_floats(samples, path),
-        bits=32 if samples.dtype.kind == "f" else 8 * samples.itemsize,
-        profile=profile if describes(profile, samples.shape[2]) else None,
-    )
+    marks = []
+
+    def floats(samples: np.ndarray) -> np.ndarray:
+        upright = (samples.swapaxes(0, 1) if swap else samples)[::row_step, ::column_step]
+        pixels, mark = _to_floats(upright, metadata.no_data, path, voids)
+        marks.append(mark)
+        return pixels
+
+    pixels, layers = floats(samples), {name: floats(layer) for name, layer in layers.items()}
+    if metadata.linear and is_coverage(pixels):
+        # No colour that was multiplied by its alpha is above that, unless the picture is HDR.
+        above = (pixels[..., :-1] > pixels[..., -1:] + 0.02).any(-1).mean() > 0.01
+        metadata = metadata._replace(packed=data or bool(above and pixels.max() <= 1))
+        pixels = pixels if metadata.packed else unpremultiplied(pixels)
     dpi = None
     if metadata.dpi and all(1 < each < 10**6 for each in map(float, metadata.dpi)):
         dpi = float(metadata.dpi[swap]), float(metadata.dpi[not swap])
-    return PictureFile(picture, metadata._replace(dpi=dpi), extra)
+    no_data = next((mark for mark in (metadata.no_data, *marks) if mark is not None), None)
+    metadata = metadata._replace(dpi=dpi, no_data=no_data)
+    bits = 8 * samples.itemsize if samples.dtype.name in ("uint8", "uint16") else 32
+    picture = Picture(pixels, bits, profile if describes(profile, samples.shape[2]) else None)
+    metadata = metadata if keep_location else without_place(metadata)
+    return PictureFile(picture, metadata, layers, pages)
 
 
-def _decode(file: BinaryIO, head: bytes, path: PathLike) -> Decoded:
+def _decode(file: BinaryIO, head: bytes, path: PathLike) -> formats.Decoded:
     if head.startswith(_TIFF_SIGNATURES):
         from texjax.io.image_tiff import decode_tiff
 
         return decode_tiff(file, path)
     if head.startswith(b"v/1\1"):
-        return decode_exr(path)
+        return formats.decode_exr(file, path)
     if head.startswith(b"8BPS"):
-        return decode_psd(file, head, path)
+        return formats.decode_psd(file, head, path)
     if head[4:].startswith(_HEIC_BRANDS) and b"avif" not in head[: int.from_bytes(head[:4])]:
-        return decode_heic(file)
-    return decode_with_pillow(file, head)
+        return formats.decode_heic(file)
+    return formats.decode(file, head, path)
 
 
-@contextmanager
-def _decoder_settings() -> Iterator[None]:
-    """Make the decoders quiet and strict, with our size limit, then put their settings back."""
-    loggers = [logging.getLogger(name) for name in ("imagecodecs", "tifffile")]
-    photoshop = logging.getLogger("psd_tools")  # whose modules each have a logger under this
-
-    def mute(record: logging.LogRecord) -> bool:
-        return False
-
-    with _SETTINGS_LOCK, warnings.catch_warnings(action="ignore"):
-        before = Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES
-        # Pillow refuses a header that claims more than twice its setting.
-        Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = MAX_PIXELS // 2, False
-        level = photoshop.level
-        photoshop.setLevel(logging.CRITICAL)
-        for logger in loggers:
-            logger.addFilter(mute)
-        try:
-            yield
-        finally:
-            Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = before
-            photoshop.setLevel(level)
-            for logger in loggers:
-                logger.removeFilter(mute)
-
-
-def _to_floats(samples: np.ndarray, path: PathLike) -> np.ndarray:
-    if samples.dtype.kind == "u":
-        check_memory(4 * samples.size, str(path), "Crop or reduce it.")
-        return np.divide(samples, np.iinfo(samples.dtype).max, dtype=np.float32, order="C")
+def _to_floats(
+    samples: np.ndarray, no_data: float | None, path: PathLike, voids: bool
+) -> tuple[np.ndarray, float | None]:
+    """Return shares of the type's largest value, with NaN in voids, and what had marked those."""
+    check_memory(4 * samples.size, str(path), "Crop or reduce it.")
+    white = 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
     with np.errstate(over="ignore"):
         floats = np.require(samples, np.float32, ["C", "W"])
-    low, high = floats.min(), floats.max()
-    if np.isnan(low):
-        raise InputError(f"{path} has NaN pixels. Fill them in, and save it again.")
-    if low < -_NO_DATA or _NO_DATA < high < np.inf:
+        floats /= np.float32(white)
+        # GDAL gives many a photo a no-data value of 0, which is also its black.
+        missing = (samples == no_data).all(-1) if no_data or (voids and no_data == 0) else False
+    if white == 1 and not -_NO_DATA < floats.min() <= floats.max() < _NO_DATA:
+        overflowed = floats == np.inf  # a highlight, and no void
+        floats[overflowed] = floats.max(initial=1, where=floats < _NO_DATA)
+        missing = missing | ~(abs(floats) < _NO_DATA).all(-1)
+    if not np.any(missing):
+        return floats, None
+    first = samples[np.unravel_index(np.argmax(missing), samples.shape[:2])]
+    mark = float(first[np.argmax(abs(first))])
+    if not voids:
         raise InputError(
-            f"{path} has pixels with no data, marked {low if low < -_NO_DATA else high:g}. "
-            "Fill them in, or crop them away."
+            f"{path} has pixels with no data, marked {'NaN' if np.isnan(mark) else f'{mark:g}'}. "
+            "Fill them in with texjax inpaint, or crop them away."
         )
-    if high == np.inf:  # a highlight that overflowed
-        floats.clip(None, floats.max(initial=1, where=floats < _NO_DATA), out=floats)
-    return floats
+    floats[missing] = np.nan
+    return floats, mark
 
 
 def _diagnose(head: bytes, error: Exception) -> str:
-    """What is wrong with a file that starts with `head`, and the way out."""
+    """Say what is wrong with a file that starts with `head`, and the way out."""
     if isinstance(error, Image.DecompressionBombError):
-        limit = MAX_PIXELS // 10**6
+        limit = formats.MAX_PIXELS // 10**6
         return f"has more than {limit} megapixels, the most that texjax reads. Crop or reduce it."
     if not head:
         return "is empty. Download or export it again."
     if head[4:].startswith(_HEIC_BRANDS):
         return "is cut short, or is a kind of HEIC that texjax can't read. Export it as JPEG."
-    if isinstance(error, NotImplementedError) and head.startswith(b"DDS "):
-        return "is a kind of DDS that texjax can't read. Export it as PNG or OpenEXR."
+    if head.startswith(b"DDS "):
+        return "is cut short, or is a kind of DDS that texjax can't read. Export it as PNG."
     if b"<html" in head.lower() or b"<!doctype html" in head.lower():
         return (
             "is a web page, not a picture. Open it in a browser, and save the picture from there."
         )
-    known = head.startswith(_OTHER_SIGNATURES) or head[4:].startswith(b"ftypavi")
-    if isinstance(error, Image.UnidentifiedImageError) and not known:
+    if isinstance(error, formats.UnknownFormatError):
         return f"is not a {_FORMATS} picture. Export it as one of those."
     return "is cut short or damaged. Download or export it again."

@@ -1,4 +1,8 @@
-"""TIFF, whose many layouts are brought to one: (h, w, c) samples, grey or RGB, alpha last."""
+"""Reading and writing TIFF, whose many layouts are brought to one: grey or RGB, with alpha last.
+
+This uses tifffile. OpenImageIO's wheel has no ZSTD, LZMA or LERC, in which maps are often stored,
+and it neither shows nor writes GeoTIFF's tags.
+"""
 
 import os
 import struct
@@ -10,9 +14,10 @@ from PIL import ExifTags, Image, TiffImagePlugin
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from texjax.errors import InputError
-from texjax.io.colour_spaces import cmyk_to_rgb
+from texjax.io.colour_spaces import cmyk_to_rgb, unpremultiplied
 from texjax.io.files import PathLike
-from texjax.io.image_formats import Decoded, Metadata, check_area, parse_exif, read_exif
+from texjax.io.image_formats import Decoded, bands_of, check_area
+from texjax.io.metadata import TIE_POINTS, TRANSFORMATION, Metadata, parse_exif, read_tags
 
 _COLOURS: dict[int, int] = {
     PHOTOMETRIC.MINISWHITE: 1,
@@ -24,63 +29,80 @@ _COLOURS: dict[int, int] = {
 _MOST_CHANNELS = 16
 _INCHES = {2: 1.0, 3: 2.54}  # what turns each unit's resolution into dpi
 _NO_DATA = 42113  # GDAL's tag
+# The pixels' size, their place, the coordinate system, GDAL's units and scales, and a camera model.
+_GEO = 33550, TIE_POINTS, TRANSFORMATION, 34735, 34736, 34737, 42112, 50844
 _DIRECTORIES = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo
 
 
 def decode_tiff(file: BinaryIO, path: PathLike) -> Decoded:
-    """The first page. Of several extra channels, one is kept: the alpha, or else the first."""
+    """Decode the first page, and count those that are not smaller copies of it."""
     with tifffile.TiffFile(file) as tiff:
         page = tiff.pages.first
-        model = _colour_model(page, path)
-        check_area(page.imagedepth * page.imagelength * page.imagewidth)
+        model, area = _colour_model(page, path), page.imagelength * page.imagewidth
+        check_area(page.imagedepth * area)
         if np.add(page.dataoffsets, page.databytecounts).max() > tiff.filehandle.size:
             raise EOFError  # Some codecs would make up the missing part.
         planes = page.asarray(squeeze=False)[:, 0]
         stored = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
-        stored, extra = _with_one_extra(stored, model, page.extrasamples)
-        orientation, profile = page.tags.valueof(ExifTags.Base.Orientation, 1), page.iccprofile
-        colormap, dpi = page.colormap, _dpi(page)
-        if _NO_DATA in page.tags and page.nodata and (stored == page.nodata).any():
-            raise InputError(
-                f"{path} has pixels with no data, marked {page.nodata:g}. "
-                "Fill them in, or crop them away."
-            )
-    _, exif = read_exif(lambda: _tags(file))
+        tags = {tag.code: tag for tag in page.tags.values()}
+        geo = tuple(
+            (code, int(tags[code].dtype), tags[code].value) for code in _GEO if code in tags
+        )
+        no_data = float(tags[_NO_DATA].value) if _NO_DATA in tags else None
+        profile, colormap, xmp = page.iccprofile, page.colormap, page.tags.valueof("XMP")
+        orientation, dpi = page.tags.valueof(ExifTags.Base.Orientation, 1), _dpi(page)
+        pages = page.imagedepth * sum(not each.aspage().is_reduced for each in tiff.pages)
+    _, exif = read_tags(lambda: _tags(file), {"xmp": xmp})
     wide = stored.dtype.kind == "i" or (stored.dtype.kind == "u" and page.bitspersample > 16)
-    metadata = Metadata(dpi, exif, integers=stored.dtype.name if wide else None)
+    metadata = Metadata(dpi, exif, (), stored.dtype.name if wide else None)
 
+    kinds, count = page.extrasamples, stored.shape[2]
+    alphas = [count - len(kinds) + number for number, kind in enumerate(kinds) if kind]
+    colours = _COLOURS[model]
+    if model == PHOTOMETRIC.MINISBLACK and count > 2 and min(alphas, default=3) > 2:
+        colours = 3  # as bands are written by programs that know no colour
+    alphas = [colours] if count == colours + 1 and not kinds else alphas[:1]
     samples = _full_range(stored, page.bitspersample)
-    white = 1 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
+    colour, alpha = samples[..., :colours], samples[..., alphas]
     if model == PHOTOMETRIC.MINISWHITE:
-        samples[..., 0] = white - samples[..., 0]
+        colour = ~colour if colour.dtype.kind == "u" else 1 - colour
     elif model == PHOTOMETRIC.PALETTE:
-        palette = (np.transpose(np.asarray(colormap)) >> 8).astype(np.uint8)
-        alpha = _rescale(samples[..., 1:], white, np.uint8)
-        samples = np.dstack([palette.take(stored[..., 0], axis=0), alpha])
+        colour = (np.transpose(np.asarray(colormap)) >> 8).astype(np.uint8)[stored[..., 0] * 1]
+        alpha, no_data = (alpha >> 8 * (alpha.itemsize - 1)).astype(np.uint8), None
     elif model == PHOTOMETRIC.SEPARATED:
-        samples = np.dstack([cmyk_to_rgb(samples[..., :4], profile), samples[..., 4:]])
-    if EXTRASAMPLE.ASSOCALPHA in page.extrasamples and model != PHOTOMETRIC.PALETTE:
-        _unpremultiply(samples, white)
-    return Decoded(samples, profile, orientation, metadata, extra)
+        colour = cmyk_to_rgb(colour, profile)
+    picture = np.dstack([colour, alpha]) if alphas else colour
+    if EXTRASAMPLE.ASSOCALPHA in kinds and model != PHOTOMETRIC.PALETTE:
+        picture = unpremultiplied(picture)
+    bands = {
+        name: band
+        for at, (name, band) in enumerate(bands_of(samples, colours).items(), colours)
+        if at not in alphas
+    }
+    metadata = metadata._replace(geo=geo, no_data=no_data)
+    return Decoded(picture, profile, orientation, metadata, bands, pages)
 
 
 def encode_tiff(
-    file: BinaryIO, samples: np.ndarray, profile: bytes | None, metadata: Metadata
+    file: BinaryIO, samples: np.ndarray, bands: int, profile: bytes | None, metadata: Metadata
 ) -> None:
-    """Write (h, w, c) samples in their own type, quickly deflated."""
+    """Write (h, w, c) samples in their own type, quickly deflated. The last `bands` are data."""
     tags, big = parse_exif(metadata.exif), samples.nbytes > 2**31
     directories = {} if big else {tag: tags.get_ifd(tag) for tag in _DIRECTORIES if tag in tags}
     texts = {tag: text.encode("latin-1") for tag, text in tags.items() if isinstance(text, str)}
     description, software = texts.pop(270, None), texts.pop(305, None)
+    if metadata.no_data is not None:
+        texts[_NO_DATA] = f"{metadata.no_data:.17g}".encode()
+    extra = [*metadata.geo, *((tag, tifffile.DATATYPE.ASCII, text) for tag, text in texts.items())]
     # tifffile writes no EXIF directories, so the number before each one's tag holds its place.
-    extratags = [(tag - 1, "I", 1, 0, True) for tag in directories]
-    channels = samples.shape[2]
+    extra += [(tag - 1, tifffile.DATATYPE.LONG, (0,)) for tag in directories]
+    own = samples.shape[2] - bands
     tifffile.imwrite(
         file,
-        samples[..., 0] if channels == 1 else samples,
-        photometric="minisblack" if channels < 3 else "rgb",
-        planarconfig=None if channels == 1 else "contig",
-        extrasamples=["unassalpha"] if channels in (2, 4) else None,
+        samples[..., 0] if samples.shape[2] == 1 else samples,
+        photometric="minisblack" if own < 3 else "rgb",
+        planarconfig=None if samples.shape[2] == 1 else "contig",
+        extrasamples=["unassalpha"] * (own % 2 == 0) + ["unspecified"] * bands or None,
         iccprofile=profile,
         compression="zlib",
         compressionargs={"level": 1},
@@ -92,7 +114,10 @@ def encode_tiff(
         description=description,
         software=software,
         byteorder="<",
-        extratags=[*extratags, *((tag, "s", 0, text, True) for tag, text in texts.items())],
+        extratags=[
+            (tag, kind, np.size(value), value.encode() if isinstance(value, str) else value, True)
+            for tag, kind, value in extra
+        ],
     )
     if directories:
         _append_directories(file, directories)
@@ -132,22 +157,8 @@ def _dpi(page: tifffile.TiffPage) -> tuple[float, float] | None:
     return across, down
 
 
-def _with_one_extra(
-    stored: np.ndarray, model: int, kinds: tuple[int, ...]
-) -> tuple[np.ndarray, bool]:
-    """The colours and at most one more channel, and whether that is said not to be alpha."""
-    channels, colours = stored.shape[2], _COLOURS[model]
-    alphas = [channels - len(kinds) + number for number, kind in enumerate(kinds) if kind]
-    if model == PHOTOMETRIC.MINISBLACK and channels > 2 and min(alphas, default=3) > 2:
-        colours = 3  # as bands are written by programs that know no colour
-    alphas = [channel for channel in alphas if channel >= colours]
-    if channels > colours + 1:
-        stored = stored[..., [*range(colours), min(alphas, default=colours)]]
-    return stored, channels > colours and bool(kinds) and not alphas
-
-
 def _colour_model(page: tifffile.TiffPage, path: PathLike) -> int:
-    """The colour model of the decoded samples, if it is one that can be read."""
+    """Return the colour model of the decoded samples, if it is one that can be read."""
     if page.is_reduced or page.is_dng:
         raise InputError(f"{path} is a raw photo or a preview. Export it as JPEG or TIFF.")
     model = page.photometric
@@ -155,31 +166,15 @@ def _colour_model(page: tifffile.TiffPage, path: PathLike) -> int:
         model = PHOTOMETRIC.RGB
     if model not in _COLOURS or not _COLOURS[model] <= page.samplesperpixel <= _MOST_CHANNELS:
         raise InputError(
-            f"{path} is a kind of TIFF that texjax can't read. Export it as grey or RGB."
+            f"{path} is a kind of TIFF that texjax can't read. Export it as grey or RGB, with at "
+            f"most {_MOST_CHANNELS} bands."
         )
     return model
 
 
 def _full_range(samples: np.ndarray, bits: int) -> np.ndarray:
-    """Stretch integers of any depth over uint8 or uint16, or signed and deeper ones over ±1."""
-    if samples.dtype.kind == "f":
+    """Stretch integers of a depth such as 1 or 12 over all of uint8 or uint16."""
+    if samples.dtype.kind in "fi" or bits == 8 * samples.itemsize or bits > 16:
         return samples
-    if bits > 16 or samples.dtype.kind == "i":
-        return np.divide(samples, np.iinfo(samples.dtype).max, dtype=np.float32)
-    return _rescale(samples, 2**bits - 1, np.uint8 if bits <= 8 else np.uint16)
-
-
-def _rescale(samples: np.ndarray, white: int, dtype: type[np.unsignedinteger]) -> np.ndarray:
-    full = np.iinfo(dtype).max
-    if white == full:
-        return samples
-    scaled = np.multiply(samples, full / white, dtype=np.float32)
-    return scaled.clip(0, full, out=scaled).round(out=scaled).astype(dtype)
-
-
-def _unpremultiply(samples: np.ndarray, white: int) -> None:
-    """Divide the colours by alpha, in place."""
-    colours, alpha = samples[..., :-1], samples[..., -1:]
-    straight = np.zeros(colours.shape, np.float32)
-    np.divide(colours, alpha, out=straight, where=alpha != 0)
-    colours[...] = straight if samples.dtype.kind == "f" else np.rint(straight.clip(0, 1) * white)
+    full = 255 if bits < 8 else 65535
+    return np.rint(samples * np.float32(full / (2**bits - 1))).astype(np.min_scalar_type(full))

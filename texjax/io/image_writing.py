@@ -1,26 +1,34 @@
-"""Writing floats to a picture file, and refusing whatever its format would lose."""
+"""Writing floats to a picture file, and refusing whatever its format would lose.
+
+OpenImageIO writes OpenEXR alone, which is then read back, since it misses a write that fails at the
+end. On a full disk its JPEG writer ends the process, and its WebP drops the colour of clear pixels.
+"""
 
 import os
-from collections.abc import Iterator, Mapping
+import struct
+import zlib
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+import OpenImageIO as oiio  # noqa: N813
 from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax.arrays import adopted
 from texjax.errors import InputError
 from texjax.inputs.ranges import fits_integers
-from texjax.io.colour_spaces import describes, to_srgb
-from texjax.io.files import PathLike, check_writable, whole_file, whole_stream
-from texjax.io.image_formats import PNG_LEVEL, Metadata, encode_deep_png, encode_exr
+from texjax.io.colour_spaces import describes, is_coverage, to_srgb
+from texjax.io.files import PathLike, check_writable, whole_file
+from texjax.io.image_formats import opened
+from texjax.io.metadata import Metadata
 
 
 class _Format(NamedTuple):
     name: str
-    options: Mapping[str, int]  # for Pillow
     max_side: int
+    options: Mapping[str, int] = {}  # for Pillow
     bits: int = 8
     grey: bool = True
     alpha: bool = True
@@ -28,10 +36,10 @@ class _Format(NamedTuple):
     floats: bool = False
 
 
-_PNG = _Format("PNG", {"compress_level": PNG_LEVEL}, 10**6, bits=16)  # libpng's limit
-_EXR = _Format("OpenEXR", {}, 2**30, bits=32, profile=False, floats=True)
-_JPEG = _Format("JPEG", {"quality": 95, "subsampling": 0}, 65500, alpha=False)
-_TIFF = _Format("TIFF", {}, 2**32 - 1, bits=16, floats=True)
+_PNG = _Format("PNG", 10**6, bits=16)  # libpng's limit
+_EXR = _Format("OpenEXR", 2**20, bits=32, profile=False, floats=True)
+_JPEG = _Format("JPEG", 65500, {"quality": 95, "subsampling": 0}, alpha=False)
+_TIFF = _Format("TIFF", 2**32 - 1, bits=16, floats=True)
 # Lossless WebP takes `quality` as effort. `exact` keeps the colour of transparent pixels.
 _WEBP_OPTIONS = {"lossless": True, "exact": True, "quality": 20, "method": 1}
 _FORMATS = {
@@ -40,16 +48,14 @@ _FORMATS = {
     ".jpeg": _JPEG,
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".webp": _Format("WebP", _WEBP_OPTIONS, 16383, grey=False),
-    ".bmp": _Format("BMP", {}, 32767, alpha=False, profile=False),  # keeps a file under 4 GB
-    ".tga": _Format("TGA", {}, 65535, profile=False),
+    ".webp": _Format("WebP", 16383, _WEBP_OPTIONS, grey=False),
+    ".bmp": _Format("BMP", 32767, alpha=False, profile=False),  # keeps a file under 4 GB
+    ".tga": _Format("TGA", 65535, profile=False),
     ".exr": _EXR,
 }
-
-_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-_BAND_SAMPLES = 2**19
-
-_Bands = Iterator[tuple[int, np.ndarray]]
+_STRIP_SAMPLES = 2**19
+_PNG_HEADER = 33  # bytes
+_METRE = 39.3700787  # inches
 
 
 def write_image(
@@ -74,44 +80,72 @@ def write_image(
     if hasattr(image, "maps"):
         raise InputError(f"can't write {path} from a material. Write its colour and maps singly.")
     pixels = np.asarray(adopted(image))
-    if pixels.ndim == 2:
-        pixels = pixels[..., None]
-    check_output(path, pixels.shape, bits=bits)
+    write_file(path, pixels[..., None] if pixels.ndim == 2 else pixels, bits, profile, metadata)
+
+
+def write_file(
+    path: PathLike,
+    pixels: np.ndarray,
+    bits: int,
+    profile: bytes | None,
+    metadata: Metadata | None,
+    bands: int = 0,
+    written: Callable[[Path], object] = lambda _: None,
+) -> None:
+    """Do as `write_image` does, with a TIFF's last `bands` channels as data.
+
+    `written` is shown the whole file, just before that takes its place.
+    """
+    own = pixels[..., : pixels.shape[-1] - bands] if bands else pixels
+    check_output(path, own.shape, bits=bits)
     _check_dtype(path, pixels.dtype)
     format_, metadata = _format_of(path), metadata or Metadata()
-    if format_ is _EXR or (bits == 32 and format_.floats):
-        return _write_floats(path, pixels, profile, metadata)
-    if bits == 32:
+    if bits == 32 and not format_.floats:
         check_range(path, pixels, "the image")
-        bits = 16
-    if np.mean(pixels[:: 1 + len(pixels) // 64] > 2) > 0.5:
+    bits = 32 if format_ is _EXR or (bits == 32 and format_.floats) else min(bits, 16)
+    if bits < 32 and np.mean(pixels[:: 1 + len(pixels) // 64] > 2) > 0.5:
         raise InputError(
             f"can't write {path}: most values are over 2. Scale them to 0..1, or keep them in an "
             ".exr, or in a .tif with bits=32."
         )
+    metadata = metadata if format_.floats else metadata._replace(no_data=None)
+    samples = _samples(path, pixels, bits, metadata)
+    if not (format_.profile and describes(profile, own.shape[2] if format_.grey else 3)):
+        samples = to_srgb(samples, profile) if profile and bits < 32 and not bands else samples
+        profile = None
+    if format_ is _EXR:
+        samples = samples.astype(np.float32)
+        if is_coverage(samples) and not metadata.packed:
+            samples[..., :-1] *= samples[..., -1:]
 
-    if format_.profile and describes(profile, pixels.shape[2] if format_.grey else 3):
-        bands = _bands(path, pixels, bits, convert_from=None)
-    else:
-        bands, profile = _bands(path, pixels, bits, convert_from=profile), None
-    metadata = metadata if profile else metadata._replace(colour_chunks=())
+    with whole_file(path) as scratch:
+        with scratch.open("w+b") as file:
+            if format_ is _TIFF:
+                from texjax.io.image_tiff import encode_tiff
 
-    with whole_stream(path) as file:
-        if format_ is _TIFF:
-            from texjax.io.image_tiff import encode_tiff
+                encode_tiff(file, samples, bands, profile, metadata)
+            elif format_ is _PNG:
+                _encode_png(file, samples, profile, metadata)
+            elif format_ is _EXR:
+                _encode_exr(scratch, file, samples)
+            else:
+                dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**16 else None
+                tags = {"icc_profile": profile, "exif": metadata.exif, "dpi": dpi}
+                stated = {name: value for name, value in tags.items() if value}
+                as_pillow(samples).save(file, format_.name, **format_.options, **stated)
+        written(scratch)
 
-            encode_tiff(file, _as_array(bands, pixels.shape, bits), profile, metadata)
-        elif bits == 16:
-            encode_deep_png(file, _as_array(bands, pixels.shape, bits), profile, metadata)
-        else:
-            _save(file, _as_pillow(bands, pixels.shape), format_, profile, metadata)
+
+def as_pillow(samples: np.ndarray) -> Image.Image:
+    return Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
 
 
 def check_range(path: PathLike, pixels: np.ndarray, name: str) -> None:
     """Refuse a format of integers for floats that it would clip or flatten."""
-    if not _format_of(path).floats and np.isfinite(pixels.min()) and not fits_integers(pixels):
+    ends = np.array([np.fmin.reduce(pixels, None), np.fmax.reduce(pixels, None)])  # but for voids
+    if not _format_of(path).floats and np.isfinite(ends[0]) and not fits_integers(ends):
         raise InputError(
-            f"{name} runs from {pixels.min():g} to {pixels.max():g}, which {path} can't hold. "
+            f"{name} runs from {ends[0]:g} to {ends[1]:g}, which {path} can't hold. "
             "Use .tif or .exr."
         )
 
@@ -120,7 +154,7 @@ def check_output(path: PathLike, shape: tuple[int, ...], *, bits: int = 8) -> No
     """Refuse now what `write_image` would refuse later, for an image of shape (h, w, c)."""
     check_writable(path)
     format_ = _format_of(path)
-    if len(shape) != 3 or shape[2] not in _MODES or min(shape) < 1:
+    if len(shape) != 3 or shape[2] > 4 or min(shape) < 1:
         raise InputError(
             f"can't write {path} from shape {shape}. "
             "Give one image, (height, width, channels), with 1 to 4 channels."
@@ -184,80 +218,66 @@ def _check_dtype(path: PathLike, dtype: np.dtype) -> None:
     raise InputError(f"can't write {path} from {dtype} values. Give floats in 0..1{remedy}.")
 
 
-def _bands(path: PathLike, pixels: np.ndarray, bits: int, convert_from: bytes | None) -> _Bands:
-    """Yield the integer samples a few rows at a time, each band after the index of its first row.
+def _samples(path: PathLike, pixels: np.ndarray, bits: int, metadata: Metadata) -> np.ndarray:
+    """Convert to the file's type a few rows at a time, so no temporary has the image's size.
 
-    This way no float temporary is the size of the image.
+    Pixels that were read from signed or 32-bit integers go back to those numbers.
     """
-    rows = max(1, _BAND_SAMPLES // pixels[0].size)
+    dtype = np.dtype(f"uint{bits}" if bits < 32 else metadata.integers or "float32")
+    samples, rows = np.empty(pixels.shape, dtype), max(1, _STRIP_SAMPLES // pixels[0].size)
     for top in range(0, len(pixels), rows):
-        band = pixels[top : top + rows].astype(np.float64).clip(0, 1)
-        _check_numbers(path, band)
-        band *= 2**bits - 1
-        samples = band.round(out=band).astype(f"uint{bits}")
-        yield top, to_srgb(samples, convert_from) if convert_from else samples
-
-
-def _as_array(bands: _Bands, shape: tuple[int, ...], bits: int) -> np.ndarray:
-    samples = np.empty(shape, f"uint{bits}")
-    for top, band in bands:
-        samples[top : top + len(band)] = band
+        strip = pixels[top : top + rows].astype(np.float64)
+        if dtype.kind != "f":
+            limits = np.iinfo(dtype)
+            largest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
+            strip *= limits.max
+            strip.round(out=strip).clip(limits.min, largest, out=strip)
+        if np.isnan(strip.min()):
+            if metadata.no_data is None:
+                raise InputError(
+                    f"can't write {path}: the image has NaN pixels. Replace them, as nan_to_num "
+                    "does."
+                )
+            strip[np.isnan(strip)] = metadata.no_data
+        samples[top : top + rows] = strip
     return samples
 
 
-def _as_pillow(bands: _Bands, shape: tuple[int, ...]) -> Image.Image:
-    height, width, channels = shape
-    picture = Image.new(_MODES[channels], (width, height))
-    for top, band in bands:
-        picture.paste(Image.frombytes(picture.mode, (width, len(band)), band.tobytes()), (0, top))
-    return picture
+def _encode_exr(path: Path, file: BinaryIO, samples: np.ndarray) -> None:
+    height, width, channels = samples.shape
+    spec, writer = (
+        oiio.ImageSpec(width, height, channels, oiio.FLOAT),
+        oiio.ImageOutput.create("exr"),
+    )
+    spec.channelnames = ("Y", "A")[:channels] if channels < 3 else spec.channelnames
+    spec["DateTime"], spec["compression"] = "", "zip"  # With a time, no two files would be equal.
+    try:
+        if not (writer and writer.open(os.fspath(path), spec) and writer.write_image(samples)):
+            raise OSError(writer and writer.geterror())
+        writer.close()
+        with opened(path, file) as reader:
+            reader.read_scanline(height - 1, 0, oiio.FLOAT)
+    except OSError as error:
+        raise OSError("the disk may be full") from error
 
 
-def _save(
-    file: BinaryIO,
-    picture: Image.Image,
-    format_: _Format,
-    profile: bytes | None,
-    metadata: Metadata,
+def _encode_png(
+    file: BinaryIO, samples: np.ndarray, profile: bytes | None, metadata: Metadata
 ) -> None:
-    options: dict[str, object] = {**format_.options, "icc_profile": profile}
-    if metadata.dpi and (format_ is not _JPEG or max(metadata.dpi) < 2**16):
-        options["dpi"] = metadata.dpi
-    if metadata.exif:
-        options["exif"] = metadata.exif
-    if format_ is _PNG and metadata.colour_chunks:
-        from PIL.PngImagePlugin import PngInfo
+    import imagecodecs
+    from PIL.PngImagePlugin import putchunk
 
-        options["pnginfo"] = chunks = PngInfo()
+    # imagecodecs' own buffer is too small for narrow noise, where filter bytes add the most.
+    room = (samples.nbytes + len(samples)) * 9 // 8 + 1024
+    quick = imagecodecs.PNG.FILTER.SUB
+    encoded = memoryview(imagecodecs.png_encode(samples, level=1, filter=quick, out=room))
+    file.write(encoded[:_PNG_HEADER])
+    if profile:
+        putchunk(file, b"iCCP", b"ICC profile\0\0", zlib.compress(profile))
         for name, content in metadata.colour_chunks:
-            chunks.add(name, content)
-    picture.save(file, format_.name, **options)
-
-
-def _write_floats(
-    path: PathLike, pixels: np.ndarray, profile: bytes | None, metadata: Metadata
-) -> None:
-    """Pixels that were read from signed or 32-bit integers go back to those numbers."""
-    samples = pixels.astype(np.float32, copy=False)
-    _check_numbers(path, samples)
-    if metadata.integers:
-        limits = np.iinfo(metadata.integers)
-        numbers = np.rint(samples * np.float64(limits.max))
-        largest = np.nextafter(limits.max, 0) if limits.bits == 64 else limits.max
-        samples = numbers.clip(limits.min, largest).astype(metadata.integers)
-    if _format_of(path) is _EXR:
-        with whole_file(path) as scratch:
-            encode_exr(scratch, samples.astype(np.float32, copy=False))
-    else:
-        from texjax.io.image_tiff import encode_tiff
-
-        with whole_stream(path) as file:
-            fitting = profile if describes(profile, samples.shape[2]) else None
-            encode_tiff(file, samples, fitting, metadata)
-
-
-def _check_numbers(path: PathLike, pixels: np.ndarray) -> None:
-    if np.isnan(pixels.min()):
-        raise InputError(
-            f"can't write {path}: the image has NaN pixels. Replace them, as nan_to_num does."
-        )
+            putchunk(file, name, content)
+    if metadata.dpi:
+        putchunk(file, b"pHYs", struct.pack(">IIB", *(round(d * _METRE) for d in metadata.dpi), 1))
+    if metadata.exif:
+        putchunk(file, b"eXIf", metadata.exif.removeprefix(b"Exif\0\0"))
+    file.write(encoded[_PNG_HEADER:])

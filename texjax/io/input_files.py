@@ -1,7 +1,8 @@
 """Reading the pictures that a result is made from: exemplars, their maps, and guide maps."""
 
 import logging
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from texjax.inputs.guides import GuideOptions, check_guides
 from texjax.inputs.materials import ALPHAS, Material
 from texjax.inputs.ranges import colour_range, fits_integers, is_8_bit_colour, to_unit
 from texjax.io.files import PathLike
-from texjax.io.image_formats import Metadata, parse_exif
 from texjax.io.image_reading import Picture, PictureFile, in_one_space, in_srgb, read_file
+from texjax.io.metadata import Metadata, moved, parse_exif
 
 _log = logging.getLogger("texjax")
 
@@ -30,6 +31,7 @@ class Exemplars(NamedTuple):
     metadata: Metadata = Metadata()
     names: Sequence[str] = ()  # of the images' files
     alpha: str = "transparency"
+    layers: Sequence[str] = ()  # the names of those maps that are in the image's own file
 
     @property
     def subject(self) -> np.ndarray | list[np.ndarray] | Material:
@@ -65,12 +67,16 @@ class Exemplars(NamedTuple):
         ]
         return self._replace(images=[np.asarray(each.colour) for each in materials], maps=files)
 
+    def moved(self, x: float, y: float) -> "Exemplars":
+        """Say that a result will have the image's top left pixel at (x, y), as a GeoTIFF needs."""
+        return self._replace(metadata=moved(self.metadata, x, y))
+
 
 class InputFiles:
     """Reads pictures, and remembers their files and `others`, so that no result replaces one."""
 
-    def __init__(self, *others: PathLike | None) -> None:
-        self.paths = [Path(path) for path in others if path]
+    def __init__(self, *others: PathLike | None, keep_location: bool = False) -> None:
+        self.paths, self.keep_location = [Path(path) for path in others if path], keep_location
 
     def locate(self, name: str) -> str:
         """Return the file that a name stands for."""
@@ -78,13 +84,11 @@ class InputFiles:
 
     def picture(self, name: str) -> Picture:
         """Read a picture for work that needs it to be in 0..1."""
-        picture = self._read(name).picture
-        if picture.bits == 32 and not fits_integers(pixels := picture.pixels):
-            raise InputError(
-                f"{name} runs from {pixels.min():g} to {pixels.max():g}, and only an exemplar or a "
-                "material's map can keep its own range. Scale it to 0..1."
-            )
-        return picture
+        return _in_unit_range(self._read(name).picture, name)
+
+    def whole_picture(self, name: str) -> Picture:
+        """Do as `picture` does, for work whose result would lack any other layer or page."""
+        return _in_unit_range(_alone(self._read(name), name).picture, name)
 
     def image(self, name: str) -> np.ndarray:
         """Read data as it is stored. Grey with alpha becomes RGBA, or it would pass for vectors."""
@@ -100,25 +104,42 @@ class InputFiles:
         return _without_two_channels(to_unit(pixels, colour_range([pixels])))
 
     def exemplars(
-        self, names: Sequence[str], maps: Sequence[str] | None = None, alpha: str = "transparency"
+        self,
+        names: Sequence[str],
+        maps: Sequence[str] | None = None,
+        alpha: str = "transparency",
+        *,
+        carrying: bool = True,
+        voids: bool = False,
     ) -> Exemplars:
-        """Read exemplars and maps. An alpha that is opaque everywhere goes, unless it is data."""
+        """Read exemplars and maps. An alpha that is opaque everywhere goes, unless it is data.
+
+        For work that is `carrying` maps, a file's other layers become maps. Otherwise they are
+        refused, and so are voids, unless the work can fill `voids`.
+        """
         check_choice("use of alpha", alpha, ALPHAS)
         if maps and len(names) > 1:
             raise InputError("--maps belong to one exemplar. Leave out the maps, or the others.")
-        files = [self._exemplar(name, alpha) for name in names]
+        files = [self._exemplar(n, alpha, carrying and len(names) == 1, voids) for n in names]
         pictures = in_one_space([file.picture for file in files])
-        metadata, profile = files[0].metadata, pictures[0].profile
+        metadata, bits = files[0].metadata, max(each.bits for each in pictures)
         if len({file.metadata.integers for file in files}) > 1:
             metadata = metadata._replace(integers=None)
+        layers: dict[str, PictureFile] = {}
+        for layer, pixels in files[0].layers.items():
+            name = re.sub(r"[^\w.-]", "_", layer)  # It may end up in a file's name.
+            while name.lower() in map(str.lower, layers):
+                name += "_"
+            layers[name] = PictureFile(Picture(pixels, bits, None), metadata._replace(packed=True))
         return Exemplars(
             images=[each.pixels for each in pictures],
-            bits=max(each.bits for each in pictures),
-            profile=profile,
-            maps=[(name, self._map(name)) for name in maps or ()],
+            bits=bits,
+            profile=pictures[0].profile,
+            maps=[*layers.items(), *((name, self._map(name, voids)) for name in maps or ())],
             metadata=metadata,
             names=names,
             alpha=alpha,
+            layers=list(layers),
         )
 
     def guides(
@@ -150,42 +171,81 @@ class InputFiles:
         if path.exists() and any(each.exists() and path.samefile(each) for each in self.paths):
             raise InputError(f"{output} is an input, and would be lost. Choose another -o.")
 
-    def _read(self, name: str) -> PictureFile:
+    def _read(self, name: str, *, data: bool = False, voids: bool = False) -> PictureFile:
         self.paths.append(Path(located := self.locate(name)))
-        return read_file(located)
+        return read_file(located, data=data, voids=voids, keep_location=self.keep_location)
 
-    def _exemplar(self, name: str, alpha: str) -> PictureFile:
-        file = self._read(name)
-        if file.picture.bits == 32 and is_8_bit_colour(file.picture.pixels):
-            picture = file.picture._replace(pixels=file.picture.pixels / 255)
-            file = file._replace(picture=picture, metadata=file.metadata._replace(integers="uint8"))
-        pixels = file.picture.pixels
-        if alpha == "data":
-            return _with_extra(file)
-        if file.extra is not None:
-            _log.warning(
-                "%s has a channel that it says is not alpha, which is left out. "
-                "--alpha data carries it.",
-                name,
-            )
-        if has_alpha(pixels) and pixels[..., -1].min() == 1 == pixels[..., -1].max():
-            return file._replace(picture=file.picture._replace(pixels=pixels[..., :-1]))
-        return file
+    def _exemplar(self, name: str, alpha: str, carrying: bool, voids: bool) -> PictureFile:
+        file = self._read(name, voids=voids)
+        file = _band_as_alpha(file) if alpha == "data" else file
+        file = file if carrying and file.pages == 1 else _alone(file, name)
+        pixels, layers = file.picture.pixels, file.layers
+        looks_8_bit = file.picture.bits == 32 and is_8_bit_colour(pixels)
+        if looks_8_bit and all(is_8_bit_colour(x.repeat(3, -1)) for x in layers.values()):
+            pixels, layers = pixels / 255, {name: layer / 255 for name, layer in layers.items()}
+            file = file._replace(metadata=file.metadata._replace(integers="uint8"))
+        if alpha != "data" and has_alpha(pixels) and np.all(pixels[..., -1] == 1):
+            pixels = pixels[..., :-1]
+        return file._replace(picture=file.picture._replace(pixels=pixels), layers=layers)
 
-    def _map(self, name: str) -> PictureFile:
+    def _map(self, name: str, voids: bool) -> PictureFile:
         """Read a material's map. Its values are data, so a PNG's gamma is ignored."""
-        file = _with_extra(self._read(name))
+        file = _alone(_band_as_alpha(self._read(name, data=True, voids=voids)), name)
         if file.metadata.colour_chunks:
             return file._replace(picture=file.picture._replace(profile=None))
         return file
 
 
-def _with_extra(file: PictureFile) -> PictureFile:
-    """Append the channel that the file says is not alpha, if it has one."""
-    if file.extra is None:
+def is_spare(layers: Collection[str]) -> bool:
+    """Tell whether these are one band alone, as a saved selection or an unused channel is."""
+    return set(layers) in ({"band2"}, {"band4"}, {"band5"})
+
+
+def note_spare(name: str, pixels: np.ndarray) -> None:
+    """Log that a spare band is left out, unless it is the same all over."""
+    if pixels.min() < pixels.max():
+        _log.warning(
+            "%s has a channel that it says is not alpha, which is left out. "
+            "--alpha data carries it.",
+            name,
+        )
+
+
+def _alone(file: PictureFile, name: str) -> PictureFile:
+    """Refuse a file of which more than a spare band would be lost."""
+    if file.pages > 1:
+        raise InputError(
+            f"{name} has {file.pages} pages, and all but the first would be lost. Save each as a "
+            "file of its own. --maps keeps such files aligned."
+        )
+    if is_spare(file.layers):
+        note_spare(name, *file.layers.values())
+    elif file.layers:
+        raise InputError(
+            f"{name} also holds {', '.join(file.layers):.200}, which would be lost. Save the "
+            "picture alone, or make it the only exemplar of the patch method, which carries them."
+        )
+    return file._replace(layers={})
+
+
+def _band_as_alpha(file: PictureFile) -> PictureFile:
+    """Append the first band that the file says is not alpha, if there is room for it."""
+    pixels, layers = file.picture.pixels, dict(file.layers)
+    band = layers.pop(f"band{pixels.shape[-1] + 1}", None)
+    if band is None or has_alpha(pixels) or band.min() == band.max():
         return file
-    pixels = np.dstack([file.picture.pixels, file.extra])
-    return PictureFile(file.picture._replace(pixels=pixels), file.metadata, None)
+    return file._replace(
+        picture=file.picture._replace(pixels=np.dstack([pixels, band])), layers=layers
+    )
+
+
+def _in_unit_range(picture: Picture, name: str) -> Picture:
+    if picture.bits == 32 and not fits_integers(pixels := picture.pixels):
+        raise InputError(
+            f"{name} runs from {pixels.min():g} to {pixels.max():g}, and only an exemplar or a "
+            "material's map can keep its own range. Scale it to 0..1."
+        )
+    return picture
 
 
 def _without_two_channels(pixels: np.ndarray) -> np.ndarray:

@@ -5,8 +5,11 @@ import logging
 import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from texjax.arrays import Pixels, Shape, has_alpha
 from texjax.errors import InputError
@@ -14,7 +17,6 @@ from texjax.inputs.materials import Material, unpack
 from texjax.io.colour_spaces import SRGB, make_profile
 from texjax.io.files import PathLike, check_writable, whole_file
 from texjax.io.folders import MaterialFiles
-from texjax.io.image_formats import Metadata
 from texjax.io.image_reading import Picture, PictureFile
 from texjax.io.image_writing import (
     can_write,
@@ -22,9 +24,17 @@ from texjax.io.image_writing import (
     check_range,
     deepest_bits,
     holds,
-    write_image,
+    write_file,
 )
-from texjax.io.input_files import Exemplars, InputFiles
+from texjax.io.input_files import Exemplars, InputFiles, is_spare, note_spare
+from texjax.io.metadata import Metadata
+
+RECEIPTS = ".texjax"  # the folder of them, beside the results
+
+_log = logging.getLogger("texjax")
+
+_RECEIPT_VERSION = 1
+_TIFF, _JPEG = (".tif", ".tiff"), (".jpg", ".jpeg")
 
 
 class _File(NamedTuple):
@@ -36,6 +46,7 @@ class _File(NamedTuple):
     bits: int
     profile: bytes | None
     metadata: Metadata
+    maps: tuple[str, ...] = ()  # that it holds. The colour's may hold some as a TIFF's bands.
 
 
 class OutputFiles:
@@ -43,7 +54,7 @@ class OutputFiles:
 
     A map's name is added, as in a-normal.png. It has the result's format if that would lose
     nothing, and is otherwise a PNG, or for floats a TIFF or OpenEXR file. An `opaque` result has no
-    alpha, so any format holds it. A `retouched` one is still the photo, with its dpi and EXIF.
+    alpha, so any format holds it. A `retouched` one is still the photo, with its metadata.
     With `own_names`, each map has its own name and format, beside `path`.
     """
 
@@ -57,28 +68,40 @@ class OutputFiles:
         retouched: bool = False,
         own_names: bool = False,
     ) -> None:
-        self.numbers = [""] if count == 1 else [f"-{number}" for number in range(count)]
-        self.job: bytes | None = None
-        self.maps = [name for name, _ in like.maps]
-        self.files = [colour := _colour_file(path, like, opaque)]
-        for name, source in like.maps:
-            (pixels, bits, profile), stem = source.picture, Path(name).stem
-            suffix = _own_suffix(name, source) if own_names else _lossless(colour.ending, source)
-            parts = (colour.stem, f"-{stem}{suffix}")
-            parts = (str(Path(path).with_name(stem)), suffix) if own_names else parts
+        self.numbers = _numbers(count)
+        self.job: bytes | None = (
+            None  # With one, each file gets a receipt. An empty one is unknown.
+        )
+        colour, maps = _colour_file(path, like, opaque), dict(like.maps)
+        if colour.ending.lower() in _TIFF and not like.metadata.linear:
+            colour = colour._replace(maps=tuple(like.layers))
+        elif is_spare(like.layers):
+            note_spare(like.names[0], maps.pop(like.layers[0]).picture.pixels)
+        self.files = [colour]
+        for name, source in (each for each in maps.items() if each[0] not in colour.maps):
+            (pixels, bits, profile), given = source.picture, Path(name)
+            if own_names and name not in like.layers:
+                parts = str(Path(path).with_name(given.stem)), _lossless(given.suffix, source)
+            else:
+                label = name if name in like.layers else given.stem
+                parts = colour.stem, f"-{label}{_lossless(colour.ending, source)}"
             if any(f"{f.stem}{f.ending}".lower() == "".join(parts).lower() for f in self.files):
                 raise InputError(
                     f"{name} has the name of another of the --maps. Rename one of them."
                 )
-            self.files.append(_File(*parts, pixels.shape[-1], bits, profile, source.metadata))
+            # A map comes out on the colour's pixels, so it has the colour's place on Earth.
+            metadata = source.metadata._replace(geo=like.metadata.geo)
+            self.files.append(_File(*parts, pixels.shape[-1], bits, profile, metadata, (name,)))
         if not retouched:
             self.files = [
-                file._replace(metadata=file.metadata._replace(dpi=None, exif=None))
-                for file in self.files
+                f._replace(metadata=f.metadata._replace(dpi=None, exif=None, geo=(), no_data=None))
+                for f in self.files
             ]
+        elif like.metadata.geo and colour.ending.lower() not in _TIFF:
+            _log.warning("%s can't hold the picture's place on Earth, as a .tif would.", path)
 
-    def paths(self) -> Iterator[tuple[str, _File]]:
-        return ((f.stem + number + f.ending, f) for number in self.numbers for f in self.files)
+    def paths(self, numbers: Sequence[str] = ()) -> Iterator[tuple[str, _File]]:
+        return ((f.stem + n + f.ending, f) for n in numbers or self.numbers for f in self.files)
 
     def check(self, shape: Shape, inputs: InputFiles) -> None:
         """Refuse now what `write` would refuse later, or what would replace an input."""
@@ -87,21 +110,19 @@ class OutputFiles:
             inputs.check_spared(path)
 
     def keep_receipts(self, settings: str, inputs: InputFiles) -> None:
-        """Leave a receipt for each result, by which the same job will know that it is done."""
-        self.job = settings.encode() + _digest(inputs.paths)
+        """Have the receipts name this job, so that it will know which of its results are done."""
+        digests = b"".join(map(_digest, inputs.paths))
+        self.job = hashlib.sha256(os.fsencode(settings) + digests).hexdigest().encode()
 
     def missing(self, indices: Sequence[int]) -> list[int]:
-        """Return those of these results that have no receipt, or have changed since."""
+        """Return those of these results that this job has not made, or that have changed since."""
 
         def is_done(number: str) -> bool:
-            try:
-                return self.job is not None and self._receipt(self.job, number).exists()
-            except OSError:
-                return False
+            return bool(self.job) and all(_job_of(p) == self.job for p, _ in self.paths([number]))
 
         left = [index for index in indices if not is_done(self.numbers[index])]
         if len(left) < len(indices):
-            logging.getLogger("texjax").warning("results that this job has already made are kept.")
+            _log.warning("results that this job has already made are kept.")
         return left
 
     def write(
@@ -110,48 +131,66 @@ class OutputFiles:
         """Write each result as it comes, and yield the path of each file once it is whole."""
         for number, result in zip((self.numbers[i] for i in indices), results, strict=True):
             colour, maps = unpack(result)
-            images = colour, *(maps[name] for name in self.maps)
-            for image, file in zip(images, self.files, strict=True):
-                path, pixels = file.stem + number + file.ending, image[..., : file.channels]
-                write_image(
-                    path, pixels, bits=file.bits, profile=file.profile, metadata=file.metadata
+            for path, file in self.paths([number]):
+                own = [colour[..., : file.channels]] * (file is self.files[0])
+                first, *bands = map(np.asarray, (*own, *(maps[name] for name in file.maps)))
+                pixels, signed = (
+                    np.dstack([first, *bands]) if bands else first,
+                    partial(self._sign, path),
                 )
+                write_file(path, pixels, file.bits, file.profile, file.metadata, len(bands), signed)
                 yield path
-            if self.job is not None:
-                _made((receipt := self._receipt(self.job, number)).parent)
-                with whole_file(receipt) as scratch:
-                    scratch.touch()
 
-    def _receipt(self, job: bytes, number: str) -> Path:
-        """Name an empty file after the job, and the names and contents of one result's files."""
-        paths = [Path(file.stem + number + file.ending) for file in self.files]
-        name = hashlib.sha256(job + os.fsencode(paths[0].name) + _digest(paths)).hexdigest()
-        return paths[0].with_name(".texjax") / name
+    def _sign(self, path: str, content: Path) -> None:
+        """Leave a file's receipt before the file, so that a stop never leaves one without."""
+        if self.job is not None:
+            _made((receipt := _receipt(path, content)).parent)
+            with whole_file(receipt) as scratch:
+                scratch.write_bytes(self.job)
 
 
 class OutputFolder:
-    """A folder, made if need be, where results keep their inputs' names and subfolders."""
+    """A folder, made if need be, where results keep their inputs' names and subfolders.
 
-    def __init__(self, path: PathLike, found: Sequence[MaterialFiles]) -> None:
-        self.path, self.lock = Path(path), threading.Lock()
+    Unless told to `overwrite`, it refuses to replace a file for which texjax has left no receipt.
+    """
+
+    def __init__(
+        self, path: PathLike, found: Sequence[MaterialFiles], count: int, overwrite: bool
+    ) -> None:
+        self.path, self.count, self.overwrite = Path(path), count, overwrite
         self.inputs = {_identity(name) for each in found for name in (each.colour, *each.maps)}
         self.taken: dict[str, str] = {}  # the input that each result's file is for
+        self.lock = threading.Lock()
         check_writable(_made(self.path) / "probe")
+        # A file's content may still change its result's suffix, so `files` checks again.
+        self._check_ours(
+            str(
+                self.path / each.subfolder / (Path(name).stem + number + _likely_suffix(name, each))
+            )
+            for each in found
+            for name in (each.colour, *each.maps)
+            for number in _numbers(count)
+        )
 
     def files(
         self,
         material: MaterialFiles,
-        count: int,
         like: Exemplars,
         *,
         opaque: bool = False,
         retouched: bool = False,
     ) -> OutputFiles:
         """Name a material's results. A format that can't hold one becomes a format that can."""
-        name, picture = Path(material.colour), Picture(like.images[0], like.bits, like.profile)
-        suffix = _own_suffix(material.colour, PictureFile(picture, like.metadata, None))
-        path = str(_made(self.path / material.subfolder) / (name.stem + suffix))
-        outputs = OutputFiles(path, count, like, opaque=opaque, retouched=retouched, own_names=True)
+        picture = Picture(like.images[0], like.bits, like.profile)
+        suffix = _likely_suffix(material.colour, material)
+        if suffix.lower() not in _JPEG or like.bits > 8 or has_alpha(picture.pixels):
+            suffix = _lossless(suffix, PictureFile(picture, like.metadata))
+        path = str(_made(self.path / material.subfolder) / (Path(material.colour).stem + suffix))
+        outputs = OutputFiles(
+            path, self.count, like, opaque=opaque, retouched=retouched, own_names=True
+        )
+        outputs.job = b""
         for path, _ in outputs.paths():
             if _identity(path) in self.inputs:
                 raise InputError(f"{path} is an input, and would be lost. Choose another folder.")
@@ -161,20 +200,45 @@ class OutputFolder:
                 raise InputError(
                     f"{first} and {material.colour} would both give {path}. Rename one."
                 )
+        self._check_ours(path for path, _ in outputs.paths())
         return outputs
 
+    def _check_ours(self, paths: Iterable[str]) -> None:
+        paths = () if self.overwrite else filter(os.path.isfile, paths)
+        if others := [path for path in paths if _job_of(path) is None]:
+            more = f", and so would {len(others) - 1} more" * (len(others) > 1)
+            raise InputError(
+                f"{others[0]} is not as texjax left it, or was never made by it, and would be "
+                f"lost{more}. Choose another folder, or give --overwrite."
+            )
 
-def _digest(paths: Iterable[Path]) -> bytes:
-    digests = b""
-    for path in paths:
-        with path.open("rb") as file:
-            digests += hashlib.file_digest(file, "sha256").digest()
-    return digests
+
+def _numbers(count: int) -> list[str]:
+    return [""] if count == 1 else [f"-{number}" for number in range(count)]
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _receipt(path: str, content: Path) -> Path:
+    """Name the receipt of a file after the file's name and content. It holds the job's digest."""
+    name = hashlib.sha256(os.fsencode(Path(path).name) + _digest(content)).hexdigest()
+    return Path(path).with_name(RECEIPTS) / f"v{_RECEIPT_VERSION}-{name}"
+
+
+def _job_of(path: str) -> bytes | None:
+    """Return the job that made a file as it is now, or None if texjax did not."""
+    try:
+        return _receipt(path, Path(path)).read_bytes()
+    except OSError:
+        return None
 
 
 def _identity(path: str) -> str:
     """Return one key for all names of a file, even on a file system that ignores case."""
-    return str(Path(path).resolve()).casefold()
+    return os.path.realpath(path).casefold()
 
 
 def _made(folder: Path) -> Path:
@@ -199,17 +263,16 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
         if like.metadata.linear and colours == 3:
             profile = make_profile(SRGB, 1.0, channels)
     elif suffix.lower() == ".exr" and colours == 3:
-        logging.getLogger("texjax").warning(
+        _log.warning(
             "%s gets the colours' values as they are, and a viewer will take them for linear.", path
         )
     return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata)
 
 
-def _own_suffix(name: str, source: PictureFile) -> str:
-    """Keep a file's suffix if that loses nothing. A JPEG stays one, so that links to it hold."""
-    suffix, (pixels, bits, _) = Path(name).suffix, source.picture
-    stays = suffix.lower() in (".jpg", ".jpeg") and bits == 8 and not has_alpha(pixels)
-    return suffix if stays else _lossless(suffix, source)
+def _likely_suffix(name: str, material: MaterialFiles) -> str:
+    """Keep a suffix that texjax writes. Only a colour stays a JPEG, so that links to it hold."""
+    suffix, is_colour = Path(name).suffix, name == material.colour and not material.is_data
+    return suffix if can_write(suffix) and (is_colour or suffix.lower() not in _JPEG) else ".png"
 
 
 def _lossless(suffix: str, source: PictureFile) -> str:

@@ -77,6 +77,7 @@ def process_folder(
     *,
     alpha: str = "transparency",
     threads: int = 1,
+    overwrite: bool = False,
     progress: Progress | None = None,
 ) -> dict[str, Outcome]:
     """Write `function(key, image)` into `folder`, for each picture or material in `sources`.
@@ -89,6 +90,7 @@ def process_folder(
         sources: Folders, files, or one of either.
         alpha: "data" reads a fourth channel even where it is opaque, or is said not to be alpha.
         threads: How many are worked on at once. On a CPU, patch synthesis gains from one a core.
+        overwrite: Replaces files in `folder` that texjax didn't make, which are otherwise refused.
 
     Returns:
         For each picture, or material's colour, the files that were written or the `InputError` that
@@ -96,14 +98,14 @@ def process_folder(
     """
     check_counts(threads=threads)
     found = find_materials([sources] if isinstance(sources, str | os.PathLike) else sources, folder)
-    key, destination = checked_key(key), OutputFolder(folder, found)
+    key, destination = checked_key(key), OutputFolder(folder, found, 1, overwrite)
 
     def make(files: MaterialFiles, report: Progress) -> list[str]:
         inputs = InputFiles()
         photo = inputs.exemplars([files.colour], files.maps, alpha)
         (result,) = many(function, key, 1, photo.subject, numbers=[0], progress=report)
         colour = np.asarray(unpack(result).colour)
-        outputs = destination.files(files, 1, photo._replace(images=[colour]))
+        outputs = destination.files(files, photo._replace(images=[colour]))
         outputs.check((len(colour), colour.shape[1]), inputs)
         return list(outputs.write([result]))
 

@@ -242,7 +242,8 @@ def _train(
     model = texjax.make_model("cooc", preset=preset)
     # The learning rate's decay is laid out for the model's own steps.
     model = model.replace(steps=round(model.steps * per_cent / 100))
-    photo, name = components.straightened(InputFiles().exemplars([source]), corners)
+    whole = InputFiles().exemplars([source], carrying=False)
+    photo, name = components.straightened(whole, corners)
     pixels = at_training_size(model, photo.images[0], components.parse_scale(scale), name=name)
     picture = Picture(np.asarray(pixels), photo.bits, photo.profile)
     task.status = "Measuring the photo and compiling, which takes a minute or two on a CPU…"

@@ -72,7 +72,8 @@ def _make(
         material=MaterialOptions(alpha),
     )
     shape, seed = parse_size(components.typed(size)), components.parse_seed(seed)
-    whole = InputFiles().exemplars([source], maps.used, alpha)
+    carrying = preset in options.method.carrying_presets
+    whole = InputFiles().exemplars([source], maps.used, alpha, carrying=carrying)
     photo, name = components.straightened(whole, corners)
     if _EVEN_LIGHT in ticked:
         photo = photo.apply(texjax.even_light)

@@ -26,8 +26,9 @@ from texjax.arrays import Shape, scaled
 from texjax.images.normals import points_down
 from texjax.inputs.normal_maps import find_normals
 from texjax.inputs.ranges import colour_range, fits_integers, map_range, to_unit
-from texjax.io.clips import as_pillow, eight_bits
+from texjax.io.clips import eight_bits
 from texjax.io.image_reading import read_image, read_picture
+from texjax.io.image_writing import as_pillow
 
 ROUTE = "/results"
 LARGEST_UPLOAD = "200MB"
