@@ -4,13 +4,9 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from texjax.runtime.progress import TimeLeft
-
-if TYPE_CHECKING:
-    from texjax.runtime.progress import Progress
+from texjax.runtime.progress import Progress, progress_bar, time_left
 
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -33,7 +29,7 @@ class Notes(logging.Handler):
 
 
 @contextmanager
-def working(label: str) -> Iterator["Progress"]:
+def working(label: str) -> Iterator[Progress]:
     """Name the device, turn the caches on, and yield a `progress`. This imports JAX."""
     from texjax.io.programs import cached_programs
     from texjax.runtime.devices import announce_device
@@ -43,39 +39,16 @@ def working(label: str) -> Iterator["Progress"]:
         yield report
 
 
-@contextmanager
-def progress(label: str) -> Iterator["Progress"]:
-    """Yield a `report(done, total)` that shows the time left: as a bar, or in a log as lines."""
-    if not sys.stderr.isatty():
-        yield _line_reporter(label)
-        return
-
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns, time_left = (bars.BarColumn(), bars.TextColumn("{task.description}")), TimeLeft(label)
-    with bars.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
-    ) as bar:
-        task = bar.add_task(label, total=None)
-
-        def report(done: float, total: float) -> None:
-            line = time_left.describe(done, total, time.monotonic())
-            bar.update(task, completed=done, total=total, description=line)
-
-        yield report
-
-
-def _line_reporter(label: str) -> "Progress":
-    """Make a `progress` that prints a line every few seconds, for a log."""
-    time_left, last = TimeLeft(label), time.monotonic()
+def progress(label: str) -> AbstractContextManager[Progress]:
+    """Give a `report(done, total)` that shows the time left: as a bar, or in a log as lines."""
+    if sys.stderr.isatty():
+        return progress_bar(label)
+    describe, last = time_left(label), time.monotonic()
 
     def report(done: float, total: float) -> None:
         nonlocal last
-        now = time.monotonic()
-        line = time_left.describe(done, total, now)
-        if line and now - max(last, time_left.since) >= _SECONDS_BETWEEN_LINES:
-            last = now
+        if (line := describe(done, total)) and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
             say(line)
 
-    return report
+    return nullcontext(report)

@@ -42,6 +42,10 @@ _RENAMED_IN_3 = {  # constants
 _CHECKPOINTS = "checkpoints"
 _LOCK = ".lock"
 _KEPT = 2
+# In what Orbax and its store raise for a file that is missing, cut or altered.
+_SIGNS_OF_DAMAGE = (
+    "checksum|Zstd|DATA_LOSS|NOT_FOUND|OUT_OF_RANGE|FileNotFound|DecodeError|KeyError|Invalid JSON"
+)
 # Orbax finishes a checkpoint by renaming its folder, which gcsfuse must be told to allow.
 _MOUNTING = {"gs": "gcsfuse --implicit-dirs --rename-dir-limit 1000", "s3": "s3fs"}
 
@@ -121,7 +125,11 @@ def holding(folder: PathLike) -> Iterator[None]:
 def read_latest(folder: PathLike) -> Checkpoint | None:
     """Read the last checkpoint, if the run has been started. It changes nothing."""
     root = Path(folder, _CHECKPOINTS)
-    steps = sorted(int(e.name) for e in root.glob("*") if e.name.isdecimal() and e.is_dir())
+    try:
+        entries = list(root.iterdir()) if root.is_dir() else []
+        steps = sorted(int(e.name) for e in entries if e.name.isdecimal() and e.is_dir())
+    except OSError as error:
+        raise InputError(f"can't read {root}: {error.strerror}. Check its permissions.") from error
     if not steps:
         if Path(folder, GENERATOR).exists():
             raise InputError(f"{folder} has lost its checkpoints. Choose another folder.")
@@ -141,13 +149,26 @@ def read_latest(folder: PathLike) -> Checkpoint | None:
         tensors |= {name: np.zeros(shape, np.float32) for name, shape in record["empty"].items()}
         if record["crc32"] != checksum(tensors, record["settings"]):
             raise ValueError("the checksum does not match")
-    except NewerFormatError:
+    except (NewerFormatError, MemoryError):
         raise
-    except Exception as error:  # Orbax and its stores fail in many ways, which all mean this
-        way_out = f"Remove it to go on from step {steps[-2]}" if steps[1:] else "Start a new run"
-        raise InputError(f"{root / str(steps[-1])} is damaged. {way_out}.") from error
+    except Exception as error:  # Orbax and its stores fail in many ways
+        raise InputError(_why_unreadable(root, steps, error)) from error
     settings, arrays = _migrated(record["version"], record["settings"], unflatten(tensors))
     return Checkpoint(steps[-1], settings, arrays)
+
+
+def _why_unreadable(root: Path, steps: list[int], error: Exception) -> str:
+    """Call the last checkpoint damaged only if its files can be read, and are themselves wrong."""
+    last, reason = root / str(steps[-1]), f"{type(error).__name__}: {error}"
+    try:
+        for path in last, *last.rglob("*"):
+            os.listdir(path) if path.is_dir() else path.open("rb").close()  # noqa: PTH208
+    except OSError as denied:
+        return f"can't read {denied.filename}: {denied.strerror}. Mend that, and run this again."
+    if not re.search(_SIGNS_OF_DAMAGE, reason):
+        return f"can't read {last}: {reason.splitlines()[0]:.200}. It may be sound, so keep it."
+    way_out = f"Remove it to go on from step {steps[-2]}" if steps[1:] else "Start a new run"
+    return f"{last} is damaged. {way_out}."
 
 
 def write_checkpoint(folder: PathLike, checkpoint: Checkpoint) -> None:

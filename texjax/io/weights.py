@@ -3,12 +3,12 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from texjax.errors import InputError, check_choice
-from texjax.io.download import ByteProgress, download, find_in_hub_cache
+from texjax.io.download import download, find_in_hub_cache
 from texjax.io.files import PathLike, cache_folder, check_writable
 from texjax.io.layouts import (
     Params,
@@ -20,6 +20,7 @@ from texjax.io.layouts import (
 )
 from texjax.io.tensors import TensorFile, TensorShape, WrongTensorsError, open_tensors
 from texjax.io.trees import NewerFormatError
+from texjax.runtime.progress import Progress, progress_bar
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -34,7 +35,7 @@ class Origin(NamedTuple):
     convert: Callable[[TensorFile, dict[str, TensorShape]], Params]
     variable: str | None = None
     alternative: str | None = None
-    prefix: str | None = None  # of the names of the tensors that are needed, if not all are
+    prefix: str = ""  # of the names of the tensors that are needed, if not all are
 
 
 SOURCES = {
@@ -62,7 +63,7 @@ class CacheEntry(NamedTuple):
 
 
 def load_backbone(
-    name: str = "vgg19", path: PathLike | None = None, *, progress: ByteProgress | None = None
+    name: str = "vgg19", path: PathLike | None = None, *, progress: Progress | None = None
 ) -> "Backbone":
     """Load "vgg19", "resnet18" or "resnet50".
 
@@ -113,7 +114,7 @@ def list_weights() -> list[CacheEntry]:
     ]
 
 
-def fetch(name: str, progress: ByteProgress | None = None) -> Path:
+def fetch(name: str, progress: Progress | None = None) -> Path:
     """Make sure that the cache holds a sound copy of a backbone, and return its path."""
     with _offering_a_way_out(name):
         _read_or_fill_cache(name, progress)
@@ -149,7 +150,7 @@ def _read(path: Path, name: str) -> Params:
         raise InputError(f"{path} is not {source.title}: {error}.") from error
 
 
-def _read_or_fill_cache(name: str, progress: ByteProgress | None) -> Params:
+def _read_or_fill_cache(name: str, progress: Progress | None) -> Params:
     path, damage = _cache_path(name), ""
     if os.path.lexists(path):
         try:
@@ -165,7 +166,7 @@ def _read_or_fill_cache(name: str, progress: ByteProgress | None) -> Params:
     return params
 
 
-def _read_from_hub(name: str, progress: ByteProgress | None) -> Params:
+def _read_from_hub(name: str, progress: Progress | None) -> Params:
     source = SOURCES[name]
     if found := find_in_hub_cache(source.repository):
         with suppress(InputError):
@@ -173,7 +174,8 @@ def _read_from_hub(name: str, progress: ByteProgress | None) -> Params:
     try:
         with tempfile.TemporaryDirectory(prefix="texjax-") as folder:
             path = Path(folder, name)
-            download(source.repository, path, progress, source.prefix)
+            with nullcontext(progress) if progress else progress_bar(source.repository) as report:
+                download(source.repository, path, report, source.prefix)
             try:
                 return _read(path, name)
             except InputError as error:

@@ -11,8 +11,8 @@ import signal
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
@@ -51,23 +51,30 @@ def take_share(coordinator: str, processes: int | None, process: int | None) -> 
 def _start(coordinator: str, processes: int | None, process: int | None) -> None:
     """Start `jax.distributed`. With "auto", JAX asks the TPU pod, Slurm or Open MPI."""
     handler = signal.getsignal(signal.SIGTERM)
-    if coordinator == "auto":
-        jax.distributed.initialize(local_device_ids=own_gpus())
-    else:
-        host, _, port = coordinator.rpartition(":")
-        if not host or not port.isdecimal() or int(port) > 65535:
-            raise InputError(f"--coordinator {coordinator} is no address. Give HOST:PORT, or auto.")
-        if processes is None or process is None or not 0 <= process < processes:
-            raise InputError("--coordinator needs --processes N, and a --process from 0 to N − 1.")
-        # By default JAX would always listen on every interface, and probe for a cloud.
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process,
-            local_device_ids=own_gpus(),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=_bind_address(host, port) if process == 0 else coordinator,
+    gpus: Sequence[int] | None = own_gpus()
+    if coordinator == "auto":  # JAX would not show the address before it listened on every other.
+        from jax._src.clusters import ClusterEnv
+
+        named = os.environ.get("JAX_COORDINATOR_ADDRESS")
+        found = ClusterEnv.auto_detect_unset_distributed_params(
+            named, processes, process, gpus, None, 300
         )
+        if None in found[:3]:
+            raise InputError("--coordinator auto found no cluster here. Give HOST:PORT instead.")
+        coordinator, processes, process, gpus = str(found[0]), *found[1:]
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--coordinator {coordinator} is no address. Give HOST:PORT, or auto.")
+    if processes is None or process is None or not 0 <= process < processes:
+        raise InputError("--coordinator needs --processes N, and a --process from 0 to N − 1.")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process,
+        local_device_ids=gpus,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=_bind_address(host, port) if process == 0 else coordinator,
+    )
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # JAX has put in its own, which swallows the signal
 
@@ -149,28 +156,21 @@ def _gathered(numbers: Array) -> np.ndarray:
 
 
 def _bind_address(host: str, port: str) -> str:
-    """Choose where process 0 listens: at `host` alone, unless others could never reach it there.
-
-    Debian's /etc/hosts gives a machine's own name a loopback address.
-    """
+    """Choose the one address that process 0 listens at, unless the user has asked for more."""
     if chosen := os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"):
         return chosen
-    with suppress(ValueError):
-        ipaddress.ip_address(host.strip("[]"))
-        return f"{host}:{port}"
-    if host.lower() == "localhost":
-        return f"{host}:{port}"
     try:
-        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        found = socket.getaddrinfo(name := host.strip("[]"), None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"this machine doesn't know {host}. Give --coordinator its address in numbers."
         ) from error
-    if not any(ipaddress.ip_address(address[0]).is_loopback for *_, address in found):
-        return f"{host}:{port}"
-    _log.warning(
-        "%s is a loopback address on this machine, so process 0 listens on every interface. "
-        "To keep it to one, give --coordinator that one's address in numbers.",
-        host,
-    )
-    return f"[::]:{port}"
+    addresses = (ipaddress.ip_address(address[0]) for *_, address in found)
+    address = min(addresses, key=lambda each: (each.is_loopback, each.version))
+    if address.is_loopback and name.lower() not in (str(address), "localhost"):
+        _log.warning(
+            f"{host} is {address} on this machine, where no other can reach process 0. If one "
+            "must, give --coordinator the address in numbers, or set JAX_COORDINATOR_BIND_ADDRESS "
+            f"to [::]:{port} for every interface."
+        )
+    return f"[{address}]:{port}" if address.version == 6 else f"{address}:{port}"

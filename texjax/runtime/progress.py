@@ -1,42 +1,52 @@
-"""Reports of progress, and the time left. This needs no JAX, so a download can use it."""
+"""Showing progress and the time left, with Rich. This needs no JAX, so a download can use it."""
 
-import math
-from collections import deque
-from collections.abc import Callable
-from itertools import accumulate
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
 
 Progress = Callable[[float, float], None]  # called with the work that is done, and the total
 
 
-class TimeLeft:
-    """Estimates the time left, from the pace since the first work was finished.
+def time_left(label: str) -> Callable[[float, float], str | None]:
+    """Make a function from each report to a line with the time left, once there is a pace."""
+    began = time.monotonic()
 
-    Compiling comes in bursts, mostly early. The mean pace would have them go on to the end, and the
-    median pace would have no more of them, so this takes the geometric mean of the two.
-    """
+    @cache
+    def pace() -> "rich.progress.Progress":
+        from rich import progress as bars
 
-    def __init__(self, label: str) -> None:
-        self.label, self.since, self.first = label, 0.0, 0.0
-        self.latest = 0.0, 0.0  # the work that was done, and when
-        self.paces: deque[tuple[float, float]] = deque(maxlen=200)  # each with its work
+        (made := bars.Progress(disable=True, get_time=time.monotonic)).add_task(label)
+        return made
 
-    def describe(self, done: float, total: float, now: float) -> str | None:
-        """Return a line with the share that is done and the time left, once there is a pace."""
-        if not self.first:
-            self.since, self.first, self.latest = now, done, (done, now)
-        if not self.first < done < total:
+    def describe(done: float, total: float) -> str | None:
+        if time.monotonic() - began < 1:  # Work that is over by then doesn't wait for the import.
             return None
-        # Reports that come in a rush say nothing of the pace, so a pace takes half a second.
-        work, seconds = done - self.latest[0], now - self.latest[1]
-        if work > 0 and seconds >= 0.5:
-            self.paces.append((seconds / work, work))
-            self.latest = done, now
-        mean = (now - self.since) / (done - self.first)
-        left = round((total - done) * math.sqrt(mean * (self._median() or mean)))
-        return f"{self.label}: {done / total:.0%}, {left // 60}:{left % 60:02} left"
+        pace().update((task := pace().tasks[0]).id, completed=done, total=total)
+        if not (left := task.time_remaining):
+            return None
+        return f"{label}: {done / total:.0%}, {left // 60:.0f}:{left % 60:02.0f} left"
 
-    def _median(self) -> float | None:
-        ranked = sorted(self.paces)
-        sums = list(accumulate(work for _, work in ranked))
-        halfway = (pace for (pace, _), so in zip(ranked, sums, strict=True) if 2 * so >= sums[-1])
-        return next(halfway, None)
+    return describe
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    """Yield a `progress` that draws a bar on standard error, in a terminal or a notebook."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    with bars.Progress(
+        console=console,
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not (sys.stderr.isatty() or console.is_jupyter),
+    ) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

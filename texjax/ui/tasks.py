@@ -21,7 +21,7 @@ from texjax.inputs.requests import Request
 from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles
 from texjax.runtime.devices import describe_device
-from texjax.runtime.progress import Progress, TimeLeft
+from texjax.runtime.progress import Progress, time_left
 from texjax.runtime.stepwise import viewer
 from texjax.synthesis.folders import make_files
 from texjax.ui.components import Updates, lines, message_box, on_each, on_latest, scripted
@@ -119,12 +119,12 @@ class Task:
             self.messages.append(message)
 
     def _progress(self, label: str) -> Progress:
-        time_left = TimeLeft(label)
+        describe = time_left(label)
 
         def report(done: float, total: float) -> None:
             if self.cancelled:
                 raise _CancelledError
-            self.status = time_left.describe(done, total, time.monotonic()) or self.status
+            self.status = describe(done, total) or self.status
             self.share = done / total
 
         return report
