@@ -35,12 +35,18 @@ def inpaint(
     more: More = None,
     mask: Annotated[
         str | None,
-        Option(metavar="FILE", help="White marks the hole. Default: the image's transparent part."),
+        Option(
+            metavar="FILE",
+            help="White marks the hole. Default: voids, or else what is transparent.",
+        ),
     ] = None,
     invert_mask: Annotated[bool, Option("--invert-mask", help="Black marks the hole.")] = False,
     grow: Annotated[
         int, Option(metavar="N", help="Widen the hole by N pixels, to take in a fringe.")
     ] = 0,
+    tile: Annotated[
+        bool, Option("--tile", help="It is a tile, so a hole at one edge goes on at the other.")
+    ] = False,
     method: Annotated[
         str,
         Option(metavar="patch|guided", help="guided takes a minute more, and joins up more lines."),
@@ -86,6 +92,7 @@ def inpaint(
                 mask=marks,
                 invert_mask=invert_mask,
                 grow=grow,
+                tile=tile,
                 method=method,
                 preset=preset,
                 steps=steps,

@@ -50,7 +50,7 @@ def _find_labels(picture: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray
     colour, alpha = picture[::step, ::step, :3], picture[::step, ::step, 3:]
     levels = xp.round(255 * xp.concat([colour * alpha, alpha], axis=-1)).astype(np.uint8)
 
-    codes = levels.view(np.uint32)[..., 0]
+    codes = levels.ravel().view(np.uint32).reshape(levels.shape[:2])
     ordered = xp.sort(codes.ravel())
     ranks = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) != 0)
     numbers = np.arange(MOST_LABELS + 1)

@@ -1,21 +1,23 @@
 """Checking what `inpaint`, `seamless` and `extend` are given, and reading any kind of mask."""
 
 import operator
+from functools import reduce
 
 import numpy as np
 from PIL import Image
 
-from texjax.arrays import Shape, has_alpha, opaque
+from texjax.arrays import Pixels, Shape, colour_of, has_alpha, opaque
 from texjax.errors import InputError, check_choice
 from texjax.inputs.materials import MaterialOptions, check_material, unpack
 from texjax.inputs.methods import Patch, as_method
 from texjax.inputs.numbers import checked_shape
-from texjax.inputs.pictures import AS_DATA, as_rgba, check_proportions
+from texjax.inputs.pictures import AS_DATA, check_proportions, in_unit_range
 from texjax.inputs.requests import Tile, kept_axis
-from texjax.inputs.tracing import concrete
+from texjax.inputs.tracing import concrete, values_of
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
 _PRESETS = ("fast", "best")
+_NOISE = 0.2  # how far compression moves a mask's values
 _SOLID = 0.99  # any less opaque pixel is part of the hole
 
 
@@ -32,22 +34,49 @@ def check_inpaint(
     material: MaterialOptions,
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
-    """Return the hole, as (height, width) booleans."""
+    """Return the hole, as (height, width) booleans. The photo may have voids, which are NaN."""
     check_choice("method for inpainting", method, ("patch", "guided"))
     check_choice("preset", preset, _PRESETS)
     smallest = as_method(method, preset, steps, backbone).smallest_exemplar
-    image = _checked_photo(given, names[0], smallest, material)
+    voids = find_voids(given)
+    image = _checked_photo(given, names[0], smallest, material, voids)
     if not (isinstance(grow, int | np.integer) and grow >= 0):
         raise InputError(f"grow must be a whole number of pixels, 0 or more, not {grow!r}.")
-    hole = _hole(image, mask, invert_mask, material.carries_alpha(image), names)
-    if not grow:
-        return hole
-    from scipy import ndimage
+    carried, by_voids = material.carries_alpha(image), mask is None and not invert_mask
+    hole = voids if by_voids and voids.any() else _hole(image, mask, invert_mask, carried, names)
+    if grow:
+        from scipy import ndimage
 
-    hole = ndimage.distance_transform_edt(~hole) < grow + 0.5
-    if (hole if material.carries_alpha(image) else hole | ~opaque(image)).all():
-        raise InputError(f"growing the hole by {grow} leaves nothing of {names[0]}. Grow it less.")
+        around = ndimage.find_objects(ndimage.maximum_filter(hole, 2 * grow + 1).view(np.uint8))[0]
+        hole = hole.copy()
+        hole[around] = ndimage.distance_transform_edt(~hole[around]) < grow + 0.5
+    if (hole | voids | (False if carried else ~opaque(image))).all():
+        raise InputError(
+            f"growing the hole by {grow} leaves nothing of {names[0]}. Grow it less."
+            if grow
+            else f"{names[0]} has no data outside the hole, so there is nothing to copy from."
+        )
     return hole
+
+
+def find_voids(given: object) -> np.ndarray:
+    """Mark where a photo, or any map of its size, is NaN. With none, this is one False."""
+    (colour, maps), voids = unpack(given), np.zeros((1, 1), bool)
+    for picture in colour, *(maps.values() if isinstance(maps, dict) else ()):
+        pixels = values_of(picture) if hasattr(picture, "shape") else None
+        if pixels is not None and pixels.ndim == 3 and np.isnan(pixels.min(initial=0)):
+            voids = (
+                voids | np.isnan(pixels).any(-1) if pixels.shape[:2] == colour.shape[:2] else voids
+            )
+    return voids
+
+
+def blanked(picture: Pixels, hole: np.ndarray) -> np.ndarray:
+    """Copy a picture, with one of its other pixels all over the hole, if that has its size."""
+    copy = np.array(picture, np.float32)
+    if copy.shape[:2] == hole.shape:
+        copy[hole] = np.nan_to_num(copy[np.unravel_index(np.argmin(hole), hole.shape)])
+    return copy
 
 
 def check_seamless(
@@ -122,10 +151,10 @@ def _hole(
             )
         return hole
 
-    marked = _marked(concrete(as_rgba(mask, names[1]), names[1]))
-    check_proportions(marked, names[1], image, names[0])
-    hole, colour = marked != invert_mask, "white" if marked.any() else "black"
+    hole = _marked(concrete(in_unit_range(mask, names[1]), names[1]), invert_mask)
+    check_proportions(hole, names[1], image, names[0])
     if hole.all() or not hole.any():
+        colour = "white" if hole.any() != invert_mask else "black"
         raise InputError(
             f"{names[1]} is {colour} everywhere, so nothing is left to "
             f"{'copy from' if hole.all() else 'fill'}. Paint the hole "
@@ -140,9 +169,15 @@ def _hole(
 
 
 def _checked_photo(
-    given: object, name: str, smallest: int, material: MaterialOptions
+    given: object,
+    name: str,
+    smallest: int,
+    material: MaterialOptions,
+    voids: np.ndarray | None = None,
 ) -> np.ndarray:
     image, maps = unpack(given)
+    if voids is not None and voids.any():
+        image, maps = blanked(image, voids), {n: blanked(each, voids) for n, each in maps.items()}
     check_material([image], maps, material, [name])
     height, width, _ = image.shape
     if min(height, width) < smallest or height * width > LARGEST_PHOTO**2:
@@ -155,22 +190,44 @@ def _checked_photo(
     return concrete(image, name)
 
 
-def _marked(mask: np.ndarray) -> np.ndarray:
-    """Find the light part of an RGBA mask, or what is painted on a transparent one in one colour.
+def _marked(mask: np.ndarray, inverted: bool) -> np.ndarray:
+    """Find what a mask marks: all but its darkest colour, or if `inverted` all but its lightest.
 
-    A photo with a part erased marks that part.
+    On a clear layer it is the strokes, however faint. A photo with a part erased marks that part.
     """
-    light, alpha = mask[..., :3].max(-1), mask[..., 3]
-    painted = alpha >= 0.5
-    if not painted.all() and (not painted.any() or np.ptp(light[painted]) < 0.2):
-        return painted
-    if not painted.all() and _has_many_tones(light[painted]):
-        return alpha < _SOLID
-    light = light * alpha
-    low, high = light.min(), light.max()
-    # A mask of the whole numbers 0 and 1 looks black, but has no noise.
-    distinct = high - low > 0.2 or (low < high and np.isin(light, (low, high)).all())
-    return light > ((low + high) / 2 if distinct else 0.5)
+    colour = colour_of(mask)
+    if has_alpha(mask) and (alpha := mask[..., -1]).min() < 0.5:
+        light, solid = colour.max(-1), alpha >= 0.5
+        one_colour = not solid.any() or np.ptp(light[solid]) < 0.2
+        if not one_colour and _has_many_tones(light[solid]):
+            return (alpha < _SOLID) != inverted
+        if one_colour or solid.mean() < 0.5:
+            return (_stands_out(alpha - alpha.min()) if np.ptp(alpha) else solid) != inverted
+        colour = colour * alpha[..., None]
+    brightness = colour.sum(-1)
+    place = brightness.argmax() if inverted else brightness.argmin()
+    background = colour[np.unravel_index(place, brightness.shape)]
+    del brightness
+    planes = (abs(colour[..., n] - level) for n, level in enumerate(background))
+    marked = _stands_out(reduce(np.maximum, planes))
+    return marked if marked.any() else np.full(marked.shape, (background.max() > 0.5) != inverted)
+
+
+def _stands_out(strength: np.ndarray) -> np.ndarray:
+    """Mark what differs from a background of 0: exactly if it is clean, and else by a threshold."""
+    from scipy import ndimage
+
+    marked, peak = strength > 0, strength.max()
+    down, across = strength[1:] != strength[:-1], strength[:, 1:] != strength[:, :-1]
+    # Noise and soft edges have pixels that equal no neighbour, which regions of numbers lack.
+    lone = down[1:, 1:-1] & down[:-1, 1:-1] & across[1:-1, 1:] & across[1:-1, :-1]
+    if lone.sum() <= 0.002 * (down.sum() + across.sum()) or (strength[marked] == peak).all():
+        return marked
+    if peak < _NOISE:
+        return np.zeros_like(marked)
+    least = ndimage.minimum_filter(strength, 5)
+    level = (least > _NOISE * peak) & (ndimage.maximum_filter(strength, 5) - least < 0.04)
+    return (strength > peak / 2) | ndimage.maximum_filter(level, 5)
 
 
 def _has_many_tones(light: np.ndarray) -> bool:

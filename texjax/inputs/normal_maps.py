@@ -71,7 +71,11 @@ def find_normals(name: object, picture: Pixels) -> Normals:
         if channels == 4:
             shortened &= coarse[..., 3].std() < 1e-3
             in_alpha = ~in_red & has_slopes(3)
-        unit = upright & (z.std() > 1e-4) & ((error < 0.02) | shortened)
+        # A faint occlusion is near to z too, but what x and y imply explains little of it.
+        unexplained = (z - (1 - x**2 - y**2).clip(0) ** 0.5).var() / (z.var() + 1e-12)
+        never_longer = (errors > 0.015).mean() < 0.01
+        follows = (unexplained < 0.6) | (error < 0.005) | (never_longer & (unexplained < 0.92))
+        unit = upright & (z.std() > 1e-4) & follows & ((error < 0.02) | shortened)
     found = in_red, in_alpha, unit
     return Normals(*(found if values_of(unit | in_red) is None else map(bool, found)))
 

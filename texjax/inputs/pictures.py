@@ -1,5 +1,6 @@
 """Checking a picture that a caller gives, and converting its channels."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -10,11 +11,39 @@ from texjax.inputs.tracing import namespace, readable, surely, values_of
 
 AS_DATA = "If its alpha is a cut-out or a packed map, carry that along with --alpha data."
 
+_LINES = 128  # rows, and as many columns, that show whether a map is of labels
+_ROUNDING = 1.3 / 255  # steps up to this may be a smooth map's, stored in eight bits
 
-def has_few_values(picture: np.ndarray) -> np.ndarray:
-    """Tell for each channel whether it has so few values that it must be a mask or labels."""
-    sample = picture[:: 1 + len(picture) // 256, :: 1 + picture.shape[1] // 256]
-    return np.array([len(np.unique(plane)) <= 16 for plane in np.moveaxis(sample, -1, 0)])
+
+def holds_labels(picture: Pixels) -> Pixels:
+    """Tell for each channel whether it is a mask or labels, whose values must be kept.
+
+    Those change in abrupt steps, and seldom thrice in a row. Eight bits make a smooth map change in
+    steps too, but they are small beside its range. In sixteen, labels may have smaller ones.
+    """
+    pixels = readable(picture)
+    xp, views = namespace(pixels), (pixels, pixels.swapaxes(0, 1))
+    lines = [view[:: 1 + len(view) // _LINES].astype(np.float32) for view in views]
+    steps = xp.concat([abs(xp.diff(x, axis=1)).reshape(-1, x.shape[-1]) for x in lines])
+    changes, span = steps > 0, lines[0].max((0, 1)) - lines[0].min((0, 1))
+    runs, count = (changes[:-2] & changes[1:-1] & changes[2:]).sum(0), changes.sum(0)
+    step = steps.sum(0) / count.clip(1)
+    abrupt = (step > _ROUNDING * span.clip(1)) | (step >= span / xp.where(step < 0.5 / 255, 40, 5))
+    return abrupt & (runs <= 0.1 * count) & (count < 0.5 * len(steps))
+
+
+def by_channel(labels: Pixels, exact: Callable[[], Pixels], smooth: Callable[[], Pixels]) -> Pixels:
+    """Take the channels that hold `labels` from `exact()`, and the others from `smooth()`."""
+    if surely(labels) or surely(~labels):
+        return exact() if surely(labels) else smooth()
+    both = exact(), smooth()
+    return namespace(labels, *both).where(labels.reshape(*[1] * (both[0].ndim - 1), -1), *both)
+
+
+def is_grey(picture: Pixels) -> Pixels:
+    """Tell whether all of an image's colour channels are equal, to within their rounding."""
+    colour = colour_of(readable(picture))
+    return abs(colour - colour[..., :1]).max() < 1.5 / 255
 
 
 def check_picture(given: object, name: str, *, any_range: bool = False) -> Pixels:
@@ -92,10 +121,16 @@ def as_array(picture: object, name: str) -> np.ndarray:
     return array.astype(np.float32, copy=False)
 
 
-def as_rgba(picture: object, name: str) -> np.ndarray:
+def in_unit_range(picture: object, name: str) -> np.ndarray:
+    """Do as `as_array` does, and refuse values outside 0..1."""
     array = as_array(picture, name)
     if surely((array.min() < -0.01) | (array.max() > 1.01)):
         raise InputError(f"{name} runs from {array.min():g} to {array.max():g}. Scale it to 0..1.")
+    return array
+
+
+def as_rgba(picture: object, name: str) -> np.ndarray:
+    array = in_unit_range(picture, name)
     xp, colour = namespace(array), colour_of(array)
     alpha = array[..., -1:] if has_alpha(array) else xp.ones_like(array[..., :1])
     return xp.concat([colour] * (3 // colour.shape[-1]) + [alpha], axis=-1).clip(0, 1)

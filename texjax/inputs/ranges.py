@@ -61,8 +61,11 @@ def colour_range(pictures: Sequence[Pixels]) -> Range | None:
     return range_._replace(knee=xp.where(high > 1, knee, 0)[0].astype(np.float32))
 
 
-def map_range(picture: Pixels) -> Range | None:
-    """Find a range for each channel, as a packed map's are unrelated. Signed vectors share one."""
+def map_range(picture: Pixels, labels: Pixels | bool = False) -> Range | None:
+    """Find a range for each channel, as a packed map's are unrelated. Signed vectors share one.
+
+    Channels of `labels` get a range by which they come back exactly.
+    """
     pixels = readable(picture)
     if surely(whole := _is_usual(pixels.min(), pixels.max())):
         return None
@@ -74,7 +77,9 @@ def map_range(picture: Pixels) -> Range | None:
     signed = signed & (np.arange(len(planes)) < 3)
     usual = (whole | _is_usual(low, high)) & ~signed
     low, high = xp.where(signed, low.clip(None, -1), low), xp.where(signed, high.clip(1), high)
-    return _between(low, high, usual)
+    whole, exact = xp.floor(low).clip(None, 0), labels & ~signed
+    power = xp.ldexp(xp.ones_like(high), xp.frexp(high - whole)[1])
+    return _between(xp.where(exact, whole, low), xp.where(exact, whole + power, high), usual)
 
 
 def to_unit(picture: _Pixels, range_: Range | None) -> _Pixels:

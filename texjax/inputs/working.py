@@ -10,11 +10,12 @@ from typing import NamedTuple
 from texjax.arrays import Pixels, colour_of
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.normal_maps import KINDS, Normals, find_normals
+from texjax.inputs.pictures import holds_labels
 from texjax.inputs.ranges import Range, colour_range, from_unit, map_range, to_unit
 from texjax.inputs.tracing import either, namespace, readable, surely
 
 # The names of two maps that no caller's has.
-_ALPHA, _CUT_OUT = "\0the colour's alpha", "\0a cut-out's own colour"
+ALPHA, CUT_OUT = "\0the colour's alpha", "\0a cut-out's own colour"
 
 
 class Working(NamedTuple):
@@ -25,24 +26,21 @@ class Working(NamedTuple):
     normals: dict[str, Normals]
     colour_range: Range | None
     map_ranges: dict[str, Range | None]
+    labels: dict[str, Pixels]  # for each map, the channels whose values must be kept
     keep_colours: bool  # whether pixels may only be copied, and never blended
     cut_out: Pixels | bool = False  # whether the picture was put on a background to be matched
 
     @property
-    def rescaled(self) -> bool:
-        return self.colour_range is not None or any(self.map_ranges.values())
-
-    @property
     def matched_maps(self) -> list[Pixels]:
         """The maps that may count in the matching. A cut-out's colour counts already."""
-        return [picture for name, picture in self.maps.items() if name != _CUT_OUT]
+        return [picture for name, picture in self.maps.items() if name != CUT_OUT]
 
     def restore(self, colour: Pixels, maps: Mapping[str, Pixels]) -> Material:
         """Give a result the channels and the ranges of what was given."""
         drawn = {name: from_unit(each, self.map_ranges[name]) for name, each in maps.items()}
-        own = either(self.cut_out, lambda: drawn.pop(_CUT_OUT), lambda: colour)
+        own = either(self.cut_out, lambda: drawn.pop(CUT_OUT), lambda: colour)
         own = from_unit(own, self.colour_range)
-        if (alpha := drawn.pop(_ALPHA, None)) is not None:
+        if (alpha := drawn.pop(ALPHA, None)) is not None:
             own = namespace(own, alpha).concat([own, alpha], axis=-1)
         return Material(own, drawn)
 
@@ -55,18 +53,24 @@ def to_working(
     pictures, maps = [to_unit(picture, range_) for picture in pictures], dict(maps)
     cut_out: Pixels | bool = False
     if options.carries_alpha(first := pictures[0]):
-        kinds |= {_ALPHA: "data", _CUT_OUT: "data"}
-        colour, maps[_ALPHA], cut_out = colour_of(first), first[..., -1:], _is_cut_out(first)
+        kinds |= {ALPHA: "data", CUT_OUT: "data"}
+        colour, maps[ALPHA], cut_out = colour_of(first), first[..., -1:], _is_cut_out(first)
         pictures = [either(cut_out, lambda: _on_a_background(first), lambda: colour)]
         if not surely(~cut_out):
-            maps[_CUT_OUT] = colour
-    ranges = {name: map_range(each) for name, each in maps.items()}
+            maps[CUT_OUT] = colour
+    keep_colours = bool(options.keep_colours)
+    labels = {
+        name: holds_labels(each) & (name != CUT_OUT) | keep_colours for name, each in maps.items()
+    }
+    if ALPHA in maps:  # Levelled, a cut-out's alpha would veil what is clear.
+        labels[ALPHA] = labels[ALPHA] | cut_out
+    ranges = {name: map_range(each, labels[name]) for name, each in maps.items()}
     maps = {name: to_unit(each, ranges[name]) for name, each in maps.items()}
     normals = {
         name: KINDS[kinds[name]] if name in kinds else find_normals(name, each)
         for name, each in maps.items()
     }
-    return Working(pictures, maps, normals, range_, ranges, bool(options.keep_colours), cut_out)
+    return Working(pictures, maps, normals, range_, ranges, labels, keep_colours, cut_out)
 
 
 def _is_cut_out(picture: Pixels) -> Pixels:

@@ -81,18 +81,18 @@ class NearestNeighbourField(NamedTuple):
         offsets, shifts, biases = self.matches
         return self._draw(self._aligned(pixels), Matches(offsets, 0 * shifts, biases), "nearest")
 
-    def describe_map(self, pixels: Pixels) -> MapChannels:
+    def describe_map(self, pixels: Pixels, labels: Pixels) -> MapChannels:
         """Say what each channel holds, of a map that is aligned with the source."""
-        return self.driver.call(_describe_map, self._aligned(pixels))
+        return self.driver.call(_describe_map, self._aligned(pixels), labels)
 
-    def draw_map(self, pixels: Pixels) -> Float[Array, "h w c"]:
-        """Draw from one of a material's maps, levelled across seams. Masks keep their values."""
+    def draw_map(self, pixels: Pixels, labels: Pixels) -> Float[Array, "h w c"]:
+        """Draw from a material's map, levelled across seams, but for the channels of `labels`."""
         source, offsets = self._aligned(pixels), self.matches.offsets
         biases = self._biases(source.pixels, None)
         if self.kept is None or self.plan.tile:  # a hole has its surroundings to keep the contrast
             arrays = source, offsets, biases, self._patches(), self.kept
             biases = self.driver.call(restore_contrast, *arrays)
-        channels = self.driver.call(_describe_map, source)
+        channels = self.driver.call(_describe_map, source, labels)
         return self._draw(source, self.matches._replace(biases=biases), "smooth", channels)
 
     def with_offsets(self, offsets: Int[Array, "n m 2"]) -> "NearestNeighbourField":
@@ -275,25 +275,20 @@ def _favour(
     return jnp.where(labels.error(places, sources) > 0.5, np.float32(_WRONG_LABEL), 1)
 
 
-def _describe_map(source: Source) -> MapChannels:
-    """Find each channel's range, and tell masks and labels from smooth maps by their steps.
-
-    Eight bits make a smooth map flat too, but then its steps are small beside its range. A smooth
-    map in sixteen bits has far more levels, so there the steps of labels may be smaller.
-    """
+def _describe_map(source: Source, labels: Bool[Array, " c"]) -> MapChannels:
+    """Find each channel's range, and add to the `labels` any mask, though its edges be soft."""
     pixels, usable = jax.lax.stop_gradient(source)
     pairs = jnp.stack([usable[:-1, :-1] & usable[1:, :-1], usable[:-1, :-1] & usable[:-1, 1:]])
 
-    def describe(plane: Float[Array, "h w"]) -> MapChannels:
+    def describe(plane: Float[Array, "h w"], labelled: Bool[Array, ""]) -> MapChannels:
         steps = abs(jnp.stack([plane[1:, :-1], plane[:-1, 1:]]) - plane[None, :-1, :-1])
         changes = jnp.sum(pairs & (steps > 1e-6))
-        step = jnp.sum(steps, where=pairs) / jnp.maximum(changes, 1)
+        abrupt = jnp.sum(steps, where=pairs) > _ROUNDING * changes
+        mask = abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs))
         least = jnp.min(plane, where=usable, initial=1)
-        most = jnp.max(plane, where=usable, initial=0)
-        abrupt = (step > _ROUNDING) | (step >= (most - least) / jnp.where(step < 0.5 / 255, 40, 5))
-        return MapChannels(least, most, abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs)))
+        return MapChannels(least, jnp.max(plane, where=usable, initial=0), labelled | mask)
 
-    return jax.vmap(describe, -1)(pixels)
+    return jax.vmap(describe, (-1, 0))(pixels, labels)
 
 
 def _follow(

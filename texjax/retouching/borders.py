@@ -93,7 +93,7 @@ def seamless(
             gap=piece.gap,
             maps=crops[1:],
         )
-        return redrawn(field, crops, piece.hole, keep_colours)
+        return redrawn(field, crops, piece.hole, photo.working)
 
     photo, changed = as_photo(image, material), _border_mask(shape, width, across)
     driver = driver_for(progress)
@@ -203,7 +203,7 @@ def extend(
         maps=layers[1:],
         outward=True,
     )
-    colour, *maps = redrawn(field, layers, hole, keep_colours)
+    colour, *maps = redrawn(field, layers, hole, photo.working)
     if tone is not None and not keep_colours:
         colour = blend(layers[0], _shaded(colour, tone, size), hole, plan)
     return driver.finish(photo.result([colour, *maps], hole, place))

@@ -138,10 +138,12 @@ def _continued(picture: np.ndarray, torus: list[int]) -> np.ndarray:
     return picture[rows][:, columns]
 
 
-def blend_map(picture: np.ndarray, field: NearestNeighbourField, hole: np.ndarray) -> np.ndarray:
+def blend_map(
+    picture: np.ndarray, labels: Pixels, field: NearestNeighbourField, hole: np.ndarray
+) -> np.ndarray:
     """Do as `blend` does for a material's map, which keeps its range, or a mask's values."""
-    drawn = np.asarray(field.draw_map(picture))[: len(picture), : picture.shape[1]]
-    least, most, flat = map(np.asarray, field.describe_map(picture))
+    drawn = np.asarray(field.draw_map(picture, labels))[: len(picture), : picture.shape[1]]
+    least, most, flat = map(np.asarray, field.describe_map(picture, labels))
     levelled = np.clip(blend(picture, drawn, hole, field.plan, robust=False), least, most)
     return np.where(hole[..., None], np.where(flat, drawn, levelled), picture)
 

@@ -9,7 +9,7 @@ piece. Its step in colour is then interpolated inward, as in seamless cloning (F
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
@@ -18,11 +18,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 from scipy import fft, ndimage
 
-from texjax.arrays import Shape, colour_of, opaque, round_up
-from texjax.inputs.masks import check_inpaint
+from texjax.arrays import Shape, colour_of, has_alpha, opaque, round_up
+from texjax.inputs.masks import check_inpaint, find_voids
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.methods import Guided, Settings, as_method
-from texjax.inputs.pictures import has_few_values
+from texjax.inputs.working import Working
 from texjax.io.weights import checked_backbone
 from texjax.ops.driver import Driver
 from texjax.patch.field import NearestNeighbourField
@@ -43,6 +43,8 @@ _TRIES = 4  # at most, for a fill that is as sharp as its surroundings
 _SOFT = 0.09  # the logarithm of the ratio of sharpness that is near enough
 _STEP = 512  # a crop is worked on at a multiple of this side, so that crops share programs
 _THIN = 6  # the depth of a hole that one small patch spans
+_MEETS = 1.5  # the step across a tile's edge, at most, over the steps beside it
+_DARK = 0.1  # a grey level below which hues are mostly noise
 _SPECK_WORK = 5  # the time for a pixel of a thin hole, over that for a pixel of a crop
 
 _PIECE = 16  # pixels a side, at most, of a thin hole that is copied at once
@@ -72,6 +74,7 @@ def inpaint(
     *,
     invert_mask: bool = False,
     grow: int = 0,
+    tile: bool = False,
     method: str | Method = "patch",
     preset: str = "fast",
     steps: int | None = None,
@@ -88,9 +91,11 @@ def inpaint(
     Args:
         image: An image or a `Material`. The result is the same, in NumPy arrays.
         mask: Light or true in the hole, at any size of the image's proportions. Without one, the
-            hole is where the image is not opaque.
+            hole is where the image is NaN, or else where it is not opaque. NaN outside it stays.
         invert_mask: Dark is the hole.
         grow: Widens the hole by so many pixels all round, to take in a fringe or a shadow.
+        tile: The image is a tile, so a hole at one edge goes on at the other. Without this, that is
+            taken to be so wherever the opposite edges already meet.
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
             `backbone`. `make_method` gives either too. Neither runs under `jit` or `vmap`.
         preset: "best" adds patch flow to "patch", and lets a material's maps count in the matching.
@@ -116,34 +121,101 @@ def inpaint(
     if name == "guided":
         guided = cast(Guided, as_method(method, "fast", steps))
         refine = partial(guided.refine_hole, checked_backbone(backbone))
-    photo = as_photo(image, material, hole)
-    layers, left = photo.layers(), hole.copy()
+    unknown = hole | find_voids(image)
+    photo, driver = as_photo(image, material, unknown), driver_for(progress)
+    layers = photo.layers()
+    if mask is not None and has_alpha(layers[0]):
+        layers[0][clear := _clear_part(layers[0], hole), -1] = 0
+        unknown &= ~clear
     for layer in layers:
-        layer[hole] = 0
+        layer[unknown] = 0
+    views = list(_views(hole & unknown, _wraps(layers[0], unknown, tile)))
+    shares = driver.split([int(part.sum()) for _, part in views])
+    for number, ((shift, part), share) in enumerate(zip(views, shares, strict=True)):
+        _roll([*layers, unknown], shift)
+        key_view = jax.random.fold_in(key, ~np.uint32(number)) if number else key
+        _fill_all(key_view, layers, unknown, part, photo.working, refine, preset == "best", share)
+        _roll([*layers, unknown], -shift)
+    return driver.finish(photo.result(layers, hole))
+
+
+def _clear_part(picture: np.ndarray, hole: np.ndarray) -> np.ndarray:
+    """Mark the part of the hole that lies in a clear background, by carrying outlines across it."""
+    clear = np.zeros_like(hole)
+    if (opaque(picture) | hole).all():
+        return clear
+    for box in ndimage.find_objects(ndimage.label(hole)[0]):
+        box = tuple(slice(max(side.start - _RING, 0), side.stop + _RING) for side in box)
+        distances, nearest = ndimage.distance_transform_edt(hole[box], return_indices=True)
+        shown = np.float32(opaque(picture[box])[tuple(nearest)])
+        width = 1 + 2 * round(distances.max() / 2)
+        clear[box] |= hole[box] & (ndimage.uniform_filter(shown, width) < 0.5)
+    return clear
+
+
+def _wraps(picture: np.ndarray, unknown: np.ndarray, tile: bool) -> np.ndarray:
+    """Tell for each axis whether the picture's edges meet, as its other rows and columns do."""
+
+    def meets(pixels: np.ndarray, missing: np.ndarray) -> bool:
+        known = ~missing[[-2, -1, 0, 1]].any(0)
+        before, across, after = abs(np.diff(pixels[[-2, -1, 0, 1]][:, known], axis=0)).sum((1, 2))
+        return bool(across < _MEETS * (before + after) / 2)
+
+    return np.array([meets(picture, unknown), meets(picture.swapaxes(0, 1), unknown.T)]) | tile
+
+
+def _views(hole: np.ndarray, wraps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield shifts of a tile, each with the part of the hole that it takes away from the edges.
+
+    The first shift puts the edges as far from the hole as they can be. A hole that runs all the way
+    round still crosses them, and takes up to three.
+    """
+    wraps = wraps & [hole[[0, -1]].any(), hole[:, [0, -1]].any()]
+    crowds = (ndimage.gaussian_filter1d(hole.mean(1 - n), 16, mode="wrap") for n in (0, 1))
+    first = np.array([-crowd.argmin() for crowd in crowds])
+    for turn in 0, 0.5, 0.25:
+        shift = (first + np.int32(turn * np.array(hole.shape))) * wraps
+        part = np.roll(hole, shift, (0, 1))
+        for view, wrapping in zip((part, part.T), wraps, strict=True):
+            if wrapping and turn != 0.25 and view[[0, -1]].any():
+                view[: len(view) // 8] = view[-(len(view) // 8) :] = False
+        if part.any():
+            yield shift, part
+        hole = hole & ~np.roll(part, -shift, (0, 1))
+
+
+def _roll(arrays: list[np.ndarray], shift: np.ndarray) -> None:
+    for array in arrays if shift.any() else ():
+        array[...] = np.roll(array, shift, (0, 1))
+
+
+def _fill_all(
+    key: PRNGKeyArray,
+    layers: list[np.ndarray],
+    unknown: np.ndarray,
+    hole: np.ndarray,
+    working: Working,
+    refine: Callable[..., NearestNeighbourField] | None,
+    flow: bool,
+    driver: Driver,
+) -> None:
+    """Fill the hole in each layer, and take it out of what is `unknown`, all in place."""
     _, labels, deepest = _depths(hole)
     thin = hole & (deepest <= _THIN)[labels]
+    del labels
     parts = list(_parts(hole & ~thin))
-    driver, work = driver_for(progress), sum(math.prod(part.padded) for part in parts)
+    work = sum(math.prod(part.padded) for part in parts)
     specks, rest = driver.split([_SPECK_WORK * int(thin.sum()), work])
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    _fill_specks(random, layers, left, thin, specks, keep_colours=keep_colours)
+    _fill_specks(random, layers, unknown, thin, working, specks)
 
-    if (left & thin).any():
-        parts = list(_parts(left))
+    if (unknown & thin).any():
+        parts = list(_parts(unknown & hole))
     shares = rest.split([math.prod(part.padded) for part in parts])
     for number, (part, share) in enumerate(zip(parts, shares, strict=True)):
-        deep = part.depth > _THIN
-        _fill(
-            jax.random.fold_in(key, number),
-            [layer[part.crop] for layer in layers],
-            left[part.crop],
-            part,
-            refine if deep else None,
-            share,
-            flow=deep and preset == "best",
-            keep_colours=keep_colours,
-        )
-    return driver.finish(photo.result(layers, hole))
+        crops, deep = [layer[part.crop] for layer in layers], part.depth > _THIN
+        key_part, network = jax.random.fold_in(key, number), refine if deep else None
+        _fill(key_part, crops, unknown[part.crop], part, working, network, deep and flow, share)
 
 
 def _depths(hole: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -192,11 +264,10 @@ def _fill(
     layers: list[np.ndarray],
     hole: np.ndarray,
     part: _Part,
+    working: Working,
     refine: Callable[..., NearestNeighbourField] | None,
-    driver: Driver,
-    *,
     flow: bool,
-    keep_colours: bool,
+    driver: Driver,
 ) -> None:
     """Fill `part` of the hole in each layer, and take it out of `hole`, all in place."""
     usable, (_, mask, depth) = opaque(layers[0]) & ~hole, part
@@ -204,7 +275,7 @@ def _fill(
     nearest = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
     filled = [layer[tuple(nearest)] for layer in layers]
     if plan := plan_for(usable, depth):
-        plan, shaded = plan._replace(flow=flow), depth > _THIN and not keep_colours
+        plan, shaded = plan._replace(flow=flow), depth > _THIN and not working.keep_colours
         gains = gains_for_even_light(layers[0], usable, depth) if shaded else None
         if gains is not None:
             filled[0] = (layers[0] * gains)[tuple(nearest)]
@@ -231,13 +302,33 @@ def _fill(
         _, field, start = min(tries, key=lambda one: one[0])
         if refine:
             field = refine(key, field, jnp.asarray(start), usable, hole, driver)
-        filled = redrawn(field, filled, hole, keep_colours)
+        filled = redrawn(field, filled, hole, working)
         if gains is not None:
             filled[0] = np.clip(filled[0] / gains, 0, 1)
+        if not working.keep_colours and filled[0].shape[-1] > 2:
+            filled[0][mask, :3] = _within_hues(filled[0][mask, :3], layers[0][usable, :3])
     for layer, fill in zip(layers, filled, strict=True):
         layer[mask] = fill[mask]
     hole &= ~mask
     driver.finish(None)
+
+
+def _within_hues(
+    colours: Float[np.ndarray, "n 3"], known: Float[np.ndarray, "m 3"]
+) -> Float[np.ndarray, "n 3"]:
+    """Draw colours into the convex hull of the known hues, as levelling can push them out of it."""
+
+    def hues(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        grey = rgb.mean(-1, keepdims=True)
+        return (rgb - grey) / (grey + _DARK), grey
+
+    (own, grey), (theirs, _) = hues(colours), hues(known[:: 1 + len(known) // 2**17])
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    middle, directions = theirs.mean(0), np.cos(angles + np.c_[0:3] * 2 * np.pi / 3, dtype="f4")
+    directions /= np.quantile((theirs - middle) @ directions, 0.999, axis=0) + 1e-4
+    excess = reduce(np.maximum, ((own - middle) @ each for each in directions.T))
+    pulled = grey + (middle + (own - middle) / excess.clip(1)[:, None]) * (grey + _DARK)
+    return np.where(excess[:, None] > 1, pulled.clip(0, 1), colours)
 
 
 def _softness(picture: np.ndarray, part: np.ndarray, around: np.ndarray) -> float:
@@ -252,17 +343,15 @@ def _fill_specks(
     layers: list[np.ndarray],
     hole: Bool[np.ndarray, "h w"],
     thin: Bool[np.ndarray, "h w"],
+    working: Working,
     driver: Driver,
-    *,
-    keep_colours: bool,
 ) -> None:
     """Fill the `thin` part of the hole in each layer, and take it out of `hole`, all in place.
 
     A piece stays in the hole if it has no whole place nearby to come from.
     """
     pieces, colour, unusable = list(_pieces(thin)), colour_of(layers[0]), hole | ~opaque(layers[0])
-    smooth = [np.array([not keep_colours] * layers[0].shape[-1])]
-    smooth += [~(has_few_values(layer) | keep_colours) for layer in layers[1:]]
+    smooth = [np.array([not working.keep_colours]), *(~x for x in working.labels.values())]
     for (box, piece), share in zip(pieces, driver.split([1] * len(pieces)), strict=True):
         known = ~hole[box] & opaque(layers[0][box])
         rim = known & ndimage.binary_dilation(piece, iterations=2)

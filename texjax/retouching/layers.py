@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from texjax.arrays import Pixels
 from texjax.images import normals
+from texjax.inputs.masks import blanked
 from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, blend_map
 from texjax.runtime.stepwise import run_part
-from texjax.synthesis.resizing import at_size, nearest_at_size
+from texjax.synthesis.resizing import map_at_size, with_cut_out_bled
 
 
 class Photo(NamedTuple):
@@ -22,9 +22,9 @@ class Photo(NamedTuple):
 
     def layers(self) -> list[np.ndarray]:
         """Return the colour and each map, at one size. They may be the very arrays given."""
-        (colour,), maps = self.working.pictures, self.working.maps.values()
-        resized = nearest_at_size if self.working.keep_colours else at_size
-        return [np.require(resized(x, colour.shape[:2]), None, ["W"]) for x in (colour, *maps)]
+        (colour,), maps, labels = self.working.pictures, self.working.maps, self.working.labels
+        sized = [map_at_size(maps[name], colour.shape[:2], labels[name]) for name in maps]
+        return [np.require(each, np.float32, ["W"]) for each in (colour, *sized)]
 
     def result(
         self,
@@ -39,36 +39,28 @@ class Photo(NamedTuple):
             if working.normals[name].unit and not working.keep_colours:
                 layer[changed] = np.asarray(run_part(normals.normalised, layer[changed][None]))[0]
         colour, maps = working.restore(layers[0], drawn)
-        if working.rescaled:  # The way there and back rounds.
-            kept = ~changed[place][..., None]
-            for new, old in (colour, original.colour), *((maps[n], original.maps[n]) for n in maps):
-                if new[place].shape == old.shape:
-                    np.copyto(np.asarray(new)[place], np.asarray(old, np.float32), where=kept)
+        kept = ~changed[place][..., None]
+        for new, old in (colour, original.colour), *((maps[n], original.maps[n]) for n in maps):
+            if new[place].shape == old.shape:  # The way there and back rounds, and fills voids.
+                np.copyto(np.asarray(new)[place], np.asarray(old, np.float32), where=kept)
         return repack(self.given, np.asarray(colour), maps)
 
 
 def as_photo(given: object, options: MaterialOptions, hole: np.ndarray | None = None) -> Photo:
     """Take a photo in. With a `hole`, it is copied, and what was there affects no range or kind."""
-
-    def blanked(picture: Pixels) -> Pixels:
-        if hole is None:
-            return picture
-        copy = np.array(picture, np.float32)
-        if copy.shape[:2] == hole.shape:
-            copy[hole] = copy[np.unravel_index(np.argmin(hole), hole.shape)]
-        return copy
-
     colour, maps = unpack(given)
-    maps = {name: blanked(each) for name, each in maps.items()}
-    return Photo(given, to_working([blanked(colour)], maps, options))
+    if hole is not None:
+        colour, maps = blanked(colour, hole), {name: blanked(x, hole) for name, x in maps.items()}
+    return Photo(given, with_cut_out_bled(to_working([colour], maps, options)))
 
 
 def redrawn(
-    field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, keep_colours: bool
+    field: NearestNeighbourField, layers: list[np.ndarray], hole: np.ndarray, working: Working
 ) -> list[np.ndarray]:
     """Return the layers with their hole drawn from the field."""
-    if keep_colours:
+    if working.keep_colours:
         copies = (np.asarray(field.copy(x))[: len(hole), : hole.shape[1]] for x in layers)
         return [np.where(hole[..., None], *pair) for pair in zip(copies, layers, strict=True)]
     colour = blend(layers[0], field.draw(), hole, field.plan)
-    return [colour, *(blend_map(each, field, hole) for each in layers[1:])]
+    maps = zip(layers[1:], working.labels.values(), strict=True)
+    return [colour, *(blend_map(each, labels, field, hole) for each, labels in maps)]

@@ -19,7 +19,7 @@ from texjax.inputs.corners import check_corners
 from texjax.inputs.materials import Material, MaterialOptions, check_material, repack, unpack
 from texjax.inputs.memory import check_memory
 from texjax.inputs.normal_maps import KINDS, Normals, find_normals
-from texjax.inputs.pictures import has_few_values
+from texjax.inputs.pictures import holds_labels
 from texjax.inputs.ranges import from_unit, map_range, to_unit
 from texjax.inputs.tracing import concrete
 
@@ -79,7 +79,7 @@ def rectify(
         width, height = np.maximum(np.rint(sides * factors[:2].mean()), 1).astype(int)
         own = factors[:, None] * homography
         transparent = not is_map and alpha != "data" and has_alpha(picture)
-        nearest = has_few_values(picture) & is_map | keep_colours
+        nearest = np.asarray(holds_labels(picture)) & is_map | keep_colours
         return _warped(picture, own, (int(height), int(width)), transparent, nearest)
 
     def cut_map(name: str) -> np.ndarray:

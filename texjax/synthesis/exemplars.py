@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -23,7 +24,7 @@ from texjax.inputs.guides import GuideOptions
 from texjax.inputs.materials import Material
 from texjax.inputs.memory import check_memory
 from texjax.inputs.normal_maps import Normals
-from texjax.inputs.pictures import AS_DATA
+from texjax.inputs.pictures import AS_DATA, by_channel, is_grey
 from texjax.inputs.requests import Request, listed
 from texjax.inputs.tracing import is_traced, readable, surely
 from texjax.inputs.working import Working, to_working
@@ -31,7 +32,7 @@ from texjax.losses.guided_correspondence import GuideMaps
 from texjax.patch.fast import has_room
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.runtime.stepwise import run_part
-from texjax.synthesis.resizing import at_size, at_sizes, nearest_at_size
+from texjax.synthesis.resizing import at_sizes, map_at_size, nearest_at_size, with_cut_out_bled
 
 # Bytes for each value of a picture, in the copies that exist at once. The true peak is higher, so
 # no work is refused that would have fitted.
@@ -54,18 +55,22 @@ class Prepared(NamedTuple):
     def maps(self) -> Mapping[str, Pixels]:
         return self.working.maps
 
-    def with_maps(self, change: Callable[[Pixels], Pixels]) -> "Prepared":
-        maps = {name: change(picture) for name, picture in self.maps.items()}
+    def with_maps(self, change: Callable[[Pixels, Pixels], Pixels]) -> "Prepared":
+        """Replace each map by `change(map, its channels of labels)`."""
+        maps = {name: change(each, self.working.labels[name]) for name, each in self.maps.items()}
         return self._replace(working=self.working._replace(maps=maps))
 
     def finish(self, result: Result) -> Array | Material:
         """Draw the maps by the result's field, and undo what `prepare` did."""
         (image, field), drawn = result, {}
         if field is not None:
-            kinds = self.working.normals
-            drawn = {name: self._draw_map(field, kinds[name], m) for name, m in self.maps.items()}
+            kinds, labels = self.working.normals, self.working.labels
+            drawn = {n: self._draw_map(field, kinds[n], labels[n], m) for n, m in self.maps.items()}
             if self.working.keep_colours:
-                image = self._draw_map(field, Normals(), self.exemplar.pixels)
+                image = self._draw_map(field, Normals(), np.ones(1, bool), self.exemplar.pixels)
+        if self.request.options.method.neural:  # whose steps would part equal channels
+            grey = is_grey(self.exemplar.pixels)
+            image = jnp.where(grey, jnp.mean(image, -1, keepdims=True), image)
         if self.add_alpha:
             image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
         if self.strip:
@@ -73,14 +78,16 @@ class Prepared(NamedTuple):
         material = self.working.restore(image, drawn)
         return material if self.is_material else cast(Array, material.colour)
 
-    def _draw_map(self, field: NearestNeighbourField, kind: Normals, picture: Pixels) -> Array:
-        transforms, exact = self.exemplar.transforms, self.working.keep_colours
-        copies = augment(picture, transforms, interpolate=not exact)
+    def _draw_map(
+        self, field: NearestNeighbourField, kind: Normals, labels: Pixels, picture: Pixels
+    ) -> Array:
+        copied = partial(augment, picture, transforms := self.exemplar.transforms)
+        copies = jnp.asarray(by_channel(labels, partial(copied, interpolate=False), copied))
         if len(copies) > 1:
             copies = normals.turned(copies, kind, transforms, picture)
-        if exact:
+        if self.working.keep_colours:
             return field.copy(atlas.as_atlas(copies))
-        result = field.draw_map(atlas.as_atlas(copies))
+        result = field.draw_map(atlas.as_atlas(copies), labels)
         if kind.unit is False or picture.shape[-1] < 3:
             return result
         return jnp.where(kind.unit, normals.normalised(result), result)
@@ -90,6 +97,7 @@ def prepare(given: object, request: Request) -> Prepared:
     """Bring a checked exemplar to the range, the size and the layout that the core works in."""
     _check_memory(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
+    working = with_cut_out_bled(working)
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
     if options.method.neural:
@@ -160,10 +168,9 @@ def _at_their_sizes(
     working: Working, request: Request
 ) -> tuple[list[Pixels], Mapping[str, Pixels]]:
     options, shapes = request.options, request.exemplar_shapes
-    resized = nearest_at_size if working.keep_colours else at_size
-    maps = {name: resized(picture, shapes[0]) for name, picture in working.maps.items()}
+    maps = {n: map_at_size(each, shapes[0], working.labels[n]) for n, each in working.maps.items()}
     if working.keep_colours:
-        return list(map(resized, working.pictures, shapes)), maps
+        return list(map(nearest_at_size, working.pictures, shapes)), maps
     resampled, asked = bool(options.tile) or options.guides.augmented, options.scale is not None
     return at_sizes(working.pictures, shapes, resampled=resampled, asked=asked), maps
 
@@ -194,7 +201,7 @@ def _as_strip(prepared: Prepared, across: int) -> Prepared:
         kind: GuideMaps(strip.source(source), strip.target(target))
         for kind, (source, target, _) in prepared.guides.items()
     }
-    return prepared.with_maps(strip.source)._replace(
+    return prepared.with_maps(lambda picture, _: strip.source(picture))._replace(
         exemplar=exemplar._replace(
             pixels=strip.source(exemplar.pixels), mask=None if mask is None else strip.source(mask)
         ),
@@ -209,13 +216,16 @@ def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
     if surely(exact := _is_identity(stretch)):
         return prepared
 
-    def stretched(picture: Pixels) -> Array:
-        return jnp.where(exact, picture, run_part(warp, picture, stretch))
+    def stretched(picture: Pixels, labels: Pixels) -> Array:
+        warped = partial(run_part, warp, picture, stretch)
+        return jnp.where(
+            exact, picture, by_channel(labels, partial(warped, interpolate=False), warped)
+        )
 
     exemplar = prepared.exemplar
     mask = within(affine_positions(stretch, exemplar.shape), exemplar.shape)
     return prepared.with_maps(stretched)._replace(
-        exemplar=exemplar._replace(pixels=stretched(exemplar.pixels), mask=mask),
+        exemplar=exemplar._replace(pixels=stretched(exemplar.pixels, np.zeros(1, bool)), mask=mask),
         guides={
             kind: pair._replace(source=warp_guide(pair.source, kind, stretch))
             for kind, pair in prepared.guides.items()

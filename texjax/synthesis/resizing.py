@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from PIL import Image
 
 from texjax.arrays import Pixels, Shape, has_alpha, opaque
-from texjax.inputs.tracing import namespace, values_of
+from texjax.inputs.pictures import by_channel
+from texjax.inputs.tracing import either, namespace, readable, values_of
+from texjax.inputs.working import ALPHA, CUT_OUT, Working
 from texjax.ops.pyramid import blur, resize
 from texjax.runtime.stepwise import run_part
 
@@ -40,6 +42,21 @@ def at_sizes(
     return sized
 
 
+def with_cut_out_bled(working: Working) -> Working:
+    """Paint a cut-out's clear pixels like those that show, unless they hold colours of their own.
+
+    Its alpha is blended apart from its colour, and so may show what was under a clear pixel.
+    """
+    if CUT_OUT not in working.maps or working.keep_colours:
+        return working
+    colour, clear = readable(working.maps[CUT_OUT]), readable(working.maps[ALPHA]) == 0
+    xp = namespace(colour, clear)
+    blank = xp.where(clear, colour, 0).max((0, 1)) == xp.where(clear, colour, 1).min((0, 1))
+    shown = xp.concat([colour, ~clear], axis=-1)
+    bled = either(blank.all(), lambda: run_part(_bleed_colours, shown)[..., :-1], lambda: colour)
+    return working._replace(maps={**working.maps, CUT_OUT: bled})
+
+
 def at_size(picture: Pixels, shape: tuple[int, ...], *, weighted: bool = False) -> Pixels:
     """Resize by a cubic filter. If `weighted`, transparent pixels' colours don't count."""
     picture = picture.astype(np.float32, copy=False)
@@ -55,6 +72,15 @@ def at_size(picture: Pixels, shape: tuple[int, ...], *, weighted: bool = False) 
         colour = sized[..., :-2] / sized[..., -1:].clip(1e-3)
         sized = namespace(sized).concat([colour, sized[..., -2:-1]], axis=-1)
     return sized.clip(0, 1, out=sized) if isinstance(sized, np.ndarray) else sized.clip(0, 1)
+
+
+def map_at_size(picture: Pixels, shape: tuple[int, ...], labels: Pixels) -> Pixels:
+    """Resize a material's map, so that its channels of `labels` keep their values."""
+    if picture.shape[:2] == shape:
+        return picture.astype(np.float32, copy=False)
+    return by_channel(
+        labels, lambda: nearest_at_size(picture, shape), lambda: at_size(picture, shape)
+    )
 
 
 def nearest_at_size(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
