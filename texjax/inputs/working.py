@@ -74,10 +74,17 @@ def to_working(
 
 
 def _is_cut_out(picture: Pixels) -> Pixels:
-    """Tell whether much of a picture is clear, and some is solid."""
+    """Tell whether a picture is mostly clear or solid, or has no colours where it is clear."""
     alpha = readable(picture)[..., -1]
     clear, solid = (abs(alpha) < 0.02).mean(), (abs(alpha - 1) < 0.1).mean()
-    return (clear > 0.01) & (solid > 0.01) & (clear + solid > 0.5)
+    blank = is_blank(colour_of(readable(picture)), alpha[..., None] == 0)
+    return (clear > 0.01) & (solid > 0.01) & ((clear + solid > 0.5) | blank)
+
+
+def is_blank(colour: Pixels, where: Pixels) -> Pixels:
+    """Tell whether a picture has one colour wherever `where` is true, as under clear pixels."""
+    xp = namespace(colour, where)
+    return (xp.where(where, colour, 0).max((0, 1)) == xp.where(where, colour, 1).min((0, 1))).all()
 
 
 def _on_a_background(picture: Pixels) -> Pixels:

@@ -31,6 +31,7 @@ STRIDE = 32  # pixels for each matrix of a condition
 
 _WEIGHT = 0.3  # of the co-occurrence loss, which the paper doesn't give
 _MIXED = 0.25  # the share of small's conditions that are a mix of two, as a morph's are
+_TOWARD_MEAN = 0.12  # of small's random guide. More leaves no part of a result pure.
 _CROPS = 2000  # which the paper's 120 epochs pass over
 
 tensor_of = jax.jit(cooccurrence_tensor, static_argnames="stride")
@@ -82,6 +83,18 @@ class Cooccurrences(Conditioning):
         terms = *shared, LossTerm("cooccurrence", _WEIGHT, _matrix_loss)
         on_pixels = "l1", "grain", "sketch", "cooccurrence"
         return tuple(_blurred(term) if term.name in on_pixels else term for term in terms)
+
+
+@dataclass(frozen=True)
+class GentleCooccurrences(Cooccurrences):
+    """For the small preset, whose random guide must change as slowly as its crops' conditions."""
+
+    def default(self, key: PRNGKeyArray, constants: Constants, shape: Shape) -> Array:
+        """Keep off the exemplar's rim, whose extremes draw a grid if they fill more than a crop."""
+        tensor, (rows, columns) = constants["tensor"], (-(-side // STRIDE) for side in shape)
+        inner = tensor[1:-1, 1:-1] if min(tensor.shape[:2]) > 2 else tensor
+        found = local_mean(read(inner, wander(key, inner.shape, (rows, columns), 1.5, 0.25)), 0.9)
+        return found + _TOWARD_MEAN * (tensor.mean((0, 1), keepdims=True) - found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,7 +205,15 @@ class Cooc(Published):
 
 PRESETS = {
     "fast": Fast(conditioning=Cooccurrences()),
-    "small": Cooc(steps=10_000, batch=4, width=32, crop=64, largest_exemplar=320, **SMALL_GAN),
+    "small": Cooc(
+        conditioning=GentleCooccurrences(),
+        steps=10_000,
+        batch=4,
+        width=32,
+        crop=64,
+        largest_exemplar=320,
+        **SMALL_GAN,
+    ),
     "paper": Cooc(),
 }
 

@@ -83,7 +83,7 @@ class NearestNeighbourField(NamedTuple):
 
     def describe_map(self, pixels: Pixels, labels: Pixels) -> MapChannels:
         """Say what each channel holds, of a map that is aligned with the source."""
-        return self.driver.call(_describe_map, self._aligned(pixels), labels)
+        return self._described(self._aligned(pixels), labels)
 
     def draw_map(self, pixels: Pixels, labels: Pixels) -> Float[Array, "h w c"]:
         """Draw from a material's map, levelled across seams, but for the channels of `labels`."""
@@ -92,8 +92,12 @@ class NearestNeighbourField(NamedTuple):
         if self.kept is None or self.plan.tile:  # a hole has its surroundings to keep the contrast
             arrays = source, offsets, biases, self._patches(), self.kept
             biases = self.driver.call(restore_contrast, *arrays)
-        channels = self.driver.call(_describe_map, source, labels)
+        channels = self._described(source, labels)
         return self._draw(source, self.matches._replace(biases=biases), "smooth", channels)
+
+    def without_pixels(self) -> "NearestNeighbourField":
+        """Let go of the source's pixels, which drawing from any other picture doesn't need."""
+        return self._replace(source=self.source._replace(pixels=self.source.pixels[..., :0]))
 
     def with_offsets(self, offsets: Int[Array, "n m 2"]) -> "NearestNeighbourField":
         """Take these offsets, and find the shifts and the biases that hide their seams."""
@@ -123,6 +127,9 @@ class NearestNeighbourField(NamedTuple):
         """Return a soft mask of about half of the result: where the seam error is highest."""
         arrays = self.source, self.matches.offsets, self._patches()
         return self.driver.call(_worst_seams, *arrays, shape=self.shape, size=size)
+
+    def _described(self, source: Source, labels: Pixels) -> MapChannels:
+        return self.driver.call(_describe_map, source, labels, every=1 + self.plan.atlas[0] // 1025)
 
     def _patches(self, level: int = 0) -> PatchGrid:
         return self.plan.patches(level, self.driver)
@@ -275,20 +282,28 @@ def _favour(
     return jnp.where(labels.error(places, sources) > 0.5, np.float32(_WRONG_LABEL), 1)
 
 
-def _describe_map(source: Source, labels: Bool[Array, " c"]) -> MapChannels:
-    """Find each channel's range, and add to the `labels` any mask, though its edges be soft."""
+def _describe_map(source: Source, labels: Bool[Array, " c"], *, every: int) -> MapChannels:
+    """Find each channel's range, and add to the `labels` any mask, though its edges be soft.
+
+    To spare memory, nothing is made that has more than one in `every` of the rows.
+    """
     pixels, usable = jax.lax.stop_gradient(source)
-    pairs = jnp.stack([usable[:-1, :-1] & usable[1:, :-1], usable[:-1, :-1] & usable[:-1, 1:]])
 
-    def describe(plane: Float[Array, "h w"], labelled: Bool[Array, ""]) -> MapChannels:
-        steps = abs(jnp.stack([plane[1:, :-1], plane[:-1, 1:]]) - plane[None, :-1, :-1])
-        changes = jnp.sum(pairs & (steps > 1e-6))
-        abrupt = jnp.sum(steps, where=pairs) > _ROUNDING * changes
-        mask = abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs))
-        least = jnp.min(plane, where=usable, initial=1)
-        return MapChannels(least, jnp.max(plane, where=usable, initial=0), labelled | mask)
+    def with_neighbours(array: Array) -> tuple[Array, Array]:
+        here, below = array[: -1 : every**2], array[1 :: every**2]
+        return here[None, :, :-1], jnp.stack([below[:, :-1], here[:, 1:]])
 
-    return jax.vmap(describe, (-1, 0))(pixels, labels)
+    pairs = jnp.logical_and(*with_neighbours(usable))[..., None]
+    steps = pairs * abs(jnp.subtract(*with_neighbours(pixels)))
+    changes = jnp.sum(steps > 1e-6, (0, 1, 2))
+    abrupt = jnp.sum(steps, (0, 1, 2)) > _ROUNDING * changes
+    mask = abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs))
+
+    # XLA would copy all the map to reduce it under a mask. The rows left over are the frame's.
+    rows = [np.s_[first : len(pixels) // every * every : every] for first in range(every)]
+    least = reduce(jnp.minimum, (jnp.where(usable[n][..., None], pixels[n], 1) for n in rows))
+    most = reduce(jnp.maximum, (jnp.where(usable[n][..., None], pixels[n], 0) for n in rows))
+    return MapChannels(least.min((0, 1)), most.max((0, 1)), labels | mask)
 
 
 def _follow(

@@ -5,7 +5,6 @@ from the samples by patch synthesis. `io/container.py` has the file's layout.
 """
 
 import itertools
-import logging
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -45,12 +44,12 @@ from texjax.runtime.stepwise import driver_for
 
 _GOOD, _POOR = 35, 10  # qualities: what samples are budgeted at, and the least that they settle for
 _CRISP = 0.93  # of a picture's steps from pixel to pixel
+_SHARP = 0.87  # and the least share of them that a file may come back with
 _FINE = 90  # a quality that loses no grain
 _LEAST_COST = 0.025  # of a raw value's bits. A codec that is given less smooths the grain away.
 _SMALLEST_SAMPLE = 48  # pixels a side
 _FEWEST_HOLES = 0.2  # as a share of the picture; less isn't worth their seams
 _FOR_MINOR = 0.15  # the most of a file that faint, small structures may take
-_BLURS = 0.5, 0.7, 1.0, 1.5, 2.0, 3.0  # in pixels, for when the lowest quality is too large
 _CAUTION = 2.5  # in a scene, where little is texture
 _UNEVEN, _SCENE = (0.03, 0.55), (0.095, 0.6)  # unevenness that needs a tone, and that of a scene
 
@@ -87,11 +86,11 @@ def compress(
     """Store an image or a clip in at most `ratio` of its raw 8-bit pixels' bytes.
 
     If all of it fits at a good quality, all of it is stored. Otherwise structure is, with the
-    samples of texture that fit, and `decompress` synthesises the rest. If even the lowest quality
-    is too large, the pixels are blurred a little, and that is logged.
+    samples of texture that fit, and `decompress` synthesises the rest. The file is decoded to
+    see that it is sharp.
 
     Raises:
-        InputError: if the ratio can't be met. The message has `name`, and the smallest that can.
+        InputError: if no sharp file fits. The message has `name`, and the least ratio that can.
     """
     key, frames = concrete_key(key), as_frames(source, name, 1)
     check_ratio(ratio)
@@ -137,48 +136,44 @@ class _Encoder:
         region = Region(self.colours, free, len(self.frames), BLOCK)
         crisp = self.crisp_quality()
         good = max(len(self.file(whole, crisp)), _LEAST_COST * values)
-        if good <= self.limit or len(self.file(whole, _FINE)) <= self.limit:
-            return whole, self.fitted(whole)[1]
+        fits = good <= self.limit or len(self.file(whole, _FINE)) <= self.limit
+        if fits and self.is_sharp(data := self.fitted(whole)[1]):
+            return whole, data
 
-        least = choose(key, region, {_SMALLEST_SAMPLE: 1})
-        last_resorts = [_with_samples(since, least)] * bool(least) + [whole]
-        smallest = min(len(self.file(kinds, 0)) for kinds in last_resorts)
-        if smallest > self.limit:
-            return self.softened(last_resorts, smallest, name)
-        tone = self.tone(free)
+        least, tone = choose(key, region, {_SMALLEST_SAMPLE: 1}), self.tone(free)
+        last_resorts = [whole] + [_with_samples(since, least)] * bool(least)
         structure = len(self.file(since, crisp, tone))
         area = max(self.limit - structure, self.limit / 3) / good * free.size
         if least and free.mean() - area / free.size > _FEWEST_HOLES:
-            for choice in itertools.chain(_choices(key, region, area, driver), [least]):
-                kinds = _with_samples(since, choice)
-                quality, data = self.fitted(kinds, tone)
-                if quality >= _POOR:
-                    return kinds, data
-        else:
             last_resorts.reverse()
-        options = [
-            (kinds, *self.fitted(kinds, each)) for each in (tone, b"") for kinds in last_resorts
-        ]
-        return next((kinds, data) for kinds, quality, data in options if quality >= 0)
-
-    def softened(
-        self, last_resorts: list[np.ndarray], smallest: int, name: str
-    ) -> tuple[np.ndarray, bytes]:
-        """Store the source with the least blur that fits. `smallest` is its size without any."""
-        sizes = [smallest]
-        for blur, kinds in itertools.product(_BLURS, last_resorts):
-            if len(data := self.file(kinds, 0, blur=blur)) <= self.limit:
-                logging.getLogger("texjax").warning(
-                    "%s is softened to fit. A ratio of %g would spare that.",
-                    name,
-                    self.ratio_for(smallest),
-                )
+            for choice in _choices(key, region, area, driver):
+                quality, data = self.fitted(kinds := _with_samples(since, choice), tone)
+                if quality >= _POOR and self.is_sharp(data):
+                    return kinds, data
+        for thumbnail, kinds in itertools.product(dict.fromkeys([tone, b""]), last_resorts):
+            quality, data = self.fitted(kinds, thumbnail)
+            if quality >= 0 and self.is_sharp(data):
                 return kinds, data
-            sizes.append(len(data))
-        raise InputError(
-            f"{name} can't be stored at that ratio. The smallest that it can is "
-            f"{self.ratio_for(min(sizes)):g}, or {min(sizes)} bytes."
-        )
+        files = [(kinds, self.least_sharp_file(kinds)) for kinds in last_resorts]
+        kinds, data = min(((k, file) for k, file in files if file), key=lambda pair: len(pair[1]))
+        if len(data) > self.limit:
+            raise InputError(
+                f"{name} would be blurred at that ratio. The smallest that keeps it sharp is "
+                f"{self.ratio_for(len(data)):g}, or {len(data)} bytes."
+            )
+        return kinds, data
+
+    def is_sharp(self, data: bytes) -> bool:
+        """Tell whether a file's first frame, once decoded, keeps enough of the source's steps."""
+        frames = _decoded(container.unpack(data, ""), "the file", None, count=1)
+        return _steps(frames[0]) >= _SHARP * _steps(self.colours[0])
+
+    def least_sharp_file(self, kinds: np.ndarray) -> bytes | None:
+        """Find the lowest quality that is sharp, and return its file. Stored whole, one is."""
+        qualities = [*range(0, LOSSLESS, 4), *[LOSSLESS] * (not self.blank.rate)]
+        last = len(qualities) - (kinds == STRUCTURE).all()
+        at = bisect_left(qualities, True, 0, last, key=lambda q: self.is_sharp(self.file(kinds, q)))
+        return self.file(kinds, qualities[at]) if at < len(qualities) else None
 
     def ratio_for(self, size: int) -> float:
         """Return the ratio that allows `size` bytes, rounded up to three digits."""
@@ -192,8 +187,7 @@ class _Encoder:
 
         def keeps(quality: int) -> bool:
             back = container.decode_picture(container.encode_picture(part, quality), part.shape)
-            ours, theirs = (np.sum(np.diff(floats(x), axis=0) ** 2) for x in (back, part))
-            return bool(ours >= _CRISP**2 * theirs)
+            return _steps(back) >= _CRISP * _steps(part)
 
         qualities = [] if self.blank.rate else range(_GOOD, _FINE - 10, 10)
         return next(filter(keeps, qualities), max(qualities, default=_GOOD))
@@ -212,12 +206,11 @@ class _Encoder:
         quality = bisect_left(qualities, True, key=lambda q: len(file(q)) > self.limit) - 1
         return quality, file(max(quality, 0))
 
-    def file(self, kinds: np.ndarray, quality: int, tone: bytes = b"", blur: float = 0) -> bytes:
+    def file(self, kinds: np.ndarray, quality: int, tone: bytes = b"") -> bytes:
         """Encode a whole file. Holes are made flat, and then cost almost nothing."""
         since = np.where(kinds == HOLE, 1 << 16, kinds - STRUCTURE)
         first = in_pixels(since, self.frames.shape[1:])
-        frames = (_blurred(frame, blur) if blur else frame for frame in self.colours)
-        kept = (np.where(first[..., None] <= n, f, self.mean) for n, f in enumerate(frames))
+        kept = (np.where(first[..., None] <= n, f, self.mean) for n, f in enumerate(self.colours))
         if self.blank.rate:
             stream = container.encode_clip(kept, self.frames.shape, quality)
         else:
@@ -253,8 +246,10 @@ def _structure_since(frames: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _blurred(frame: np.ndarray, sigma: float) -> np.ndarray:
-    return eight_bits(ndimage.gaussian_filter(floats(frame), (sigma, sigma, 0)))
+def _steps(frame: np.ndarray) -> float:
+    """Measure the root of the sum of the squared steps between neighbouring 8-bit pixels."""
+    steps = (np.diff(frame.astype(np.int16), axis=axis) for axis in (0, 1))
+    return math.sqrt(sum(np.einsum("hwc,hwc->", each, each, dtype=np.int64) for each in steps))
 
 
 def _with_samples(since: np.ndarray, choice: Choice) -> np.ndarray:
@@ -275,20 +270,28 @@ def decompress(
     if not isinstance(data, bytes | bytearray):
         raise InputError(f"{name} must be a file's bytes, not {type(data).__name__}.")
     packed = container.unpack(bytes(data), name)
-    count, height, width, channels = packed.shape
-    shape, tone, alpha = (height, width, 1 if channels < 3 else 3), None, []
+    frames, alpha = _decoded(packed, name, progress), []
+    if packed.alpha:
+        with container.decoding(name):
+            alpha = [container.decode_picture(packed.alpha, (*packed.shape[1:3], 1))]
+    return Clip(frames, packed.rate) if packed.rate else floats(np.dstack([frames[0], *alpha]))
+
+
+def _decoded(
+    packed: Packed, name: str, progress: Progress | None, count: int | None = None
+) -> np.ndarray:
+    """Decode the colours of the first `count` frames, or of all, and fill their holes."""
+    shape, tone = (*packed.shape[1:3], 1 if packed.shape[3] < 3 else 3), None
     with container.decoding(name):
         if packed.rate:
-            frames = container.decode_clip(packed.kept, (count, *shape))
+            frames = container.decode_clip(packed.kept, (packed.shape[0], *shape))[:count]
         else:
             frames = container.decode_picture(packed.kept, shape)[None].copy()
         if packed.tone:
             tone = floats(container.decode_picture(packed.tone, (*_tone_shape(shape), shape[2])))
-        if packed.alpha:
-            alpha = [container.decode_picture(packed.alpha, (height, width, 1))]
     if (packed.kinds == SAMPLE).any():
         _fill(frames, packed, tone, name, progress)
-    return Clip(frames, packed.rate) if packed.rate else floats(np.dstack([frames[0], *alpha]))
+    return frames
 
 
 def _tone_shape(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -81,13 +81,13 @@ class Prepared(NamedTuple):
     def _draw_map(
         self, field: NearestNeighbourField, kind: Normals, labels: Pixels, picture: Pixels
     ) -> Array:
-        copied = partial(augment, picture, transforms := self.exemplar.transforms)
-        copies = jnp.asarray(by_channel(labels, partial(copied, interpolate=False), copied))
-        if len(copies) > 1:
-            copies = normals.turned(copies, kind, transforms, picture)
+        if len(transforms := self.exemplar.transforms) > 1:
+            copied = partial(augment, picture, transforms)
+            copies = by_channel(labels, partial(copied, interpolate=False), copied)
+            picture = atlas.as_atlas(normals.turned(copies, kind, transforms, picture))
         if self.working.keep_colours:
-            return field.copy(atlas.as_atlas(copies))
-        result = field.draw_map(atlas.as_atlas(copies), labels)
+            return field.copy(picture)
+        result = field.draw_map(picture, labels)
         if kind.unit is False or picture.shape[-1] < 3:
             return result
         return jnp.where(kind.unit, normals.normalised(result), result)

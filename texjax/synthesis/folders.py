@@ -1,5 +1,6 @@
 """Writing results to files: several from one picture, or some for each picture in a folder."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
 
 
+_REHEARSED = 2048**2  # pixels. Tracing ahead keeps a copy of the exemplar, so a larger one isn't.
+
 Outcome = list[str] | InputError  # the files that were written, or why none were
 
 
@@ -53,7 +56,8 @@ def make_files(
     batched = request is not None and place is None and batch_memory(count) > 0
     if request is not None:
         subject, method = prepare(subject, request), request.options.method
-        if not method.neural and method.preset != "paper" and not batched:
+        small = max(map(math.prod, request.exemplar_shapes)) <= _REHEARSED
+        if not method.neural and method.preset != "paper" and small and not batched:
             kind = request.shape, request.options.tile, method.preset
             precompile(kind, lambda key: make(key, subject), key)
     made = many(

@@ -23,6 +23,7 @@ from texjax.inputs.requests import Options, Tile, check_request
 from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
 from texjax.ops.pyramid import resize
+from texjax.patch.field import Result
 from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
@@ -156,8 +157,9 @@ def _run(
         if start is not None:
             raise InputError("the patch method takes no start. Leave it out, or choose guided.")
         maps = prepared.working.matched_maps
-        result = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
-        return prepared.finish(result), []
+        image, field = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
+        field = field and field.without_pixels()
+        return prepared.finish(Result(image, field)), []
     problem = pose(method, prepared, backbone)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)

@@ -12,7 +12,7 @@ from PIL import Image
 from texjax.arrays import Pixels, Shape, has_alpha, opaque
 from texjax.inputs.pictures import by_channel
 from texjax.inputs.tracing import either, namespace, readable, values_of
-from texjax.inputs.working import ALPHA, CUT_OUT, Working
+from texjax.inputs.working import ALPHA, CUT_OUT, Working, is_blank
 from texjax.ops.pyramid import blur, resize
 from texjax.runtime.stepwise import run_part
 
@@ -50,10 +50,11 @@ def with_cut_out_bled(working: Working) -> Working:
     if CUT_OUT not in working.maps or working.keep_colours:
         return working
     colour, clear = readable(working.maps[CUT_OUT]), readable(working.maps[ALPHA]) == 0
-    xp = namespace(colour, clear)
-    blank = xp.where(clear, colour, 0).max((0, 1)) == xp.where(clear, colour, 1).min((0, 1))
-    shown = xp.concat([colour, ~clear], axis=-1)
-    bled = either(blank.all(), lambda: run_part(_bleed_colours, shown)[..., :-1], lambda: colour)
+    shown, blank = (
+        namespace(colour, clear).concat([colour, ~clear], axis=-1),
+        is_blank(colour, clear),
+    )
+    bled = either(blank, lambda: run_part(_bleed_colours, shown)[..., :-1], lambda: colour)
     return working._replace(maps={**working.maps, CUT_OUT: bled})
 
 
