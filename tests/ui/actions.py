@@ -106,3 +106,32 @@ def explored(page, action):
 
 def screenshot(locator):
     return decoded(locator.screenshot())[..., :3]
+
+
+def contrasts(page):
+    """WCAG's ratio for each text that can be seen, placeholders too, against what is behind it."""
+    return page.evaluate(
+        """() => {
+          const pen = document.createElement("canvas").getContext("2d");
+          const luminance = (colours) => {
+            for (pen.fillStyle of ["white", ...colours]) pen.fillRect(0, 0, 1, 1);
+            const [r, g, b] = [...pen.getImageData(0, 0, 1, 1).data].map((x) =>
+              x < 11 ? x / 3294.6 : ((x / 255 + 0.055) / 1.055) ** 2.4);
+            return 0.2126 * r + 0.7152 * g + 0.0722 * b + 0.05;
+          };
+          const behind = (e) =>
+            e ? [...behind(e.parentElement), getComputedStyle(e).backgroundColor] : [];
+          const ratios = {};
+          for (const e of document.querySelectorAll(".gradio-container *:not(:disabled)")) {
+            const own = [...e.childNodes].filter((n) => n.nodeType == 3).map((n) => n.data);
+            const text = e.placeholder || own.join("").trim();
+            const style = getComputedStyle(e, e.placeholder ? "::placeholder" : null);
+            const seen = e.checkVisibility({ opacityProperty: true, visibilityProperty: true });
+            if (!text || !seen || style.fontSize == "0px") continue;
+            if (e.closest("[aria-hidden=true]")) continue;
+            const pair = [behind(e), [...behind(e), style.color]].map(luminance);
+            ratios[text] = Math.max(...pair) / Math.min(...pair);
+          }
+          return ratios;
+        }"""
+    )

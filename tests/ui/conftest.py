@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import pytest
@@ -15,17 +16,20 @@ PATIENCE = 300_000  # milliseconds, as the first of anything compiles
 
 
 class Server(NamedTuple):
-    address: str
+    address: str  # as it is printed, with the token
     process: subprocess.Popen
     scratch: os.PathLike  # its folder for temporary files
 
+    @property
+    def origin(self):
+        return self.address.partition("/?")[0]
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory, quick_compiling):
-    """Started with settings that would make another Gradio app public."""
-    scratch = tmp_path_factory.mktemp("server")
+
+@contextmanager
+def serving(scratch, port=0):
+    """It is started with settings that would make another Gradio app public."""
     settings = {"GRADIO_SHARE": "True", "GRADIO_ALLOWED_PATHS": str(scratch), "TMPDIR": scratch}
-    line = [sys.executable, "-m", "texjax", "ui", "--port", "0"]
+    line = [sys.executable, "-m", "texjax", "ui", "--port", str(port)]
     with subprocess.Popen(line, stdout=subprocess.PIPE, env=os.environ | settings) as process:
         try:
             yield Server(process.stdout.readline().decode().strip(), process, scratch)
@@ -33,6 +37,12 @@ def server(tmp_path_factory, quick_compiling):
             process.wait(60)
         finally:
             process.kill()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory, quick_compiling):
+    with serving(tmp_path_factory.mktemp("server")) as started:
+        yield started
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +55,7 @@ def browser():
 @pytest.fixture
 def page(browser, server):
     """Whatever a test does on it, it must raise nothing, and ask nothing of another address."""
-    with browser.new_context(viewport={"width": 1400, "height": 1100}) as context:
+    with browser.new_context(viewport={"width": 1400, "height": 1100}, has_touch=True) as context:
         page, faults = context.new_page(), []
 
         def refuse(route):
@@ -53,7 +63,7 @@ def page(browser, server):
             route.abort()
 
         context.set_default_timeout(PATIENCE)
-        context.route(lambda url: not url.startswith(server.address + "/"), refuse)
+        context.route(lambda url: not url.startswith(server.origin + "/"), refuse)
         page.on("pageerror", faults.append)
         page.on("console", lambda m: "Content Security Policy" in m.text and faults.append(m.text))
         page.goto(server.address)

@@ -12,7 +12,7 @@ import socket
 import subprocess
 import sys
 import zipfile
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 import numpy as np
 import pytest
@@ -26,6 +26,7 @@ from tests.pictures import example, seam, smooth_map
 from tests.ui.actions import (
     assert_in_the_pages_terms,
     choose_method,
+    contrasts,
     decoded,
     drag,
     encoded,
@@ -41,6 +42,7 @@ from tests.ui.actions import (
     upload,
     use,
 )
+from tests.ui.conftest import serving
 
 RED, BLUE = (0.9, 0.1, 0.1), (0.1, 0.1, 0.9)
 SIDE = 96
@@ -172,6 +174,63 @@ def test_maps_stay_with_their_photo(page):
     page.get_by_label("Leave out n.png").click()
     listed("r.png")
 
+    use(page, "make", small("ice"), "second.png")
+    listed()
+    upload(page, "make-maps", **{"h.png": normal_map()})
+    listed("h.png")
+    use(page, "make", small("stones"), "third.png")
+    expect(page.locator("#make-listed")).to_contain_text("Set aside: r.png, h.png")
+
+
+def test_strokes_come_back_after_another_photo_and_a_pinch_zooms_without_drawing(page):
+    tab(page, "Paint")
+    strokes = page.locator("#remove-pad polyline")
+    drag(page, "remove-pad", (0.2, 0.2))
+    drag(page, "remove-pad", (0.4, 0.4))
+    page.click("#remove-examples [data-name=ice]")
+    expect(strokes).to_have_count(0)
+    for count in 2, 1:
+        page.click("#remove-pad [data-does=undo]")
+        expect(strokes).to_have_count(count)
+
+    browser, metrics = page.context.new_cdp_session(page), {"deviceScaleFactor": 1, "mobile": True}
+    browser.send("Emulation.setDeviceMetricsOverride", NARROW | metrics)
+    (sheet := page.locator("#remove-pad .sheet")).scroll_into_view_if_needed()
+    box = sheet.bounding_box()
+    for kind, reach in [("Start", 20), *(("Move", n) for n in range(30, 130, 10)), ("End", 0)]:
+        fingers = [
+            {"x": 195 + side * reach, "y": box["y"] + 100, "id": 1 + side} for side in (-1, 1)
+        ]
+        touch = {"type": f"touch{kind}", "touchPoints": fingers if reach else []}
+        browser.send("Input.dispatchTouchEvent", touch)
+    page.wait_for_function("visualViewport.scale > 1.5", timeout=20_000)
+    expect(strokes).to_have_count(1)
+
+
+def test_an_exr_is_shown_as_light_as_the_same_photo_in_a_png(page, tmp_path):
+    linear = (photo := small("stones")) ** 2.2
+    linear[0, 0] = 50
+    texjax.write_image(tmp_path / "a.exr", linear)
+    use(page, "make", (tmp_path / "a.exr").read_bytes(), "a.exr")
+    expect(page.locator("#make-pad .sheet")).to_have_attribute("style", "--proportions: 1")
+    shown = page.request.get(urljoin(page.url, page.get_attribute("#make-pad img", "src"))).body()
+    assert abs(decoded(shown) - photo).mean() < 0.01
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_all_text_has_the_contrast_that_wcag_asks_for(page, scheme):
+    page.emulate_media(color_scheme=scheme)
+    page.add_style_tag(content="* { transition: none !important }")
+    page.wait_for_function(f"document.body.classList.contains('dark') == {int(scheme == 'dark')}")
+    fill(page, Seed=-1)
+    refused(page, "make", "-1")
+    for name in "Make", "Paint", "Lay out a texture":
+        tab(page, name)
+        expect(page.locator(".pad .sheet img").locator("visible=true").first).to_be_visible()
+        ratios = contrasts(page)
+        assert len(ratios) > 10
+        assert {text: ratio for text, ratio in ratios.items() if ratio < 4.5} == {}
+
 
 def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
     for boxes, message in [
@@ -302,12 +361,12 @@ def test_labels_lay_a_texture_out(page):
     tab(page, "Paint", "Lay out a texture")
     use(page, "layout", colours * (0.5 + example("leaves").mean(-1, keepdims=True) / 2))
     fill(page, Size=256)
-    drag(page, "layout-pad", (0.25, 0), (0.25, 0.99), size=40)
+    drag(page, "layout-pad", (0.25, 0.5))  # which stands for all the red half
     drag(page, "layout-canvas", (0.01, 0.8), (0.99, 0.8), size=40)
     press(page, "layout")
     red, _, blue = np.moveaxis(decoded(saved(page, "layout-view")), -1, 0)
     assert np.mean((red > blue)[170:]) > 0.9
-    assert np.mean((red > blue)[:130]) < 0.3
+    assert np.mean((red > blue)[:130]) < 0.05
 
 
 def leafiness(image):
@@ -390,13 +449,24 @@ def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, 
     photo, status = small("ice"), page.locator("#train-status")
     opened = page.locator("#explore-generators [aria-pressed=true]")
     renewed(page, "explore-links", lambda: tab(page, "Explore"))
+    for name in "notes.txt", "bad.safetensors":
+        upload(page, "explore-run", **{name: b"neither a photo nor a generator"})
+        expect(page.locator("#explore-refusal")).to_contain_text(name)
+    tab(page, "Train on your own photo")
+    expect(page.locator("#train-pad .sheet img")).to_be_visible(timeout=20_000)
+    tab(page, "Steer a generator")
     upload(page, "explore-run", **{"pond.png": photo})
     expect(page.locator("#train-caption")).to_be_visible()
     expect(page.locator("#train-caption")).to_contain_text("pond.png")
     page.get_by_label("small: the paper's method").check()
     page.locator("#train-length [type=range]").fill("1")
     page.click("#train-start")
-    expect(status.locator("progress[value]")).to_be_visible()
+    expect(status.locator("progress")).to_be_visible()
+    page.reload()
+    tab(page, "Explore", "Train on your own photo")
+    expect(status.locator("progress")).to_be_visible()
+    page.click("#train-start")
+    expect(status).to_contain_text("still under way")
     expect(opened).to_contain_text("pond-small")
     expect(opened).to_be_visible()
     texture = decoded(saved(page, "explore-links"))
@@ -451,6 +521,8 @@ def test_on_a_dark_phone_results_and_errors_are_in_view_and_so_is_the_chosen_bin
 
 def ask(server, path, method="GET", body=None, **headers):
     connection = http.client.HTTPConnection(urlsplit(server.address).netloc, timeout=60)
+    cookie = f"texjax-{urlsplit(server.address).port}={server.address.partition('=')[2]}"
+    headers = {"Cookie": cookie} | headers
     try:
         connection.request(method, path, body, {k.replace("_", "-"): v for k, v in headers.items()})
         answer = connection.getresponse()
@@ -472,11 +544,17 @@ def test_it_serves_no_file_but_its_results_and_to_no_other_site(server):
         assert ask(server, f"/gradio_api/file={path}")[0] == 404
     assert ask(server, "/results/../../private.txt")[0] == 404
     assert ask(server, "/results/")[0] == 404
-    assert ask(server, "/config", Origin=server.address)[0] == 200
+    assert ask(server, "/config", Origin=server.origin)[0] == 200
     assert ask(server, "/config", Origin="http://example.invalid")[0] == 403
     assert ask(server, "/config", Host="example.invalid")[0] == 400
     assert json.loads(ask(server, "/config")[1])["analytics_enabled"] is False
     assert urlsplit(server.address).hostname == "127.0.0.1"
+
+
+@pytest.mark.parametrize("path", ["/", "/config", "/gradio_api/queue/join", "/?token=%C3%A9"])
+def test_nothing_is_served_without_the_token(server, path):
+    cookie = f"texjax-{urlsplit(server.address).port}=guess"
+    assert ask(server, path, Cookie="")[0] == ask(server, path, "POST", Cookie=cookie)[0] == 403
 
 
 def test_uploads_are_limited(server):
@@ -491,9 +569,21 @@ def test_a_port_that_is_taken_is_named():
             run(f"ui --port {port}")
 
 
-def test_ctrl_c_stops_it_with_a_browser_open_and_leaves_no_file(server, page):
+def test_ctrl_c_leaves_no_file_and_after_a_restart_an_open_tab_says_so(server, page):
     """This must come last."""
+    use(page, "make", small("stones"))
+    page.wait_for_timeout(1000)  # A request that fails would have Gradio reload the page later.
     assert list(server.scratch.glob("texjax-*"))
     server.process.send_signal(signal.SIGINT)
     assert server.process.wait(60) == 130
     assert not list(server.scratch.glob("texjax-*"))
+
+    with serving(server.scratch, urlsplit(server.address).port) as again:
+        page.context.request.get(
+            again.address
+        )  # as another tab would, whose cookie this one shares
+        refused(page, "make", "has lost this tab's photo")
+        page.context.clear_cookies()
+        page.click("#make-start")
+        expect(page.locator("#restarted")).to_contain_text("photo and maps are gone")
+        expect(page.locator("#make-view figure")).to_have_count(0)

@@ -12,6 +12,7 @@ import texjax
 from texjax.arrays import Pixels
 from texjax.cli import files, options, terminal
 from texjax.errors import InputError
+from texjax.inputs.memory import check_programs
 from texjax.inputs.numbers import check_seed, parse_size
 from texjax.inputs.pictures import as_grey
 from texjax.io.input_files import Exemplars
@@ -27,6 +28,8 @@ _RUN = (
     f"{', '.join(texjax.examples.GENERATORS + texjax.examples.SMALL_GENERATORS)}. "
     "The small ones are the papers' methods, and the others texjax's own fast preset."
 )
+_NETWORK_BYTES = 200_000_000  # for one block
+
 Run = Annotated[str, Argument(metavar="RUN", help=_RUN)]
 Towards = Annotated[
     str | None, Option(metavar="IMAGE|X,Y", help="cooc: a second picture, or spot on the exemplar.")
@@ -109,6 +112,8 @@ def sample(
         return generator.sample(key, shape, varied, times=times)
 
     generator.model.canvas(shape)
+    needed = _NETWORK_BYTES + 12 * shape[0] * shape[1] * generator.exemplar.shape[-1]
+    check_programs(0, needed, f"making {shape[1]}x{shape[0]}", "Choose a smaller size.")
     like = Exemplars([np.asarray(generator.exemplar)], generator.bits, generator.profile)
     outputs = OutputFiles(output, count, like)
     outputs.check(shape, inputs)

@@ -8,8 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from texjax.errors import InputError
+from texjax.inputs.tracing import is_traced
 
 _ALWAYS_FREE = 300_000_000  # bytes; less than this is not worth asking about
+_COMPILING = 300_000_000  # bytes, which a first call takes and a later one may not
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory", re.I)
 
@@ -17,10 +19,22 @@ _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot alloc
 def check_memory(needed: float, work: str, remedy: str) -> None:
     """Refuse work that needs more bytes than are free, before the system kills it for them."""
     if needed > _ALWAYS_FREE and needed > (free := free_memory()):
+        import psutil
+
+        held = psutil.Process().memory_info().rss
         raise InputError(
-            f"{work} needs about {needed / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "
-            f"is free. {remedy}"
+            f"{work} needs about {(held + needed) / 1e9:.1f} GB of memory, and "
+            f"{max(free, 0) / 1e9:.1f} GB is free beside the {held / 1e9:.1f} GB in use. {remedy}"
         )
+
+
+def check_programs(on_host: float, on_device: float, work: str, remedy: str) -> None:
+    """Do as `check_memory` does, for work in JAX. A CPU's arrays are in the host's memory too."""
+    import jax
+
+    if not is_traced():
+        on_host += on_device * (jax.default_backend() == "cpu")
+        check_memory(on_host + _COMPILING * (on_host > _COMPILING / 3), work, remedy)
 
 
 def free_memory() -> float:

@@ -252,7 +252,7 @@ def _encode_exr(path: Path, file: BinaryIO, samples: np.ndarray) -> None:
     spec.channelnames = ("Y", "A")[:channels] if channels < 3 else spec.channelnames
     spec["DateTime"], spec["compression"] = "", "zip"  # With a time, no two files would be equal.
     try:
-        if not (writer and writer.open(os.fspath(path), spec) and writer.write_image(samples)):
+        if not (writer and writer.open(os.fspath(path), spec) and writer.write_image(samples.data)):
             raise OSError(writer and writer.geterror())
         writer.close()
         with opened(path, file) as reader:

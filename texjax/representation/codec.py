@@ -19,6 +19,7 @@ from scipy import ndimage
 
 from texjax.arrays import colour_of, has_alpha, round_up
 from texjax.errors import InputError
+from texjax.inputs.memory import check_memory, check_programs
 from texjax.io import container
 from texjax.io.clips import DEFAULT_RATE, Clip, checked_rate, eight_bits
 from texjax.io.container import BLOCK, HOLE, LOSSLESS, SAMPLE, STRUCTURE, Packed
@@ -36,7 +37,7 @@ from texjax.representation.structure import (
     unevenness,
 )
 from texjax.representation.summary import Choice, Region, best_choice, choose, scales
-from texjax.retouching.gaps import fill_gap, plan_for
+from texjax.retouching.gaps import fill_gap, plan_for, working_bytes
 from texjax.retouching.lighting import resized
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
@@ -95,6 +96,7 @@ def compress(
     key, frames = concrete_key(key), as_frames(source, name, 1)
     check_ratio(ratio)
     container.check_size(frames.shape, name)
+    check_memory(15 * frames[0].size + 2 * frames.size, f"compressing {name}", "Give a --scale.")
     rate = Fraction(0)
     if not is_still(source):
         rate = checked_rate(source.rate if isinstance(source, Clip) else DEFAULT_RATE)
@@ -248,8 +250,8 @@ def _structure_since(frames: np.ndarray) -> list[np.ndarray]:
 
 def _steps(frame: np.ndarray) -> float:
     """Measure the root of the sum of the squared steps between neighbouring 8-bit pixels."""
-    steps = (np.diff(frame.astype(np.int16), axis=axis) for axis in (0, 1))
-    return math.sqrt(sum(np.einsum("hwc,hwc->", each, each, dtype=np.int64) for each in steps))
+    steps = (np.diff(floats(frame[..., c]), axis=axis) for c, axis in np.ndindex(frame.shape[2], 2))
+    return math.sqrt(sum(float(np.sum(each**2)) for each in steps))
 
 
 def _with_samples(since: np.ndarray, choice: Choice) -> np.ndarray:
@@ -322,6 +324,8 @@ def _fill(
     if (plan := plan_for(usable, min(usable.shape))) is None:
         raise InputError(f"{name} is damaged: it has no sample to fill its holes from.")
     shape = round_up(len(first), 512), round_up(first.shape[1], 512)
+    needed = working_bytes(math.prod(shape), [first])
+    check_programs(0, needed, f"synthesising {name}", "Use a machine with more.")
     wanted = None if tone is None else resized(tone, first.shape[:2], "BICUBIC")
     key = jax.random.key(packed.seed)
     search, *drawings = driver_for(progress).split([_SEARCH_WORK] + [1] * len(frames))

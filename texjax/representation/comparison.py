@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from texjax.arrays import colour_of
+from texjax.inputs.memory import check_programs
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.tracing import concrete
 from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
@@ -70,6 +71,8 @@ def compare(
     """
     exemplar = concrete(check_picture(exemplar, "the exemplar"), "the exemplar")
     result = concrete(check_picture(result, "the result"), "the result")
+    values = colour_of(exemplar).shape[-1] * (_area(exemplar) + _area(result))
+    check_programs(4 * values, 25 * values, "comparing these", "Crop or reduce them.")
     exemplar = in_channels_of(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
     result, driver = in_channels_of(result, exemplar, "the result", SMALLEST), driver_for(progress)
     pair = ours, theirs = jax.device_put((result, exemplar))
@@ -103,7 +106,7 @@ class _Neighbours(NamedTuple):
     error: Float[Array, ""]
 
 
-def _area(image: Array) -> int:
+def _area(image: Array | np.ndarray) -> int:
     return image.shape[0] * image.shape[1]
 
 

@@ -18,12 +18,12 @@ from texjax.arrays import Shape, colour_of, opaque
 from texjax.errors import InputError
 from texjax.inputs.masks import check_extend, check_seamless
 from texjax.inputs.materials import Material, MaterialOptions, unpack
-from texjax.inputs.memory import check_memory
+from texjax.inputs.memory import check_programs
 from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Tile, kept_axis
 from texjax.ops.driver import Driver
 from texjax.patch.plan import make_plan
-from texjax.retouching.gaps import WORKING_BYTES, blend, fill_gap, plan_for
+from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
 from texjax.retouching.layers import as_photo, redrawn
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
@@ -72,10 +72,10 @@ def seamless(
     material, (colour, maps) = MaterialOptions(alpha, map_kinds, keep_colours), unpack(image)
     width = check_seamless(image, border, preset=preset, tile=tile, material=material)
     key, shape, across = concrete_key(key), (len(colour), colour.shape[1]), kept_axis(tile)
-    area, channels = math.prod(shape), sum(each.shape[-1] for each in (colour, *maps.values()))
-    at_once = (area if area <= _WHOLE else _PIECE**2) * (jax.default_backend() == "cpu")
-    needed = 4 * area * channels + WORKING_BYTES * at_once * colour.shape[-1]
-    check_memory(needed, f"making {shape[1]}x{shape[0]} seamless", "Crop or reduce the photo.")
+    area, given = math.prod(shape), [colour, *maps.values()]
+    held = 4 * area * sum(each.shape[-1] for each in given)
+    working = working_bytes(area if area <= _WHOLE else _PIECE**2, given)
+    check_programs(held, working, f"making {shape[1]}x{shape[0]} seamless", "Crop or reduce it.")
 
     def redraw(
         key: PRNGKeyArray, crops: list[np.ndarray], piece: _BorderPiece, driver: Driver
@@ -174,9 +174,10 @@ def extend(
     shape, place = check_extend(image, shape, at, preset=preset, material=material)
     key, photo = concrete_key(key), as_photo(image, material)
     own = photo.layers()
-    values = 4 * sum(layer.shape[-1] for layer in own)
-    values += WORKING_BYTES * own[0].shape[-1] * (jax.default_backend() == "cpu")
-    check_memory(values * math.prod(shape), f"making {shape[1]}x{shape[0]}", "Choose less.")
+    area, shrunk = math.prod(shape), min(448**2 / math.prod(own[0].shape[:2]), 1)
+    held = 4 * area * sum(layer.shape[-1] for layer in own)
+    working = working_bytes(area, own, area * shrunk * (preset == "best"))
+    check_programs(held, working, f"making {shape[1]}x{shape[0]}", "Choose a smaller size.")
 
     padding = [(part.start, side - part.stop) for part, side in zip(place, shape, strict=True)]
     layers = [np.pad(layer, [*padding, (0, 0)], "symmetric") for layer in own]

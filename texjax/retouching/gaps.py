@@ -27,14 +27,20 @@ from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
 
-WORKING_BYTES = 30  # at least, for each value of the colour that is being redrawn from
-
+# Bytes of memory at the peak, for each value of a colour or a map, and each pixel of patch flow.
+_COLOUR_BYTES, _MAP_BYTES, _FLOW_BYTES = 38, 12, 220
 _BLOCK_WEIGHT = 1.5  # of the kept pixels, as guide channels
 _PATCH_WEIGHT = 2.5  # and for the small patches
 _NEAR = 2.0  # cells; kept pixels within about this of the rest count most
 _FAR = 0.15  # and the others for this much
 _SPREADS = (1, 3, 9)  # in pixels of the quilt
 _SMALLEST_BLOCK = 52  # pixels, where there is room for it
+
+
+def working_bytes(area: int, layers: Sequence[Pixels], flow_area: float = 0) -> float:
+    """Estimate the memory that it takes to fill gaps in so many pixels of a colour and its maps."""
+    colours, *others = (layer.shape[-1] for layer in layers)
+    return area * (_COLOUR_BYTES * colours + _MAP_BYTES * sum(others)) + _FLOW_BYTES * flow_area
 
 
 def plan_for(usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None) -> Plan | None:

@@ -20,13 +20,14 @@ from scipy import fft, ndimage
 
 from texjax.arrays import Shape, colour_of, has_alpha, opaque, round_up
 from texjax.inputs.masks import check_inpaint, find_voids
-from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.materials import Material, MaterialOptions, unpack
+from texjax.inputs.memory import check_programs
 from texjax.inputs.methods import Guided, Settings, as_method
 from texjax.inputs.working import Working
 from texjax.io.weights import checked_backbone
 from texjax.ops.driver import Driver
 from texjax.patch.field import NearestNeighbourField
-from texjax.retouching.gaps import blend, fill_gap, plan_for
+from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
 from texjax.retouching.layers import as_photo, redrawn
 from texjax.retouching.lighting import gains_for_even_light
 from texjax.runtime.keys import concrete_key
@@ -121,6 +122,7 @@ def inpaint(
     if name == "guided":
         guided = cast(Guided, as_method(method, "fast", steps))
         refine = partial(guided.refine_hole, checked_backbone(backbone))
+    _check_memory(unpack(image), hole)
     unknown = hole | find_voids(image)
     photo, driver = as_photo(image, material, unknown), driver_for(progress)
     layers = photo.layers()
@@ -137,6 +139,16 @@ def inpaint(
         _fill_all(key_view, layers, unknown, part, photo.working, refine, preset == "best", share)
         _roll([*layers, unknown], -shift)
     return driver.finish(photo.result(layers, hole))
+
+
+def _check_memory(photo: Material, hole: np.ndarray) -> None:
+    """Allow for a copy of the photo, maps of the hole's depth, and the largest crop."""
+    depth = 8 * int(ndimage.distance_transform_cdt(hole[::8, ::8]).max())
+    side, layers = 2 * sum(_reaches(depth)), [photo.colour, *photo.maps.values()]
+    crop = math.prod(round_up(min(side, each), _STEP) for each in hole.shape)
+    held = hole.size * (10 + 4 * sum(layer.shape[-1] for layer in layers))
+    work = f"filling this hole in {hole.shape[1]}x{len(hole)}"
+    check_programs(held, working_bytes(crop, layers), work, "Crop or reduce the photo.")
 
 
 def _clear_part(picture: np.ndarray, hole: np.ndarray) -> np.ndarray:
@@ -236,15 +248,20 @@ def _parts(hole: np.ndarray) -> Iterator[_Part]:
     for label in np.argsort(deepest[1:], kind="stable") + 1:
         box, depth = boxes[label - 1], int(deepest[label])
         while (mine := left[box] & (labels[box] == label)).any():
-            reach = max(5 * depth // 2, 64)
+            reach, around = _reaches(depth)
             first = np.unravel_index(np.argmax(mine * depths[box]), mine.shape)
             middle = [_middle(side, at, reach) for side, at in zip(box, first, strict=True)]
-            crop = tuple(map(_span, middle, [reach + max(3 * depth, 96)] * 2, hole.shape))
+            crop = tuple(map(_span, middle, [reach + around] * 2, hole.shape))
             part = left[crop] & (deepest[labels[crop]] <= max(2 * depth, _THIN))
             distances = np.ix_(*(abs(np.r_[s] - m) for s, m in zip(crop, middle, strict=True)))
             part &= np.maximum(*distances) <= reach
             left[crop] &= ~part
             yield _Part(crop, part, depth)
+
+
+def _reaches(depth: int) -> tuple[int, int]:
+    """Return how far a part of a hole of this depth reaches, and how much further its crop does."""
+    return max(5 * depth // 2, 64), max(3 * depth, 96)
 
 
 def _middle(side: slice, at: np.intp, reach: int) -> int:

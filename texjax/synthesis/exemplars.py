@@ -22,7 +22,8 @@ from texjax.images.lattice import fit_lattice
 from texjax.images.strips import Strip, fit_period
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.materials import Material
-from texjax.inputs.memory import check_memory
+from texjax.inputs.memory import check_programs
+from texjax.inputs.methods import Neural
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import AS_DATA, by_channel, is_grey
 from texjax.inputs.requests import Request, listed
@@ -34,9 +35,16 @@ from texjax.patch.field import NearestNeighbourField, Result
 from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import at_sizes, map_at_size, nearest_at_size, with_cut_out_bled
 
-# Bytes for each value of a picture, in the copies that exist at once. The true peak is higher, so
-# no work is refused that would have fitted.
-_EXEMPLAR_BYTES, _RESULT_BYTES, _HELD_BYTES = 12, 8, 4
+# Bytes of memory at the peak, fitted to the measurements in docs/performance.md.
+_PER_VALUE = (
+    8  # of the exemplar and of the result. A map's are held at other times, and count less.
+)
+_PER_MATCHED_VALUE = 13  # more for each value of a material under best
+_PER_FLOW_PIXEL = 60  # of the result, at the quilt's scale
+_NETWORK, _OF_A_BLOCK = (
+    500_000_000,
+    0.6,
+)  # for its programs; the share of its allowance that it uses
 
 
 class Prepared(NamedTuple):
@@ -238,16 +246,26 @@ def _is_identity(stretch: Float[Array, "2 2"]) -> Pixels:
 
 
 def _check_memory(given: object, request: Request) -> None:
-    """Refuse a patch synthesis on a CPU for which too little memory is free."""
-    (pictures, maps), method = listed(given), request.options.method
-    if method.neural or method.preset == "paper" or jax.default_backend() != "cpu" or is_traced():
-        return
-    source, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
-    needed = pictures[0].shape[-1] * (_EXEMPLAR_BYTES * source + _RESULT_BYTES * result)
-    needed += sum(each.shape[-1] for each in maps.values()) * _HELD_BYTES * (source + result)
+    """Refuse a synthesis for which too little memory is free."""
+    (pictures, maps), options, method = listed(given), request.options, request.options.method
+    colours, others = pictures[0].shape[-1], [each.shape[-1] for each in maps.values()]
+    own, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
+    source = own * len(_transforms(options.guides, paper=method.preset == "paper"))
+    values = source * (colours + 0.75 * max(others, default=0))
+    values += result * (colours + 0.6 * sum(others))
+    values += bool(options.tile) * own * (colours + sum(others)) * 0.6  # which are stretched
+    needed = _PER_VALUE * values
+    if isinstance(method, Neural):
+        allowance = min(method.bytes_per_pixel[method.preset] * result, options.memory * 1e9)
+        needed += _NETWORK + _OF_A_BLOCK * allowance
+    elif method.preset == "best":
+        needed += _PER_MATCHED_VALUE * own * (colours + sum(others)) * bool(others)
+        needed += _PER_FLOW_PIXEL * result * min(448**2 / own, 1)
     (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
     work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
-    check_memory(needed, work, "Choose a smaller size or scale.")
+    check_programs(
+        0, needed, work, f"Choose a smaller size or scale{', or --memory' * method.neural}."
+    )
 
 
 def _check_room(prepared: Prepared) -> None:

@@ -54,7 +54,9 @@ def with_cut_out_bled(working: Working) -> Working:
         namespace(colour, clear).concat([colour, ~clear], axis=-1),
         is_blank(colour, clear),
     )
-    bled = either(blank, lambda: run_part(_bleed_colours, shown)[..., :-1], lambda: colour)
+    bled = either(
+        blank, lambda: readable(run_part(_bleed_colours, shown)[..., :-1]), lambda: colour
+    )
     return working._replace(maps={**working.maps, CUT_OUT: bled})
 
 

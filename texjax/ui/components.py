@@ -73,6 +73,7 @@ _REWORDINGS = {
     r" If that is the wrong way round, give --invert-mask\.": "",
     r"a larger --size, or --scale": "a larger size, or a scale of",
     r"--size (.*) is not a size": r"“\1” is not a size",
+    r", or --memory": "",
     r"another of the --maps": "another map",
     r"Give (a \S+ file with --weights)": r"Start texjax ui again, and give it \1",
     r"Give a run that texjax train made": "Drop one that you have saved, or a photo to train on",

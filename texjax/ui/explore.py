@@ -3,9 +3,10 @@
 Its second tab trains such a generator on one's own photo, as `texjax train` does.
 """
 
+import uuid
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ import numpy as np
 
 import texjax
 from texjax.errors import InputError
-from texjax.io.image_reading import Picture
+from texjax.io.image_reading import Picture, read_picture
 from texjax.io.input_files import InputFiles
 from texjax.training.loop import at_training_size
 from texjax.ui import choices as shown, components
@@ -48,27 +49,36 @@ def build(tasks: TaskQueue, run: str, tab: gr.Tab) -> None:
             photo, panel = _training_tab(tasks)
 
     def started(session: Session | None) -> Session:
-        return session or Session(tuple(map(Choices.of, dict.fromkeys([run, *_SHIPPED]))))
+        """Offer what has been trained here too, as the page may have been reloaded since."""
+        session = session or Session(tuple(map(Choices.of, dict.fromkeys([run, *_SHIPPED]))))
+        return replace(
+            reduce(Session.opening, map(str, panel.kept), session), number=session.number
+        )
 
     def dropped(session: Session | None, path: str) -> Updates:
         """Open a dropped generator, or send a photo to the other tab to be trained on."""
         updates: Updates = {controls.drop: None, controls.refusal: ""}
-        if Path(path).suffix.lower() != ".safetensors":
-            return updates | photo.choose(path) | {tabs: gr.Tabs(selected="train")}
         try:
-            return updates | controls.open(started(session).opening(str(path)))
+            if Path(path).suffix.lower() == ".safetensors":
+                return updates | controls.open(started(session).opening(str(path)))
+            read_picture(path)
         except InputError as error:
             return updates | {controls.refusal: error_lines(tasks.files, error)}
+        return updates | {sent: (str(path), uuid.uuid4()), tabs: gr.Tabs(selected="train")}
 
     def trained(session: Session | None, result: TaskResult) -> Updates:
         opened = started(session).opening(str(result.path))
         return controls.open(opened) | {tabs: gr.Tabs(selected="steer")}
 
-    state, drop, outputs = controls.state, controls.drop, [*controls.outputs, tabs]
+    # A pad that has not been shown yet loses its props if an event skips it. So only a photo that
+    # is sound goes on to Train's, by an event of its own.
+    sent, state, drop = gr.State(), controls.state, controls.drop
+    outputs = [*controls.outputs, tabs]
     _in_turn_on(tab.select, started, state, state)
     _in_turn_on(panel.result.change, trained, [state, panel.result], outputs)
-    outputs = [*outputs, *photo.outputs, drop, controls.refusal]
-    _in_turn_on(drop.upload, dropped, [state, drop], outputs)
+    _in_turn_on(drop.upload, dropped, [state, drop], [*outputs, sent, drop, controls.refusal])
+    _in_turn_on(sent.change, lambda pair: photo.choose(pair[0]), sent, photo.outputs)
+    panel.rejoins(tab)
 
 
 class Controls:
@@ -213,7 +223,7 @@ def _training_tab(tasks: TaskQueue) -> tuple[Picker, Panel]:
     """Build the tab. Its panel's result is the generator's file."""
     gr.Markdown(
         "A generator learns one photo. Choose one whose look changes from place to place, as that "
-        "is what you will steer. Keep this page open until it is done."
+        "is what you will steer. Training goes on if you close this page."
     )
     with gr.Row():
         with gr.Column(scale=2):
@@ -223,7 +233,7 @@ def _training_tab(tasks: TaskQueue) -> tuple[Picker, Panel]:
             length = slider("train-length", "Length, in per cent of that", (1, 100), 1, 100)
             with gr.Row():
                 scale, seed = components.scale_box(), components.seed_box()
-            panel = Panel(tasks, "train", "Train")
+            panel = Panel(tasks, "train", "Train", lasting=True)
 
     panel.runs(_train, [photo.source, photo.pad, preset, length, scale, seed])
     return photo, panel

@@ -4,9 +4,10 @@ from functools import partial
 from pathlib import Path
 
 import gradio as gr
+import numpy as np
 
 import texjax
-from texjax.arrays import Shape
+from texjax.arrays import Shape, colour_of
 from texjax.errors import InputError
 from texjax.inputs.guides import check_guides
 from texjax.inputs.masks import check_inpaint
@@ -14,8 +15,11 @@ from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.methods import METHODS, as_method
 from texjax.inputs.notes import note_large_hole
 from texjax.inputs.numbers import parse_size
+from texjax.inputs.ranges import colour_range, to_unit
 from texjax.inputs.requests import Options
+from texjax.io.clips import eight_bits
 from texjax.io.input_files import InputFiles
+from texjax.representation.structure import describe, reduced, squared_distances
 from texjax.ui import components
 from texjax.ui.make import synthesize
 from texjax.ui.picker import Picker
@@ -26,6 +30,7 @@ from texjax.ui.tasks import Panel, Task, TaskQueue
 _METHODS = [("patch: in seconds", "patch"), ("guided: joins up lines, in a minute", "guided")]
 _LONGEST_MASK = 4096
 _MASK = "the brush"  # in messages
+_SPREAD_SIDE = 256  # of the square with the area at which strokes are spread over a photo
 _SIDE = 512  # of the canvas, until another size is typed
 
 
@@ -83,7 +88,8 @@ def _remove(
 def build_layout(tasks: TaskQueue) -> None:
     gr.Markdown(
         "Brush each kind of region of the photo in its own colour, and then the canvas where you "
-        "want each. What you leave bare on the canvas is drawn from what is bare on the photo."
+        "want each. A stroke on the photo stands for all that looks like it, and what you leave "
+        "bare on the canvas is drawn from the rest."
     )
     label_pad = partial(components.brush_pad, colours=list(components.COLOURS))
     with gr.Row():
@@ -121,10 +127,34 @@ def _lay_out(
     if not (on_photo and on_canvas):
         raise InputError(f"brush over {'the canvas' if on_photo else 'parts of the photo'} first.")
     photo, shape = InputFiles().exemplars([source]), _canvas_shape(size)
-    labels = components.drawn(on_photo, photo.images[0].shape), components.drawn(on_canvas, shape)
+    labels = _spread(on_photo, photo.images[0]), components.drawn(on_canvas, shape)
     guides = check_guides(labels, names={"labels": ("the brushwork", "the canvas")})
     options = Options(as_method(method, "fast", None), components.parse_scale(scale), guides)
     return synthesize(task, photo, source, shape, options, components.parse_seed(seed))
+
+
+def _spread(strokes: components.Strokes, photo: np.ndarray) -> np.ndarray:
+    """Draw the strokes, and give each one's colour to the bare places that look like it.
+
+    A stroke alone has so few blocks to copy that they would repeat. This is k-means, with a fixed
+    centre for each colour, and two free ones that start at what is least like those, and stay bare.
+    """
+    image, _ = reduced(eight_bits(colour_of(to_unit(photo, colour_range([photo])))), _SPREAD_SIDE)
+    labels = components.drawn(strokes, image.shape)
+    looks, brushed = describe(image, 1, _SPREAD_SIDE // 20), labels[..., 3] > 0
+    if brushed.all() or not brushed.any():
+        return components.drawn(strokes, photo.shape)
+    colours, bare = np.unique(labels[brushed], axis=0), looks[~brushed]
+    fixed = [looks[(labels == colour).all(-1)].mean(0) for colour in colours]
+    unlike = np.argsort(-squared_distances(bare, np.array(fixed)).min(1))
+    free = [
+        bare[part].mean(0) for part in np.array_split(unlike[: 2 + len(bare) // 3], 2) if part.size
+    ]
+    for _ in range(3):
+        nearest = squared_distances(bare, np.array([*fixed, *free])).argmin(1)
+        free = [bare[nearest == n].mean(0) for n in np.unique(nearest) if n >= len(fixed)]
+    labels[~brushed] = np.pad(colours, [(0, 2), (0, 0)])[nearest]
+    return labels
 
 
 def _canvas_shape(size: str | None) -> Shape:

@@ -20,7 +20,7 @@ from texjax.ui.components import (
     message_box,
     on_each,
 )
-from texjax.ui.results import EXAMPLES, ServedFiles
+from texjax.ui.results import EXAMPLES, ServedFiles, read_for_screen
 
 PadMaker = Callable[[str, str, float], gr.HTML]  # from a name, a picture and its proportions
 
@@ -64,7 +64,7 @@ class Picker:
 
     def _describe(self, path: str) -> tuple[str, float, str]:
         """Return the address of a copy to show, its width over its height, and a caption."""
-        pixels = read_image(path)
+        pixels = read_for_screen(path)
         height, width, _ = pixels.shape
         caption = lines(self.files, [f"Using {Path(path).name}, {width}x{height}"])
         return self.files.show(pixels), width / height, caption
@@ -76,16 +76,16 @@ def _example(files: ServedFiles, name: str) -> str:
 
 
 class Maps(NamedTuple):
-    """The files of a photo's maps. Those of the photo before it are set aside, and not lost."""
+    """The files of a photo's maps. Those of earlier photos are set aside, and not lost."""
 
     photo: str
     used: tuple[str, ...] = ()
     aside: tuple[str, ...] = ()
 
     def adding(self, *paths: str) -> "Maps":
-        """Add maps, each of which takes the place of any that has its name."""
-        by_name = {Path(path).stem.lower(): path for path in (*self.used, *paths)}
-        return self._replace(used=tuple(by_name.values()))
+        """Add maps, each of which sets aside any that has its name."""
+        used = {Path(path).stem.lower(): path for path in (*self.used, *paths)}
+        return self._using(self.photo, list(used.values()), *paths)
 
     def for_photo(self, photo: str) -> "Maps":
         """Keep the maps that came before any photo, or are named more like this than the last.
@@ -97,8 +97,11 @@ class Maps(NamedTuple):
         if first or photo == self.photo:
             return self._replace(photo=photo)
         used = [path for path in self.used if _likeness(path, photo) > _likeness(path, self.photo)]
-        aside = [path for path in self.used if path not in used]
-        return Maps(photo, tuple(used), tuple(aside) or self.aside)
+        return self._using(photo, used)
+
+    def _using(self, photo: str, used: list[str], *others: str) -> "Maps":
+        known = dict.fromkeys([*self.aside, *self.used, *others])
+        return Maps(photo, tuple(used), tuple(path for path in known if path not in used))
 
 
 def map_list(files: ServedFiles, source: gr.State) -> gr.State:
@@ -122,7 +125,7 @@ def map_list(files: ServedFiles, source: gr.State) -> gr.State:
 
     def clicked(maps: Maps, click: gr.EventData) -> Updates:
         if click.does == "restore":
-            return show(maps.adding(*maps.aside)._replace(aside=()))
+            return show(maps.adding(*maps.aside))
         kept = (path for path in maps.used if Path(path).name != click.name)
         return show(maps._replace(used=tuple(kept)))
 
@@ -151,7 +154,7 @@ def _listing(maps: Maps) -> str:
     )
     if aside:
         html += (
-            f'<p class="said">Set aside with the last photo: {", ".join(aside)}</p>'
+            f'<p class="said">Set aside: {", ".join(aside)}</p>'
             '<button data-does="restore">Use with this one</button>'
         )
     return html and f'<div class="tools">{html}</div>'

@@ -10,7 +10,7 @@ import re
 import uuid
 import zipfile
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
@@ -22,12 +22,13 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax import examples
-from texjax.arrays import Shape, scaled
+from texjax.arrays import Shape, colour_of, scaled
 from texjax.images.normals import points_down
 from texjax.inputs.normal_maps import find_normals
 from texjax.inputs.ranges import colour_range, fits_integers, map_range, to_unit
 from texjax.io.clips import eight_bits
-from texjax.io.image_reading import read_image, read_picture
+from texjax.io.files import PathLike
+from texjax.io.image_reading import in_srgb, read_file, read_image, read_picture
 from texjax.io.image_writing import as_pillow
 
 ROUTE = "/results"
@@ -87,9 +88,9 @@ class ServedFiles:
                 self.transient.popleft().unlink()
         return self.address(path)
 
-    def viewable(self, path: Path) -> str:
+    def viewable(self, path: Path, read: Callable[[Path], np.ndarray] = read_image) -> str:
         """Return the address of a result, or of a copy if browsers can't show its format."""
-        return self.address(path) if path.suffix == ".png" else self.show(read_image(path))
+        return self.address(path) if path.suffix == ".png" else self.show(read(path))
 
     def without_folders(self, message: str) -> str:
         """Call each of the page's files in a message by its name alone, as its user knows it."""
@@ -97,6 +98,16 @@ class ServedFiles:
         before = "|".join(re.escape(str(p.parent)) for p in (self.folder, self.folder.resolve()))
         message = re.sub(rf"(?:{before})[\\/]{root}[\\/]\w+[\\/]\w+[\\/]", "", message)
         return message.replace(f"{EXAMPLES}{os.sep}", "")
+
+
+def read_for_screen(path: PathLike) -> np.ndarray:
+    """Read a photo, and give OpenEXR's linear light a screen's curve, at an exposure that suits."""
+    picture, metadata, *_ = read_file(path)
+    colour = colour_of(pixels := in_srgb(picture).pixels)
+    if metadata.linear and (colour.shape[-1] == 3 or fits_integers(colour)):
+        white = max(np.quantile(colour[::4, ::4], 0.95), 1)
+        colour[...] = (colour / white).clip(0, 1) ** (1 / 2.2)
+    return pixels
 
 
 class TaskResult(NamedTuple):
@@ -109,7 +120,7 @@ def pictures(
 ) -> TaskResult:
     """Show the files of a picture and of any maps, with links to save them."""
     (colour, *maps), (rows, columns) = paths, repeats
-    shown = files.viewable(colour)
+    shown = files.viewable(colour, read_for_screen)
     html = save_links(files, *([_zipped(paths)] if maps else []), colour)
     lit = lit_figure(files, paths, (rows > 1, columns > 1))
     html += f'<div class="views">{figure(shown, caption, "result")}{lit}</div>'
@@ -155,7 +166,7 @@ def lit_figure(files: ServedFiles, paths: Sequence[Path], tiles: tuple[bool, boo
     """
     if not (found := _by_role(paths[1:])):
         return ""
-    colour = read_image(paths[0])
+    colour = read_for_screen(paths[0])
     shape = scaled(colour.shape, min(_LONGEST_LIT / max(colour.shape), 1))
     shifts = [side // 2 * wraps for side, wraps in zip(shape, tiles, strict=True)]
 

@@ -2,6 +2,7 @@
 
 import contextvars
 import os
+import secrets
 import socket
 import sys
 import tempfile
@@ -12,6 +13,7 @@ import gradio as gr
 import uvicorn
 from fastapi import FastAPI
 from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.requests import HTTPConnection
 from starlette.responses import PlainTextResponse
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -19,12 +21,21 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from texjax.io.programs import cached_programs
 from texjax.io.weights import load_backbone
 from texjax.runtime import devices
-from texjax.ui import choices, explore, make, paint
+from texjax.ui import choices, components, explore, make, paint
 from texjax.ui.results import LARGEST_UPLOAD, ROUTE, ServedFiles
 from texjax.ui.tasks import TaskQueue
 
 _GREETING = "Open that in a browser. Ctrl-C stops it, and deletes what you haven't saved."
+_NO_TOKEN = "Open the whole address that texjax ui printed, with its token."
 _FONT = "system-ui", "sans-serif"
+_LEGIBLE = {  # The theme's own are under WCAG's contrast of 4.5.
+    "button_primary_background_fill": "*primary_700",
+    "button_primary_background_fill_dark": "*primary_700",
+    "button_primary_background_fill_hover": "*primary_800",
+    "button_primary_background_fill_hover_dark": "*primary_800",
+    "input_placeholder_color": "*neutral_600",
+    "input_placeholder_color_dark": "*neutral_300",
+}
 _POLICY = b"default-src 'self' 'unsafe-inline' 'unsafe-eval' blob: data:; frame-ancestors 'none'"
 # What the page uses of Gradio. Its other routes read files, fetch addresses and keep history.
 _PAGES = "/", "/config", "/theme.css", "/favicon.ico", "/manifest.json"
@@ -46,11 +57,15 @@ def serve(listener: socket.socket, run: str, backbone: str, weights: str | None)
             lambda report: load_backbone(backbone, weights, progress=report),
             contextvars.copy_context(),
         )
-        server = uvicorn.Server(uvicorn.Config(_application(tasks, run), log_level="warning"))
+        (host, port), token = listener.getsockname(), secrets.token_hex(24)
+        application = _guarded(_application(tasks, run), f"texjax-{port}", token)
+        # Another site can give its own name to this address. Its requests then carry that name.
+        application = TrustedHostMiddleware(application, ["127.0.0.1", "localhost"])
+        server = uvicorn.Server(uvicorn.Config(application, log_level="warning"))
         # In this thread uvicorn would take Ctrl-C, and then wait for every browser to leave.
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
-        print("http://{}:{}".format(*listener.getsockname()), flush=True)
+        print(f"http://{host}:{port}/?token={token}", flush=True)
         print(_GREETING, file=sys.stderr)
         while thread.is_alive():
             thread.join(0.5)
@@ -59,6 +74,9 @@ def serve(listener: socket.socket, run: str, backbone: str, weights: str | None)
 def _application(tasks: TaskQueue, run: str) -> ASGIApp:
     with gr.Blocks(title="texjax", analytics_enabled=False) as page:
         gr.HTML("<h1>texjax</h1><p>As much more of a texture as you want.</p>", elem_id="title")
+        components.scripted("restarts.js", "restarted", "", '<div role="alert">${value}</div>')
+        tasks.loaded = gr.State(False)
+        components.on_each(page.load, lambda: True, None, tasks.loaded)
         with gr.Tab("Make"):
             make.build(tasks)
         with gr.Tab("Paint"):
@@ -76,7 +94,9 @@ def _application(tasks: TaskQueue, run: str) -> ASGIApp:
         application,
         page,
         "/",
-        theme=gr.themes.Base(primary_hue="orange", font=_FONT, font_mono=("monospace",)),
+        theme=gr.themes.Base(primary_hue="orange", font=_FONT, font_mono=("monospace",)).set(
+            **_LEGIBLE
+        ),
         css_paths=Path(__file__).with_name("page.css"),
         max_file_size=LARGEST_UPLOAD,
         footer_links=[],
@@ -85,27 +105,38 @@ def _application(tasks: TaskQueue, run: str) -> ASGIApp:
         ssr_mode=False,
         mcp_server=False,
     )
-    # Another site can give its own name to this address. Its requests then carry that name.
-    return TrustedHostMiddleware(_guarded(application), ["127.0.0.1", "localhost"])
+    return application
 
 
-def _guarded(application: ASGIApp) -> ASGIApp:
-    """Refuse other routes and other sites' requests, and forbid the page to load from elsewhere."""
+def _guarded(application: ASGIApp, cookie: str, token: str) -> ASGIApp:
+    """Refuse other users, other sites and other routes, and forbid the page to load from elsewhere.
+
+    As in Jupyter, the token comes first in the address, and from then on in a cookie.
+    """
+    remembered = f"{cookie}={token}; Path=/; HttpOnly; SameSite=Lax".encode()
 
     async def guard(scope: Scope, receive: Receive, send: Send) -> None:
-        async def with_policy(message: Message) -> None:
+        answer, added = application, [(b"content-security-policy", _POLICY)]
+
+        async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], (b"content-security-policy", _POLICY)]
+                message["headers"] = [*message["headers"], *added]
             await send(message)
 
-        answer = application
         if scope["type"] != "lifespan":
-            path, headers = scope["path"], dict(scope["headers"])
-            own = b"http://" + headers[b"host"]
-            if headers.get(b"origin", own) != own:
+            path, request = scope["path"], HTTPConnection(scope)
+            given = request.query_params.get("token", ""), request.cookies.get(cookie, "")
+            in_address, in_cookie = (
+                secrets.compare_digest(x.encode(), token.encode()) for x in given
+            )
+            added += [(b"set-cookie", remembered)] * in_address
+            own = f"http://{request.headers['host']}"
+            if not (in_address or in_cookie):
+                answer = PlainTextResponse(_NO_TOKEN, 403)
+            elif request.headers.get("origin", own) != own:
                 answer = PlainTextResponse("Only the page itself may ask.", 403)
             elif path not in _PAGES and not path.startswith(_FOLDERS):
                 answer = PlainTextResponse("Not Found", 404)
-        await answer(scope, receive, with_policy)
+        await answer(scope, receive, with_headers)
 
     return guard

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import gradio as gr
@@ -27,7 +28,7 @@ from texjax.synthesis.folders import make_files
 from texjax.ui.components import Updates, lines, message_box, on_each, on_latest, scripted
 from texjax.ui.results import ServedFiles, TaskResult, figure
 
-Owner = tuple[str | None, str]  # a browser tab's session, and a panel's name
+Owner = tuple[str | None, str]  # a browser tab's session, or "" for all, and a panel's name
 BackboneLoader = Callable[[Progress], texjax.Backbone]
 Action = Callable[["Task"], TaskResult]
 
@@ -38,6 +39,8 @@ _SECONDS_PER_POLL = 0.5
 _POLLS_PER_PREVIEW = 2
 _EMPTY = '<p class="empty">The result will be here.</p>'
 _OUTDATED = '<p class="outdated">This is the last result. The settings have changed since.</p>'
+_GONE = "error: texjax has lost this tab's photo and maps. Reload the page, and drop them again."
+_UNDER_WAY = "This is still under way. To start with other settings, cancel it first."
 
 
 class _CancelledError(Exception):
@@ -53,7 +56,7 @@ class Task:
         self.messages: list[str] = []
         self.result: TaskResult | None = None
         self.preview: Callable[[], ArrayLike] | None = None
-        self.cancelled = False
+        self.cancelled, self.began = False, time.monotonic()
         self.ended = threading.Event()
 
     def load_backbone(self) -> texjax.Backbone:
@@ -61,7 +64,7 @@ class Task:
 
     def begin(self, label: str) -> Progress:
         """Name the device, and give the hook by which the work reports, and is stopped."""
-        self._say(describe_device())
+        self.say(describe_device())
         return self._progress(label)
 
     def outputs(self, stem: str, like: Exemplars, **kind: bool) -> OutputFiles:
@@ -93,7 +96,7 @@ class Task:
         def divert(record: logging.LogRecord) -> bool:
             """Send what this thread logs to the page, and not to the terminal."""
             if record.thread == thread:
-                self._say(f"note: {record.getMessage()}")
+                self.say(f"note: {record.getMessage()}")
             return record.thread != thread
 
         library_log.addFilter(divert)
@@ -106,7 +109,7 @@ class Task:
         except _CancelledError:
             pass
         except Exception as error:
-            self._say(f"error: {error or type(error).__name__}")
+            self.say(f"error: {error or type(error).__name__}")
             if not isinstance(error, InputError):
                 _log.exception("a command failed")
         finally:
@@ -114,7 +117,7 @@ class Task:
             self.preview = None
             self.ended.set()
 
-    def _say(self, message: str) -> None:
+    def say(self, message: str) -> None:
         if message not in self.messages:
             self.messages.append(message)
 
@@ -137,6 +140,7 @@ class TaskQueue:
     files: ServedFiles
     loader: BackboneLoader
     context: contextvars.Context  # which holds the compiled programs
+    loaded: gr.State = field(init=False)  # true in a tab whose photos and maps the server still has
     lock: threading.Lock = field(default_factory=threading.Lock)
     latest: dict[Owner, Task] = field(default_factory=dict)
 
@@ -168,11 +172,15 @@ class Panel:
     """The button that starts a task, with its progress, its messages and its result.
 
     The last result stays in view, and in `result`, until another has been made. `then` is the label
-    of a button, `go_on`, that appears with the first result.
+    of a button, `go_on`, that appears with the first result. A `lasting` task belongs to no tab,
+    and only Cancel stops it. Its files are `kept`.
     """
 
-    def __init__(self, tasks: TaskQueue, name: str, verb: str, then: str = "") -> None:
-        self.tasks, self.name = tasks, name
+    def __init__(
+        self, tasks: TaskQueue, name: str, verb: str, then: str = "", lasting: bool = False
+    ) -> None:
+        self.tasks, self.name, self.lasting = tasks, name, lasting
+        self.kept: list[Path] = []
         self.result, self.made_from = gr.State(), gr.State()
         with gr.Column(elem_classes="task"):
             with gr.Row():
@@ -187,30 +195,68 @@ class Panel:
             self.view = scripted("lighting.js", f"{name}-view", _EMPTY)
 
         def stop(request: gr.Request) -> None:
-            tasks.cancel((request.session_hash, name))
+            tasks.cancel(self._owner(request))
 
         on_each(cancel.click, stop)
+        self.outputs = [
+            self.status,
+            self.preview,
+            self.view,
+            self.go_on,
+            self.result,
+            self.made_from,
+        ]
 
     def runs(self, action: Callable[..., TaskResult], inputs: Sequence[Component]) -> None:
-        """Have the button call `action(task, *values)`, in place of any call under way."""
+        """Have the button call `action(task, *values)`, in place of any call but a lasting one."""
 
-        def run(request: gr.Request, *values: object) -> Iterator[Updates]:
-            owner, began = (request.session_hash, self.name), time.monotonic()
-            task = self.tasks.start(owner, lambda task: action(task, *values))
-            yield from self._progress(task)
-            if self.tasks.latest.get(owner) is task:
-                yield self._outcome(task, time.monotonic() - began, values)
-            else:
-                yield {self.status: gr.skip()}  # or Gradio would send its last progress again
+        def act(values: tuple[object, ...], task: Task) -> TaskResult:
+            self.kept.append((result := action(task, *values)).path)
+            return result
+
+        def run(request: gr.Request, loaded: bool, *values: object) -> Iterator[Updates]:
+            owner = self._owner(request)
+            if task := self._under_way():
+                task.say(_UNDER_WAY)
+                yield from self._watch(owner, task, None)
+            elif loaded:
+                yield from self._watch(owner, self.tasks.start(owner, partial(act, values)), values)
+            else:  # The server was restarted, or has forgotten a tab that was long cut off.
+                yield {self.status: lines(self.tasks.files, [_GONE])}
 
         def notice(made_from: tuple[object, ...] | None, *values: object) -> str:
             return "" if made_from in (None, values) else _OUTDATED
 
-        outputs = [self.status, self.preview, self.view, self.go_on, self.result, self.made_from]
-        on_each(self.start.click, run, inputs, outputs, concurrency_limit=None)
+        given = [self.tasks.loaded, *inputs]
+        on_each(self.start.click, run, given, self.outputs, concurrency_limit=None)
         watched = [self.made_from, *inputs]
         changes = [each.change for each in watched]  # type: ignore[attr-defined]
         on_latest(changes, notice, watched, self.notice)
+
+    def rejoins(self, tab: gr.Tab) -> None:
+        """Whenever `tab` is opened, show a lasting task that an earlier page has left under way."""
+
+        def rejoin(request: gr.Request) -> Iterator[Updates]:
+            if task := self._under_way():
+                yield from self._watch(self._owner(request), task, None)
+
+        on_each(tab.select, rejoin, None, self.outputs, concurrency_limit=None, trigger_mode="once")
+
+    def _owner(self, request: gr.Request) -> Owner:
+        return "" if self.lasting else request.session_hash, self.name
+
+    def _under_way(self) -> Task | None:
+        task = self.tasks.latest.get(("", self.name))
+        return task if task and not task.ended.is_set() else None
+
+    def _watch(
+        self, owner: Owner, task: Task, values: tuple[object, ...] | None
+    ) -> Iterator[Updates]:
+        yield from self._progress(task)
+        if self.tasks.latest.get(owner) is task:
+            yield self._outcome(task, values)
+        else:
+            yield {self.status: gr.skip()}  # or Gradio would send its last progress again
 
     def _progress(self, task: Task) -> Iterator[Updates]:
         files, polls, shown = self.tasks.files, 0, None
@@ -227,13 +273,13 @@ class Panel:
             if not task.ended.is_set():
                 yield updates
 
-    def _outcome(self, task: Task, seconds: float, values: tuple[object, ...]) -> Updates:
-        files = self.tasks.files
+    def _outcome(self, task: Task, values: tuple[object, ...] | None) -> Updates:
+        files, seconds = self.tasks.files, time.monotonic() - task.began
+        said = ["Cancelled."] if task.cancelled else [m for m in task.messages if m != _UNDER_WAY]
         if task.cancelled or task.result is None:
-            said = ["Cancelled."] if task.cancelled else task.messages
             return {self.status: lines(files, said), self.preview: ""}
         return {
-            self.status: lines(files, [f"Done in {seconds:.1f} s.", *task.messages]),
+            self.status: lines(files, [f"Done in {seconds:.1f} s.", *said]),
             self.preview: "",
             self.view: task.result.html,
             self.go_on: gr.update(visible=bool(self.go_on.value)),

@@ -1,4 +1,5 @@
-// A brush over a picture, with layers. Undo takes back a stroke or a Clear.
+// A brush over a picture, with layers. Undo takes back a stroke, a Clear, or the clearing that
+// comes with another photo.
 const brush = { colour: props.colours[0], size: 12 };
 let strokes = [];
 let history = [];
@@ -51,18 +52,28 @@ function extend(event) {
   show();
 }
 
+function dry() {
+  wet = null;
+  show();
+}
+
 function receive() {
   const given = JSON.stringify(props.value || []);
-  if (given !== JSON.stringify(strokes)) [strokes, history] = [JSON.parse(given), []];
+  if (given !== JSON.stringify(strokes)) {
+    history = props.layer ? [] : [...history, strokes]; // Each generator keeps its own layers.
+    strokes = JSON.parse(given);
+  }
   show();
 }
 
 element.addEventListener("pointerdown", (event) => {
+  if (!event.isPrimary) return dry(); // A second finger means a pinch.
   if (event.button || !event.target.closest(".sheet")) return;
   element.setPointerCapture(event.pointerId);
   wet = { colour: brush.colour, width: brush.size / 100, points: [], layer: props.layer };
   extend(event);
 });
+element.addEventListener("pointercancel", dry);
 element.addEventListener("pointermove", (event) => wet && extend(event));
 element.addEventListener("lostpointercapture", () => wet && change([...strokes, wet]));
 element.addEventListener("input", (event) => (brush.size = Number(event.target.value)));
