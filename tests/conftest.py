@@ -132,7 +132,7 @@ def published_file(kept_folder, real_hub):
         path = kept_folder / f"{name}.safetensors"
         if not path.exists():
             with real_hub(), whole_file(path) as scratch:
-                download(SOURCES[name].repository, scratch)
+                download(SOURCES[name].repository, scratch, lambda *_: None)
         return path
 
     return get

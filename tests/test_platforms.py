@@ -1,6 +1,12 @@
 """What `run.py` says where texjax can't simply be installed."""
 
+import re
+import tomllib
+from importlib import metadata
+
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import run
 
@@ -27,3 +33,25 @@ def test_a_failed_install_mentions_long_paths_if_they_are_off(off, tmp_path, mon
     with pytest.raises(SystemExit):
         environment.install("", [])
     assert ("LongPathsEnabled" in capsys.readouterr().err) == off
+
+
+COLAB = "jax=0.7.2 flax=0.11.2 optax=0.2.8 orbax-checkpoint=0.12.4 huggingface-hub=1.27.0 numpy=2.1.3 pillow=11.3.0"  # noqa: E501
+
+
+def test_installing_in_colab_replaces_none_of_its_packages_and_brings_no_gpl_codec():
+    """pip would take the newest of all that Colab lacks, which is what `run.py newest` has."""
+    there = dict(each.split("=") for each in COLAB.split())
+    project = tomllib.loads((run.ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    left, seen = [("texjax", line) for line in project["dependencies"]], set()
+    while left:
+        owner, line = left.pop()
+        wanted = Requirement(line)
+        if wanted.marker and not wanted.marker.evaluate({"extra": ""}):
+            continue
+        if (name := canonicalize_name(wanted.name)) in there:
+            assert there[name] in wanted.specifier, f"{owner} needs {wanted}"
+        elif name not in seen | {"scipy", "ml-dtypes"}:  # Colab has those, for its JAX.
+            seen.add(name)
+            left += [(name, each) for each in metadata.requires(name) or ()]
+            assert not [file for file in metadata.files(name) if re.match(r"libx26[45]", file.name)]
+    assert "pi-heif" in seen

@@ -92,7 +92,7 @@ MISTAKES = {
     "transfer in.png page.png -o out.png": "page.png",
     "transfer in.png red.png -o out.png --strength 0": "strength",
     "cut.jpg -o out.png": "cut.jpg is cut short",
-    "nan.tif -o out.png": "nan.tif has NaN",
+    "nan.tif -o out.png": "nan.tif has pixels with no data, marked NaN",
     "in.png tiny.png -o out.png": "tiny.png is 4x4",
     "in.png -o out.png --maps red.png strip.png": "strip.png is 40x20",
     "in.png -o out.png --maps red.png ./red.png": "Rename",
@@ -224,9 +224,10 @@ def test_an_erased_part_is_filled_and_the_result_made_to_tile_in_grey_at_16_bits
 
 
 def test_the_time_left_follows_the_rate_so_far(monkeypatch, capsys):
-    monkeypatch.setattr(terminal.time, "monotonic", iter([0, 30, 40, 41]).__next__)
+    now = 0
+    monkeypatch.setattr(terminal.time, "monotonic", lambda: now)
     with terminal.progress("work") as report:
-        for done in 10, 20, 21:
+        for now, done in (30, 10), (40, 20), (41, 21):  # noqa: B007
             report(done, 100)
     monkeypatch.undo()
     assert capsys.readouterr().err == "work: 20%, 1:20 left\n"

@@ -87,7 +87,8 @@ def test_a_nodes_tasks_use_each_of_its_gpus_once(
     rank = "SLURM_LOCALID" if "SLURM" in str(variables) else "OMPI_COMM_WORLD_LOCAL_RANK"
     for task in range(len(shares)):
         ranked = {rank: str(task)} if len(variables) > 1 or len(shares) > 1 else {}
-        monkeypatch.setattr(os, "environ", {"PATH": str(tmp_path)} | variables | ranked)
+        known = {"PATH": str(tmp_path), "JAX_COORDINATOR_ADDRESS": "127.0.0.1:8476"}
+        monkeypatch.setattr(os, "environ", known | variables | ranked)
         cluster.take_share(coordinator, len(shares), task)
     assert [call.kwargs["local_device_ids"] for call in initialize.call_args_list] == shares
 

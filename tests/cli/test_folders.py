@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import tifffile
 from PIL import ExifTags, Image
 
 import texjax
@@ -12,6 +13,7 @@ from tests.cli.in_process import run
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, smooth_map
 from tests.retouching.test_perspective import photograph
+from texjax.io.output_files import RECEIPTS
 
 KEY, LEAVES = jax.random.key(0), example("leaves")
 
@@ -26,7 +28,8 @@ def _in_a_folder_with_photos(tmp_path, monkeypatch):
 
 
 def written(folder):
-    return sorted(str(p.relative_to(folder)) for p in Path(folder).rglob("*") if p.is_file())
+    files = (p for p in Path(folder).rglob("*") if p.is_file() and p.parent.name != RECEIPTS)
+    return sorted(str(path.relative_to(folder)) for path in files)
 
 
 def test_each_picture_and_material_keeps_its_name_and_a_bad_file_stops_no_other(capsys):
@@ -62,6 +65,94 @@ def test_one_call_does_a_folder_and_no_result_replaces_another(threads):
     np.testing.assert_array_equal(texjax.read_image(colour), LEAVES[::-1, ::-1])
     assert texjax.read_picture(height).bits == 16
     assert texjax.process_folder(mirror, KEY, ["in"], "in/out").keys() == outcomes.keys()
+
+
+@pytest.fixture
+def unchanged(monkeypatch):
+    """The retouching commands give back their photos, which are listed."""
+    photos = []
+
+    def same(key, photo, **_):
+        photos.append(photo)
+        return photo
+
+    for name in "seamless", "inpaint", "extend":
+        monkeypatch.setattr(texjax, name, same)
+    return photos
+
+
+def test_a_folder_run_replaces_only_its_own_files_and_goes_on_where_it_stopped(unchanged):
+    Path("out/wood").mkdir(parents=True)
+    (mine := Path("out/wood/oak_DISP_1k.tif")).write_text("mine")
+    with pytest.raises(texjax.InputError, match=r"oak_DISP_1k\.tif is not .* --overwrite"):
+        run("seamless in -o out/")
+    assert (unchanged, written("out"), mine.read_text()) == ([], ["wood/" + mine.name], "mine")
+
+    def made(line):
+        unchanged.clear()
+        run(f"seamless in -o out/ {line}")
+        return len(unchanged)
+
+    assert [made("--overwrite"), made("")] == [2, 0]
+    mine.unlink()
+    assert [made(""), made("--seed 1"), made("--seed 1")] == [1, 2, 0]
+    texjax.write_image("out/leaves.jpg", 1 - LEAVES)  # The user has painted on it.
+    with pytest.raises(texjax.InputError, match=r"leaves\.jpg is not as texjax left it"):
+        made("")
+
+
+def test_a_receipt_of_version_1_is_known(unchanged):
+    Path("out", RECEIPTS).mkdir(parents=True)
+    Path("out/leaves.jpg").write_text("made")
+    Path(
+        "out", RECEIPTS, "v1-cc81c2d3f23497cc5f90ab81bbb8a1862380111e486a8052a26a828d676d04e3"
+    ).touch()
+    run("seamless in/leaves.jpg -o out/")
+    assert texjax.read_image("out/leaves.jpg").shape == LEAVES.shape
+
+
+def test_a_jpeg_map_is_written_without_loss_and_a_link_that_loops_stops_no_other(unchanged, capsys):
+    texjax.write_image("in/leaves_r.jpg", LEAVES[..., :1])
+    Path("in/loop.png").symlink_to("loop.png")
+    with pytest.raises(texjax.InputError, match="1 of 3 failed"):
+        run("seamless in -o out/")
+    assert "can't read in/loop.png" in capsys.readouterr().err
+    assert written("out")[:2] == ["leaves.jpg", "leaves_r.png"]
+    np.testing.assert_array_equal(*map(texjax.read_image, ("in/leaves_r.jpg", "out/leaves_r.png")))
+
+
+@pytest.mark.parametrize(
+    ("line", "pixel"),
+    [
+        ("inpaint", (0, 0)),
+        ("seamless --crop 10,20,50,50", (-10, -20)),
+        ("extend --size 99 --at 3,4", (3, 4)),
+    ],
+)
+def test_a_retouched_geotiff_keeps_its_place_on_earth(line, pixel, unchanged):
+    heights = np.int16(900 * LEAVES[:80, :80, 0])
+    heights[0, 0] = -9999 if line == "inpaint" else 0
+    tags = [(33550, "d", 3, (30, 30, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0))]
+    tags += [(34735, "H", 4, (1, 1, 0, 0)), (34737, "s", 0, "WGS 84|"), (42113, "s", 0, "-9999")]
+    tifffile.imwrite("dem.tif", heights, extratags=tags)
+    run(f"{line} dem.tif -o out.tif")
+    with tifffile.TiffFile("out.tif") as tiff:
+        kept = {code: tiff.pages.first.tags.valueof(code) for code, *_ in tags}
+    assert kept == {code: value for code, *_, value in tags} | {33922: (*pixel, 0, 5e5, 4e6, 0)}
+    if line == "inpaint":
+        assert np.isnan(unchanged[0][0, 0])
+        np.testing.assert_array_equal(tifffile.imread("out.tif"), heights, strict=True)
+
+
+def test_a_photos_place_is_kept_only_by_its_flag(unchanged):
+    exif = Image.Exif()
+    exif[ExifTags.IFD.GPSInfo] = {1: "N"}
+    Image.open("in/leaves.jpg").save("photo.jpg", exif=exif)
+    for line in "seamless", "extend --size 300", "inpaint --mask in/leaves.jpg":
+        for flag in "", "--keep-location":
+            run(f"{line} photo.jpg -o out.jpg {flag}")
+            with Image.open("out.jpg") as result:
+                assert (ExifTags.IFD.GPSInfo in result.getexif()) == bool(flag)
 
 
 @pytest.fixture

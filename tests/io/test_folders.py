@@ -20,6 +20,12 @@ sand_color_1.png sand_normal_1.png
 sand_color_2.png sand_normal_2.png
 slate_rough.png slate_nrm.png
 albedo.png normal.png
+T_Brick_D.tga T_Brick_N.tga t_brick_r.tga T_Brick_H.tga
+plank_c.png plank_d.png plank_s.png
+tile_a.png
+tile_b.png
+tile_c.png
+tile_d.png
 terracotta.png
 IMG_0001.HEIC
 scratched_metal.jpg
@@ -54,3 +60,13 @@ def test_an_empty_folder_and_results_in_place_of_their_inputs_are_refused(tmp_pa
     for source in tmp_path, tmp_path / "a.png":
         with pytest.raises(texjax.InputError, match="would replace them"):
             find_materials([source], tmp_path)
+
+
+def test_a_link_to_a_folder_is_followed_and_one_that_loops_is_named(tmp_path, caplog):
+    touch(tmp_path, "in/a.png other/b.png")
+    links = {"in/more": "../other", "other/back": "../in", "in/up": "..", "in/self": "self"}
+    for name, target in links.items():
+        (tmp_path / name).symlink_to(target)
+    found = find_materials([tmp_path / "in"], tmp_path / "out")
+    assert [m.subfolder / Path(m.colour).name for m in found] == [Path("a.png"), Path("more/b.png")]
+    assert sorted(record.args[0].name for record in caplog.records) == ["back", "self", "up"]

@@ -1,12 +1,14 @@
 """The less usual formats, ranges other than 0..1, named colour spaces, and metadata."""
 
+import re
 import struct
+from contextlib import nullcontext
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import OpenEXR
-import pillow_heif
+import pillow_heif  # which, unlike pi_heif, can write
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
@@ -30,9 +32,9 @@ def in_an_empty_folder_and_in_silence(tmp_path, monkeypatch, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def copied(output, name, *maps, alpha="transparency", retouched=False):
+def copied(output, name, *maps, alpha="transparency", retouched=False, **reading):
     """The files that a command would write, if its result were its input."""
-    like = InputFiles().exemplars([name], maps, alpha)
+    like = InputFiles(**reading).exemplars([name], maps, alpha)
     return list(OutputFiles(output, 1, like, retouched=retouched).write([like.subject]))
 
 
@@ -199,13 +201,12 @@ def test_an_exr_map_stays_one_and_exr_colour_is_marked_linear_in_a_png():
     assert_allclose(255 * read_image("a.png"), 124, atol=1)
 
 
-@pytest.mark.parametrize("kind", ["TGA", "TGA 2", "TIFF", "TIFF of five", "PSD"])
+@pytest.mark.parametrize("kind", ["TGA", "TGA 2", "TIFF", "PSD"])
 def test_a_fourth_channel_that_is_not_alpha_is_left_out_unless_it_is_data(kind, caplog):
     if kind == "PSD":
         save_psd("a", RGBA, resources=resource(1053, struct.pack(">I", 5)))
-    elif kind.startswith("TIFF"):
-        stored = RGBA if kind == "TIFF" else np.dstack([RGBA, RGB[..., 0]])
-        tifffile.imwrite("a", stored, photometric="rgb", extrasamples=[0] * (stored.shape[2] - 3))
+    elif kind == "TIFF":
+        tifffile.imwrite("a", RGBA, photometric="rgb", extrasamples=[0])
     else:
         Image.fromarray(RGBA).save("a", "TGA")
         data = bytearray(Path("a").read_bytes())
@@ -276,10 +277,12 @@ def test_a_retouched_photo_keeps_its_dpi_and_exif_and_is_upright(name):
     tags[ExifTags.IFD.GPSInfo] = {1: "N", 2: (51.0, 30.0, 0.0)}
     Image.fromarray(RGB).save("a.jpg", exif=tags, dpi=(300, 150))
     if name == "deep.png":
-        write_image(name, read_image("a.jpg"), bits=16, metadata=read_metadata("a.jpg"))
+        write_image(
+            name, read_image("a.jpg"), bits=16, metadata=read_metadata("a.jpg", keep_location=True)
+        )
     else:
-        copied(name, "a.jpg", retouched=True)
-    copied("again.jpg", name, retouched=True)
+        copied(name, "a.jpg", retouched=True, keep_location=True)
+    copied("again.jpg", name, retouched=True, keep_location=True)
     for each in name, "again.jpg":
         with Image.open(each) as written:
             kept = written.getexif()
@@ -292,3 +295,88 @@ def test_a_retouched_photo_keeps_its_dpi_and_exif_and_is_upright(name):
                 assert_allclose(np.float32(written.info["dpi"]), (150, 300), atol=0.02)
     copied("new.jpg", "a.jpg")
     assert read_metadata("new.jpg")[:2] == (None, None)
+
+
+XMP = """<x:xmpmeta><rdf:Description aux:SerialNumber="SECRET" exif:GPSLatitude="48,51.5N">
+<exif:GPSLongitude>2,17,40E</exif:GPSLongitude>
+<dc:rights><rdf:Alt><rdf:li xml:lang="x-default">© A &amp; B</rdf:li></rdf:Alt></dc:rights>
+</rdf:Description></x:xmpmeta>""".encode()
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".webp"])
+@pytest.mark.parametrize("source", ["a.jpg", "a.webp", "a.heic"])
+@pytest.mark.parametrize("in_exif", [True, False])
+def test_a_copy_has_the_copyright_and_nothing_private_but_a_place_that_is_asked_for(
+    source, suffix, in_exif
+):
+    tags, Tag = Image.Exif(), ExifTags.Base  # noqa: N806
+    tags[Tag.Artist], names = (
+        "SECRET",
+        "BodySerialNumber LensSerialNumber CameraOwnerName MakerNote",
+    )
+    tags[ExifTags.IFD.Exif] = {Tag[name]: b"SECRET" for name in names.split()} | {65001: "SECRET"}
+    if in_exif:
+        tags[ExifTags.IFD.GPSInfo] = {1: "N", 2: (48.0, 51.5, 0.0)}
+    if source == "a.heic":
+        save_heic(source, RGB, exif=tags.tobytes(), xmp=XMP)
+    else:
+        Image.fromarray(RGB).save(source, exif=tags, xmp=XMP)
+    for keep in False, True:
+        (name,) = copied(f"b{suffix}", source, retouched=True, keep_location=keep)
+        assert not re.search(b"SECRET|xmpmeta", Path(name).read_bytes())
+        with Image.open(name) as written:
+            assert written.getexif()[Tag.Copyright].encode("latin-1").decode() == "© A & B"
+            place = written.getexif().get_ifd(ExifTags.IFD.GPSInfo)
+        assert (place[2] == (48, 51.5, 0)) if keep else not place
+
+
+@pytest.mark.parametrize("count", [2, 4, 6])
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+def test_every_band_of_a_tiff_is_carried(count, dtype):
+    stored = np.dstack([RGB, RGB[::-1]])[..., :count].astype(dtype) // 2
+    tifffile.imwrite("a.tif", stored, photometric="minisblack", planarconfig="contig")
+    assert copied("b.tif", "a.tif") == ["b.tif"]
+    assert_array_equal(tifffile.imread("b.tif"), stored)
+    if (count, dtype) == (6, "uint8"):
+        assert copied("b.png", "a.tif") == ["b.png", "b-band4.png", "b-band5.png", "b-band6.png"]
+        with pytest.raises(InputError, match="band4, band5, band6, which would be lost"):
+            InputFiles().exemplars(["a.tif"], carrying=False)
+
+
+def test_a_tiffs_other_pages_are_refused_unless_they_are_its_overviews():
+    for kind in 1, 0:
+        with tifffile.TiffWriter("a.tif") as tiff:
+            tiff.write(RGB)
+            tiff.write(RGB[::2, ::2], subfiletype=kind)
+        assert read_image("a.tif").shape == RGB.shape
+        with nullcontext() if kind else pytest.raises(InputError, match="has 2 pages"):
+            copied("b.tif", "a.tif")
+
+
+def test_an_exrs_layers_and_parts_become_maps_whose_names_are_safe():
+    planes = {name: np.float32(n + X / 64) for n, name in enumerate(["R", "G", "B", "../up.Y"])}
+    numbers = {"id": np.uint32(1000 * X)}
+    parts = [OpenEXR.Part({}, {**planes}, "colour"), OpenEXR.Part({}, {**numbers}, "objects")]
+    OpenEXR.File(parts).write("a.exr")
+    assert copied("b.exr", "a.exr") == ["b.exr", "b-.._up.exr", "b-objects.exr"]
+    assert_array_equal(read_image("b-.._up.exr")[..., 0], planes["../up.Y"])
+    assert_array_equal(read_image("b-objects.exr")[..., 0], numbers["id"])
+
+
+def test_an_exrs_alpha_is_premultiplied_unless_it_is_data():
+    alpha = np.float32(X / 47)[..., None]
+    straight = np.dstack([np.full(RGB.shape, 0.6, np.float32), alpha])
+    save_exr("a.exr", RGBA=(stored := np.dstack([straight[..., :3] * alpha, alpha])))
+    assert_allclose(read_image("a.exr")[:, 1:], straight[:, 1:], atol=1e-6)
+    save_exr("packed.exr", RGBA=straight)
+    copied("b.exr", "a.exr", "packed.exr")
+    copied("c.exr", "packed.exr", alpha="data")
+    for name, expected in ("b", stored), ("b-packed", straight), ("c", straight):
+        assert_allclose(OpenEXR.File(f"{name}.exr").channels()["RGBA"].pixels, expected, atol=1e-6)
+
+
+def test_a_label_map_in_grey_and_alpha_is_read_as_one_in_grey():
+    write_image("grey.png", regions := np.float32(X > 20))
+    write_image("both.png", np.dstack([regions, np.ones_like(regions)]))
+    plain, other = (InputFiles().guides((name, name)).labels for name in ("grey.png", "both.png"))
+    assert_array_equal(plain.source, other.source)

@@ -25,7 +25,7 @@ def in_an_empty_folder_and_in_silence(tmp_path, monkeypatch, capfd, caplog):
     monkeypatch.chdir(tmp_path)
     yield
     assert capfd.readouterr().err == ""
-    assert caplog.get_records("call") == []
+    assert [record for record in caplog.get_records("call") if record.name == "texjax"] == []
 
 
 def floats(samples, white=255):
@@ -119,6 +119,7 @@ def test_every_kind_of_png_reads_exactly(depth, colour_type, row, extra, white, 
             [[[65534 / 65535, 0, 1], [0.8, 0.8, 0.8]]],
             16,
         ),
+        (RGB, {"compression": "zstd"}, RGB / 255, 8),
         (np.full((8, 8, 3), 51, np.uint8), {"compression": "jpeg"}, np.full((8, 8, 3), 0.2), 8),
     ],
 )
@@ -161,6 +162,15 @@ def test_pictures_are_turned_upright(name, orientation):
 def test_damaged_exif_is_ignored(tags):
     Image.fromarray(RGB).save("a.png", exif=tags)
     assert_array_equal(read_image("a.png"), floats(RGB))
+
+
+def test_stray_bytes_in_a_jpeg_and_a_name_that_is_not_utf_8_do_no_harm():
+    Image.fromarray(RGB).save("a.jpg")
+    strayed = Path("a.jpg").read_bytes().replace(b"\xff\xdb", b"\0\0\xff\xdb", 1)
+    Path(name := "caf\udce9.jpg").write_bytes(strayed)
+    assert_array_equal(read_image(name), read_image("a.jpg"))
+    Path(name).write_bytes(strayed[:-100])
+    assert "cut short" in refusal(name)
 
 
 def black_only_profile():
@@ -274,14 +284,14 @@ def test_the_callers_pillow_settings_neither_matter_nor_change(monkeypatch):
     assert (warnings.filters, logging.getLogger("tifffile").filters) == (filters, [])
 
 
-def test_ordinary_files_need_pillow_alone():
+def test_ordinary_files_need_none_of_the_slower_imports():
     code = """
 import sys
 from texjax import read_image, write_image
 for name in ("a.png", "a.jpg"):
     write_image(name, [[0.5]])
     read_image(name)
-others = {"jax", "imagecodecs", "tifffile", "OpenEXR", "pillow_heif", "psd_tools"}
+others = {"jax", "tifffile", "pi_heif", "psd_tools"}
 assert not others & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

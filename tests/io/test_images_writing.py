@@ -1,3 +1,4 @@
+import resource
 import signal
 import subprocess
 import sys
@@ -194,7 +195,7 @@ def test_read_image_converts_a_profile_and_several_pictures_come_to_share_one():
     assert_array_equal(mixed[0].pixels, read_image("linear.png"))
 
 
-@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.jpg", "a.tga"])
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.jpg", "a.tga", "a.exr"])
 @pytest.mark.parametrize("killed", [False, True], ids=["full disk", "kill"])
 def test_a_write_that_is_cut_off_leaves_the_older_file_and_no_other(name, killed):
     """Past a limit on the size of files, a write either fails or kills the process."""
@@ -213,6 +214,18 @@ write("{name}", numpy.random.default_rng(0).random((300, 300, 3)))
     assert Path(name).read_text() == "older"
     if not killed or sys.platform == "linux":
         assert [path.name for path in Path().iterdir()] == [name]
+
+
+def test_an_exr_that_lacks_only_its_last_bytes_is_not_taken_for_written():
+    write_image("a.exr", image := np.random.default_rng(0).random((40, 40, 3)))
+    whole, limits = Path("a.exr").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) - 3, limits[1]))
+    try:
+        with pytest.raises(InputError, match="disk may be full"):
+            write_image("a.exr", image)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert Path("a.exr").read_bytes() == whole
 
 
 def test_only_png_and_tiff_hold_16_bits():

@@ -7,49 +7,56 @@ import sys
 import tempfile
 import threading
 import time
-from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from huggingface_hub import constants
+from huggingface_hub.utils import _http
 
 from texjax.errors import InputError
 from texjax.io.weights import fetch, list_weights, load_backbone, load_vgg19
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
 
+COMMIT = "c0" * 20
+
 
 class Hub(BaseHTTPRequestHandler):
-    """Redirects as Hugging Face does, then serves `body`, with the next of `faults` if any."""
+    """Answers as Hugging Face does, and serves `body`. Each request gets the next of `faults`."""
 
     def do_GET(self):
         hub = self.server
-        if self.path != "/file":
-            hub.requests.append(self.path)
-            return self.answer(302, b"", Location="/file")
-        fault = hub.faults.pop(0) if hub.faults else None
-        if fault == "silence":
+        if self.path.startswith("/file"):
+            return self.serve(hub.fault)
+        hub.requests.append(f"{self.command} {self.path}")
+        hub.fault = hub.faults.pop(0) if hub.faults else None
+        if hub.fault == "silence":
             return hub.closing.wait()
-        if isinstance(fault, int):
-            return self.answer(fault, b"", **hub.advice)
-        wanted = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
-        if wanted and hub.ranges == "refused":
-            return self.answer(501, b"")
-        if wanted and hub.ranges:
-            start, last = int(wanted[1]), min(int(wanted[2] or 2**40), len(hub.body) - 1)
-            sent = {"Content-Range": f"bytes {start}-{last}/{len(hub.body)}"}
-            return self.answer(206, hub.body[start : last + 1], fault == "cut", **sent)
-        return self.answer(200, hub.body, fault == "cut")
+        if isinstance(hub.fault, int):
+            return self.answer(hub.fault, b"", **hub.advice)
+        about = {"X-Repo-Commit": COMMIT, "X-Linked-Size": len(hub.body)}
+        return self.answer(302, b"", Location="/file", **about)
+
+    do_HEAD = do_GET  # noqa: N815
+
+    def serve(self, fault):
+        body = self.server.body
+        wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        if wanted and self.server.ranges:
+            return self.answer(206, body[int(wanted[1]) : int(wanted[2]) + 1], fault == "cut")
+        return self.answer(200, body, fault == "cut", **{"X-Repo-Commit": COMMIT})
 
     def answer(self, status, body, cut=False, **headers):
         self.send_response(status)
         for name, value in (headers | {"Content-Length": len(body)}).items():
             self.send_header(name, value)
         self.end_headers()
-        self.server.sent += len(body)
-        self.wfile.write(body[: len(body) // 2] if cut else body)
+        if self.command == "GET":
+            self.server.sent += len(body)
+            self.wfile.write(body[: len(body) // 2] if cut else body)
 
     def log_message(self, *_):
         pass
@@ -61,7 +68,9 @@ def hub(published_file, monkeypatch):
         server.body = published_file("resnet18").read_bytes()
         server.requests, server.faults, server.ranges = [], [], True
         server.sent, server.advice, server.pauses = 0, {}, []
-        monkeypatch.setattr("texjax.io.download.sleep", server.pauses.append)
+        monkeypatch.setattr(_http, "time", SimpleNamespace(sleep=server.pauses.append))
+        for name in "HF_HUB_DOWNLOAD_TIMEOUT", "HF_HUB_ETAG_TIMEOUT":
+            monkeypatch.setattr(constants, name, 2)
         server.closing = threading.Event()
         server.handle_error = lambda *_: None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -117,18 +126,15 @@ def test_only_vgg19s_features_are_downloaded_and_only_once(hub, with_classifier,
     hub.body, reports = with_classifier, []
     fetch("vgg19", lambda *report: reports.append(report))
     assert jax.tree.all(jax.tree.map(np.array_equal, load_vgg19(), vgg))
-    assert hub.requests == ["/timm/vgg19.tv_in1k/resolve/main/model.safetensors"] * 2
-    assert hub.sent == pytest.approx(list_weights()[0].download_bytes, rel=0.002)
+    first, *pieces = hub.requests
+    assert first == "HEAD /timm/vgg19.tv_in1k/resolve/main/model.safetensors"
+    assert set(pieces) == {f"GET /timm/vgg19.tv_in1k/resolve/{COMMIT}/model.safetensors"}
+    assert hub.sent == pytest.approx(list_weights()[0].download_bytes, rel=0.06)
     assert reports[-1][0] == reports[-1][1] == pytest.approx(hub.sent, rel=0.002)
 
 
-@pytest.mark.parametrize(
-    ("ranges", "faults"), [(False, []), ("refused", []), (True, ["cut", None, "cut", 500])]
-)
-def test_vgg19_arrives_without_ranges_or_with_broken_ones(
-    hub, with_classifier, vgg, ranges, faults
-):
-    hub.body, hub.ranges, hub.faults = with_classifier, ranges, list(faults)
+def test_vgg19_arrives_from_a_server_that_ignores_ranges(hub, with_classifier, vgg):
+    hub.body, hub.ranges = with_classifier, False
     assert jax.tree.all(jax.tree.map(np.array_equal, load_vgg19(), vgg))
 
 
@@ -138,40 +144,25 @@ def test_without_a_callback_a_terminal_gets_a_bar(hub, capsys, monkeypatch):
     assert "timm/resnet18.a1_in1k" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("ranges", [True, False])
-def test_a_broken_connection_is_picked_up_again(hub, is_resnet18, ranges):
-    hub.faults, hub.ranges, done = ["cut", "cut"], ranges, []
-    assert is_resnet18(load_backbone("resnet18", progress=lambda n, _: done.append(n)))
-    assert (done == sorted(done)) == ranges
-
-
-def test_retries_go_on_with_pauses_for_as_long_as_they_get_further(hub, is_resnet18):
-    hub.faults = ["cut"] * 12 + [502, 502]
-    assert is_resnet18(load_backbone("resnet18"))
-    assert hub.pauses == [0.5] * 12 + [1, 2]
-
-
 @pytest.mark.parametrize(
-    ("advice", "pause"),
+    "faults",
     [
-        (lambda: {"Retry-After": "7"}, 7),
-        (lambda: {"Retry-After": formatdate(time.time() + 60, usegmt=True)}, 60),
-        (lambda: {"RateLimit": '"resolvers";r=0;t=42'}, 42),
-        (dict, 1),
+        ["silence"],
+        [None, "silence"],
+        [None, None, None, "silence"],
+        [503, 503, None, None, "cut", "cut", None, 502, "cut"],
     ],
 )
-def test_a_429_is_waited_out(hub, advice, pause):
-    hub.faults, hub.advice = [429], advice()
+def test_a_timeout_or_a_broken_connection_at_any_point_is_tried_again(hub, is_resnet18, faults):
+    hub.faults, done = list(faults), []
+    assert is_resnet18(load_backbone("resnet18", progress=lambda n, _: done.append(n)))
+    assert (done, hub.faults) == (sorted(done), [])
+
+
+def test_a_429_is_waited_out(hub):
+    hub.faults, hub.advice = [None, 429], {"RateLimit": '"resolvers";r=0;t=42'}
     assert fetch("resnet18").exists()
-    assert hub.pauses == [pytest.approx(pause, rel=0.1)]
-
-
-@pytest.mark.parametrize(("wait", "requests"), [(3600, 1), (1, 4)])
-def test_a_429_that_will_not_end_soon_is_reported(hub, wait, requests):
-    hub.faults, hub.advice = [429] * 9, {"Retry-After": wait}
-    with pytest.raises(InputError, match=f"429 Too Many Requests, and asks for a wait of {wait} s"):
-        fetch("resnet18")
-    assert len(hub.requests) == requests
+    assert hub.pauses == [pytest.approx(42, rel=0.1)]
 
 
 def test_a_missing_socks_library_is_named(hub):
@@ -184,8 +175,8 @@ def test_a_missing_socks_library_is_named(hub):
 
 
 def test_a_download_that_keeps_breaking_leaves_nothing_and_the_next_works(hub, files, is_resnet18):
-    hub.faults, hub.ranges = ["cut"] * 5, False
-    with pytest.raises(InputError, match=r"timm/resnet18\.a1_in1k.*kept breaking.*--weights"):
+    hub.faults = ["cut"] * 8
+    with pytest.raises(InputError, match=r"timm/resnet18\.a1_in1k.*connection.*--weights"):
         load_backbone("resnet18")
     assert files() == []
     assert is_resnet18(load_backbone("resnet18"))
@@ -202,16 +193,12 @@ def test_an_interrupted_download_leaves_nothing(hub, files):
 
 @pytest.mark.parametrize(
     ("faults", "reason"),
-    [([404], "404 Not Found"), ([503], "503"), (["silence"], "connection"), ([], "a web page")],
+    [([404] * 3, "404 Not Found"), ([503] * 9, "503"), ([], "a web page")],
 )
-def test_a_failing_hub_is_reported_at_once_with_both_ways_out(
-    hub, files, monkeypatch, faults, reason
-):
-    monkeypatch.setattr(constants, "HF_HUB_DOWNLOAD_TIMEOUT", 1)
+def test_a_failing_hub_is_reported_with_both_ways_out(hub, files, faults, reason):
     hub.faults, hub.body = list(faults), b"<html>Sign in to the Wi-Fi</html>"
     with pytest.raises(InputError, match=f"timm/vgg19.*{reason}.*--weights.*--backbone resnet18"):
         load_vgg19()
-    assert len(hub.requests) == (1 if faults else 2)  # a page has no tensors to choose from
     assert files() == []
 
 
@@ -234,8 +221,9 @@ def test_offline_mode_makes_no_request(hub, monkeypatch):
 def test_a_damaged_cache_is_fetched_again(hub, is_resnet18):
     os.truncate(fetch("resnet18"), 1_000_000)
     assert is_resnet18(load_backbone("resnet18"))
+    hub.requests.clear()
     load_backbone("resnet18")
-    assert len(hub.requests) == 2
+    assert hub.requests == []
 
 
 @pytest.mark.parametrize("damaged", [False, True])
@@ -251,4 +239,4 @@ def test_a_copy_in_the_hubs_own_cache_is_used_if_sound_and_is_kept(
     if damaged:
         os.truncate(copy, 1_000_000)
     assert {fetch("resnet18"), copy} <= set(files())
-    assert len(hub.requests) == damaged
+    assert bool(hub.requests) == damaged

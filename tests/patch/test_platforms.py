@@ -90,7 +90,12 @@ def best_with_every_stage(pixels, driver):
     canvas, maps = Canvas((1800, 1800), tile=True), [pixels[..., :1]]
     result = fast.synthesize_best(KEY, Exemplar(pixels), canvas, {"labels": labels}, driver, maps)
     field = result.field.matched_to(KEY, result.image[::2, ::2, :3])
-    return result.image, field.draw_map(*maps), field.copy(*maps), field.seams((9, 9))
+    return (
+        result.image,
+        field.draw_map(*maps, jnp.zeros(1, bool)),
+        field.copy(*maps),
+        field.seams((9, 9)),
+    )
 
 
 def by_paper(pixels, driver):

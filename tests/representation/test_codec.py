@@ -95,7 +95,9 @@ def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame(monkeypatc
     assert np.sum((clip.frames @ [-1, 0, 1] > 100) != discs, (1, 2)).max() < 0.1 * discs[0].sum()
 
 
-@pytest.mark.parametrize("shape", [(256, 256), (20, 256), (1, 1)])
+@pytest.mark.parametrize(
+    "shape", [pytest.param((256, 256), marks=pytest.mark.long), (20, 256), (1, 1)]
+)
 def test_a_ratio_that_cannot_be_met_is_refused_with_one_that_can(shape):
     picture = LEAVES[: shape[0], : shape[1]]
     with pytest.raises(texjax.InputError, match="smallest") as refusal:
@@ -161,12 +163,12 @@ def test_altered_bytes_with_a_right_checksum_are_refused_or_decoded_in_little_me
     assert peak < 50e6
 
 
-def test_a_texture_too_busy_for_the_lowest_quality_is_softened_to_fit(caplog):
+@pytest.mark.long
+def test_a_texture_too_busy_for_its_budget_is_refused_and_at_the_ratio_named_is_sharp():
     noise = np.float32(np.random.default_rng(0).random((256, 256, 1)) > 0.5)
-    made = texjax.compress(KEY, noise, ratio=0.01)
-    assert len(made.data) <= 0.01 * noise.size
-    assert "softened" in caplog.text
-    packed = container.unpack(made.data, "")
-    stored = container.decode_picture(packed.kept, noise.shape)
-    sample = np.kron(packed.kinds == container.SAMPLE, np.ones((16, 16), bool))
-    assert np.corrcoef(stored[sample, 0], noise[sample, 0])[0, 1] > 0.5
+    with pytest.raises(texjax.InputError, match="would be blurred") as refusal:
+        texjax.compress(KEY, noise, ratio=0.01)
+    least = float(re.search(r"is ([\d.]+), or", str(refusal.value))[1])
+    made = texjax.compress(KEY, noise, ratio=least)
+    assert len(made.data) <= least * noise.size < 0.03 * noise.size
+    assert sharpness(texjax.decompress(made.data)) > 0.85 * sharpness(noise)

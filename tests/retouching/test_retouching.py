@@ -261,3 +261,66 @@ def test_pixel_art_keeps_its_few_colours(make):
     np.testing.assert_array_equal(
         np.unique(result.reshape(-1, 3), axis=0), np.unique(palette, axis=0)
     )
+
+
+SPOTS = sum(n * (np.hypot(Y - 60 * n, X - 50 * n) < 12) for n in (1, 2, 3))
+INKS = np.float32([[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 1, 1], [1, 0, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("mask", "inverted"),
+    [
+        (np.uint8(SPOTS), False),
+        (np.uint16(np.take([0, 1, 2, 900], SPOTS)), False),
+        (SPOTS / 3 + np.random.default_rng(0).random(SPOTS.shape) / 100 - 0.005 * SPOTS, False),
+        (INKS[SPOTS], False),
+        (
+            INKS[3] * np.take([0, 0.1, 0.4, 0.4], SPOTS)[..., None] ** np.float32([[[0, 0, 0, 1]]]),
+            False,
+        ),
+        (np.where(SPOTS[..., None], INKS[SPOTS, :3], 1), True),
+    ],
+    ids=["numbers", "deep numbers", "noisy greys", "colours on clear", "faint", "colours on white"],
+)
+def test_a_mask_may_mark_in_several_colours_numbers_or_strengths(mask, inverted):
+    hole = hole_in(LEAVES, mask, inverted)
+    assert not (hole & (SPOTS == 0)).any()
+    assert all(hole[number == SPOTS].mean() > 0.97 for number in (1, 2, 3))
+
+
+def test_voids_are_filled_under_the_mask_and_elsewhere_stay():
+    heights, speck = 600 + 300 * smooth_map((96, 96)), np.hypot(Y - 40, X - 40)[:96, :96] < 4
+    voided = np.where(speck[..., None] | (X[:96, :96, None] > 70), np.nan, heights)
+    result = texjax.inpaint(KEY, voided, speck)
+    np.testing.assert_array_equal(result[~speck], np.float32(voided[~speck]))
+    np.testing.assert_allclose(result[speck], heights[speck], atol=8)
+    unmasked = texjax.inpaint(KEY, np.where(speck[..., None], np.nan, heights))
+    np.testing.assert_allclose(unmasked, heights, atol=8)
+
+
+def test_a_bar_across_a_decals_edge_is_clear_beyond_it():
+    decal, bar = np.dstack([LEAVES, DISC]), (abs(Y - 120) < 5) & (X > 140) & (X < 220)
+    result = texjax.inpaint(KEY, np.where(bar[..., None], 1, decal), bar)
+    assert np.mean((result[..., 3] > 0.5) != DISC, where=bar) < 0.03
+
+
+@pytest.mark.parametrize(
+    "hole", [np.hypot(Y - 99, (X + 128) % 256 - 128) < 6, (Y == 30) | (X == 70)]
+)
+def test_a_hole_across_a_tiles_edge_is_filled_as_one(hole):
+    noise = np.random.default_rng(0).normal(size=(256, 256, 1))
+    tile = np.float32(0.5 + 2 * ndimage.gaussian_filter(noise, (5, 5, 0), mode="wrap"))
+    views = list(inpainting._views(hole, inpainting._wraps(tile, hole, False)))
+    np.testing.assert_array_equal(sum(np.roll(x, -shift, (0, 1)) for shift, x in views), hole)
+    assert not any(part[[0, -1]].any() or part[:, [0, -1]].any() for _, part in views)
+    assert seam(texjax.inpaint(KEY, tile, hole, tile=True)) < 1.3 * seam(tile)
+    assert not inpainting._wraps(LEAVES, hole, False).any()
+
+
+def test_a_fill_keeps_within_the_hues_that_the_photo_has():
+    known = LEAVES.reshape(-1, 3)
+    colours = np.float32([*known[:99], [0.2, 0.3, 0.7]])
+    *same, blue = inpainting._within_hues(colours, known)
+    np.testing.assert_allclose(same, colours[:99], atol=0.02)
+    assert blue[2] - blue[0] <= (known[:, 2] - known[:, 0]).max()
+    assert blue.mean() == pytest.approx(0.4)

@@ -25,14 +25,20 @@ def started(monkeypatch):
     """In place of `jax.distributed.initialize`, with a table of hosts in place of the system's."""
 
     def resolve(host, *_, **__):
-        hosts = {"debian": "127.0.1.1", "named": "192.0.2.7"}
+        hosts = {"debian": "127.0.1.1", "named": "192.0.2.7", "localhost": "::1 127.0.0.1"}
+        hosts |= {"::1": "::1", "127.0.0.1": "127.0.0.1"}
         if host not in hosts:
             raise socket.gaierror
-        return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (hosts[host], 0))]
+        return [
+            (socket.AF_INET, socket.SOCK_STREAM, 0, "", (each, 0)) for each in hosts[host].split()
+        ]
 
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
     monkeypatch.setattr(jax.distributed, "initialize", initialize := Mock())
     monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+    slurm = {"JOB_ID": "0", "STEP_NODELIST": "named", "NTASKS": "2", "PROCID": "0", "LOCALID": "0"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
     cached = jax.config.jax_enable_compilation_cache
     yield initialize
     jax.config.update("jax_enable_compilation_cache", cached)
@@ -40,12 +46,25 @@ def started(monkeypatch):
 
 @pytest.mark.parametrize(
     ("host", "bound"),
-    [("debian", "[::]"), *((x, x) for x in ("named", "localhost", "127.0.0.1", "[::1]"))],
+    [
+        ("debian", "127.0.1.1"),
+        ("named", "192.0.2.7"),
+        ("localhost", "127.0.0.1"),
+        ("[::1]", "[::1]"),
+    ],
 )
-def test_process_0_listens_widely_only_if_its_name_is_loopback(host, bound, started, caplog):
+def test_process_0_listens_on_one_address(host, bound, started, caplog):
     cluster.join_cluster(f"{host}:8476", 2, 0)
     assert started.call_args.kwargs["coordinator_bind_address"] == f"{bound}:8476"
-    assert ("every interface" in caplog.text) == (host == "debian")
+    assert ("no other can reach" in caplog.text) == (host == "debian")
+
+
+def test_with_auto_it_listens_on_the_address_that_slurm_gives(started):
+    cluster.take_share("auto", None, None)
+    address, *numbers = started.call_args.args
+    assert (address.split(":")[0], numbers) == ("named", [2, 0])
+    bound = started.call_args.kwargs["coordinator_bind_address"]
+    assert bound == address.replace("named", "192.0.2.7")
 
 
 def test_jaxs_own_variable_chooses_the_address(started, monkeypatch):

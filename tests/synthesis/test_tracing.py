@@ -88,7 +88,7 @@ def test_a_traced_label_map_may_stand_beside_one_with_values():
 class Unmoved:
     """A nearest-neighbour field that leaves every pixel in its place."""
 
-    draw_map = copy = staticmethod(jnp.asarray)
+    draw_map = copy = staticmethod(lambda pixels, *_: jnp.asarray(pixels))
 
 
 def there_and_back(given, *, tile=False, scale=None, guides=(), **material):

@@ -21,6 +21,7 @@ from texjax.inputs.normal_maps import KINDS, find_normals
 from texjax.inputs.requests import Options, check_request
 from texjax.inputs.working import to_working
 from texjax.ops.pyramid import resize
+from texjax.retouching import inpainting
 from texjax.synthesis import resizing
 from texjax.synthesis.exemplars import prepare
 
@@ -90,6 +91,8 @@ def test_evening_the_light_keeps_a_range():
         ("a", np.dstack([NORMALS[..., :2], ZERO + 1]), "xy"),
         ("a", PACKED, "xy"),
         ("a", PACKED[..., :3], "xy"),
+        ("a", np.dstack([NORMALS[..., :2], 0.95 + 0.05 * HEIGHT]), "xy"),
+        ("a", np.dstack([0.4 + NORMALS[..., :2] / 5, 0.97 + 0.03 * HEIGHT]), "xy"),
         ("a", SWIZZLED, "dxt5nm"),
         ("height_normalized", HEIGHT.repeat(3, axis=2), "data"),
         ("normal", (0.5 + HEIGHT - HEIGHT.mean()).clip(0, 1).repeat(3, axis=2), "data"),
@@ -101,6 +104,36 @@ def test_evening_the_light_keeps_a_range():
 )
 def test_a_map_is_known_by_its_content_and_its_name_only_settles_a_doubt(name, picture, kind):
     assert find_normals(f"normals/{name}.png", picture) == KINDS[kind]
+
+
+@pytest.mark.parametrize(
+    "values", [(10 / 255, 230 / 255, 231 / 255), (3, 70_001, -2), (0.1, 5.3, 7)]
+)
+@pytest.mark.parametrize("options", [{"tile": True}, {"scale": 0.7}])
+def test_labels_keep_their_values_when_stretched_or_resized(values, options):
+    rows = LEAVES / 8 + np.float32(0.4 + 0.4 * np.sin(2 * np.pi * Y / 23.7))[..., None]
+    labels = np.take(np.float32(values), (Y // 30 + X // 50) % 3)[::2, ::2, None]
+    material = texjax.Material(rows, {"labels": labels, "height": HEIGHT[::2, ::2]})
+    prepared = prepare(material, check_request(material, SHAPE, Options(**options)))
+    _, maps = prepared.working.restore(rows, prepared.maps)
+    assert_array_equal(np.unique(maps["labels"]), np.unique(labels))
+    assert len(np.unique(maps["height"])) > len(np.unique(HEIGHT[::2, ::2]))
+
+
+def test_a_cut_outs_clear_pixels_take_its_colour_so_that_no_black_can_show():
+    alpha = (4 * HEIGHT - 1.5).clip(0, 1)
+    picture = np.dstack([np.float32([[[0.2, 0.6, 0.1]]]) * (alpha > 0), alpha])
+    options = Options(material=MaterialOptions("data"))
+    prepared = prepare(picture, check_request(picture, SHAPE, options))
+    colour, _ = prepared.working.restore(prepared.exemplar.pixels, prepared.maps)
+    assert_allclose(colour[..., 1], 0.6, atol=0.01)
+
+
+def test_grey_that_is_saved_as_rgb_stays_grey_under_a_neural_method():
+    options = Options(texjax.make_method("gram"))
+    for picture, grey in (HEIGHT.repeat(3, 2), True), (LEAVES, False):
+        prepared = prepare(picture, check_request(picture, SHAPE, options))
+        assert (np.ptp(prepared.finish((jnp.asarray(LEAVES), None)), axis=-1).max() == 0) == grey
 
 
 def test_signed_normals_are_known_too():
@@ -174,12 +207,24 @@ def test_a_large_picture_is_resized_in_bands_as_a_small_one_is_whole(shape, monk
     assert_allclose(made, resize(jnp.asarray(LEAVES), shape).clip(0, 1), atol=1e-4)
 
 
-@pytest.mark.parametrize("line", ["synth leaves --scale 50", "synth leaves --size 16K"])
+@pytest.mark.parametrize(
+    "line", ["synth leaves --scale 50", "synth leaves --size 16K", "extend leaves --size 8K"]
+)
 def test_work_that_cannot_fit_is_refused_before_it_starts(line, monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 4e9)
     monkeypatch.setattr("texjax.io.programs.ProgramStore.__call__", None)
     with pytest.raises(texjax.InputError, match=r"needs about [\d.]+ GB of memory, and 4\.0 GB"):
         run(f"{line} -o out.png")
+
+
+def test_a_deep_hole_in_a_large_photo_is_refused_and_a_small_one_is_not(monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda: 1e9)
+    photo, hole = np.broadcast_to(np.float32(0.5), (2560, 2560, 3)), np.zeros((2560, 2560), bool)
+    hole[:9, :9] = True
+    inpainting._check_memory(texjax.Material(photo, {}), hole)
+    hole[500:1500, 500:1500] = True
+    with pytest.raises(texjax.InputError, match="filling this hole in 2560x2560 needs about"):
+        texjax.inpaint(KEY, photo, hole)
 
 
 def test_a_containers_limit_counts_as_the_memory_that_is_free(tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 import texjax
 from tests.compiling import jit_for_one_call
 from tests.training.tiny import KEY
+from texjax.models.cooc import Cooccurrences
 from texjax.training.conditions import extremes
 
 SHAPE = 256, 256
@@ -43,7 +44,12 @@ def test_a_shipped_generator_is_small_sharp_unchanged_and_differs_with_the_key(n
     assert texjax.examples.generator_path(name).stat().st_size < 3_000_000
     generator = texjax.load_generator(name)
     first, second = (np.asarray(generator.sample(key, SHAPE)) for key in jax.random.split(KEY))
-    levels = 255 * first[:32, :192].reshape(32, 6, 32, -1).mean((0, 2, 3))
+    pinned = first
+    if name == "cooc-small":  # under the random guide that it had in that release
+        key = jax.random.split(KEY)[0]
+        old = Cooccurrences().default(jax.random.split(key)[1], generator.weights.constants, SHAPE)
+        pinned = np.asarray(generator.sample(key, SHAPE, old))
+    levels = 255 * pinned[:32, :192].reshape(32, 6, 32, -1).mean((0, 2, 3))
     np.testing.assert_allclose(levels, LEVELS[name], atol=1)
     if name == "expand-small":  # As in the paper, its input lays it out. A key gives only grain.
         assert abs(first - second).mean() > 0.005
@@ -51,6 +57,20 @@ def test_a_shipped_generator_is_small_sharp_unchanged_and_differs_with_the_key(n
     assert generator.model.name == name.removesuffix("-small")
     assert roughness(first) == pytest.approx(roughness(generator.exemplar), rel=0.2)
     assert abs(first - second).mean() > 0.5 * generator.exemplar.std((0, 1)).mean()
+
+
+def test_the_small_cooc_shows_no_grid_under_its_random_guide():
+    generator, window = texjax.load_generator("cooc-small"), np.hanning(64)
+
+    def grid_power(key):
+        """At periods of 8 and 4 pixels, in the worst square."""
+        grey = np.asarray(generator.sample(key, SHAPE)).mean(-1)
+        squares = grey.reshape(4, 64, 4, 64).swapaxes(1, 2)
+        squares = (squares - squares.mean((2, 3), keepdims=True)) * np.outer(window, window)
+        powers = abs(np.fft.fft2(squares)) ** 2
+        return powers[..., [0, 8, 0, 16], [8, 0, 16, 0]].sum(-1).max()
+
+    assert max(map(grid_power, jax.random.split(KEY, 24))) < 1
 
 
 @pytest.mark.long

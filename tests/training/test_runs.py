@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -134,6 +135,23 @@ def test_what_would_be_another_run_is_refused_and_nothing_changes(
     with pytest.raises(texjax.InputError, match=named):
         texjax.train(KEY, model, exemplar, folder=run, steps=8)
     assert contents(run) == before
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (PermissionError(13, "Permission denied"), "Permission denied"),
+        (ValueError("UNAVAILABLE: the mount is gone"), "may be sound"),
+    ],
+)
+def test_a_checkpoint_that_cannot_be_read_is_not_called_damaged(run, monkeypatch, error, words):
+    monkeypatch.setattr(runs, "_manager", Mock(side_effect=error))
+    if isinstance(error, PermissionError):
+        monkeypatch.setattr("pathlib.Path.open", Mock(side_effect=error))
+    with pytest.raises(texjax.InputError, match=words) as refusal:
+        runs.read_latest(run)
+    monkeypatch.undo()
+    assert "damaged" not in str(refusal.value).replace(str(run), "")
 
 
 def test_a_second_trainer_is_refused(run):

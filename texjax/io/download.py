@@ -1,22 +1,22 @@
 """Getting a repository's weights from Hugging Face.
 
 The address, token, proxy, timeouts, retries and offline switch are huggingface_hub's. Its
-`hf_hub_download` is not used, since that can't fetch part of a file.
+`hf_hub_download` can't fetch part of a file, and `HfFileSystem` first lists the repository with no
+timeout, so this makes the requests that they would.
 """
 
 import json
 import os
 import re
 import ssl
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 from texjax.errors import InputError
 from texjax.runtime.progress import Progress
-
-if TYPE_CHECKING:
-    from huggingface_hub import HfFileSystemFile
 
 FILENAME = "model.safetensors"
 
@@ -38,39 +38,33 @@ def download(repository: str, path: Path, progress: Progress, prefix: str = "") 
 
     Only the tensors whose names have the `prefix` are fetched. The others are left as zeros.
     """
-    with path.open("wb") as file:
-        try:
-            with _open(repository) as remote:
-                _copy(remote, file, prefix, progress)
-        except Exception as error:
-            # The HTTP library under huggingface_hub, and so its errors, differ between versions.
-            if (reason := _explain(error)) is None:
-                raise
-            raise InputError(f"can't download {repository}: {reason}.") from error
-
-
-def _open(repository: str, attempt: int = 0) -> "HfFileSystemFile":
-    """Open the file at its present revision. The library retries reads, and not all of this."""
-    from huggingface_hub import HfFileSystem, constants, get_hf_file_metadata, hf_hub_url
+    from huggingface_hub import constants, get_hf_file_metadata, hf_hub_url
+    from huggingface_hub.utils import build_hf_headers, hf_raise_for_status, http_backoff
 
     endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
-    hub = HfFileSystem(endpoint=endpoint, skip_instance_cache=True)
-    url, seconds = (
-        hf_hub_url(repository, FILENAME, endpoint=endpoint),
-        constants.HF_HUB_ETAG_TIMEOUT,
-    )
-    try:
-        found = get_hf_file_metadata(url, timeout=seconds, retry_on_errors=attempt == 1)
-        name = f"{repository}@{found.commit_hash}/{FILENAME}"
-        return hub.open(name, size=found.size, cache_type="none")
-    except Exception as error:
-        if attempt == 2 or type(error).__name__ == "ConnectError":  # With no network, say so now.
-            raise
-        return _open(repository, attempt + 1)
+    url = partial(hf_hub_url, repository, FILENAME, endpoint=endpoint)
+
+    def read(start: int, stop: int) -> bytes:
+        headers = build_hf_headers() | {"Range": f"bytes={start}-{stop - 1}"}
+        pinned, seconds = url(revision=found.commit_hash), constants.HF_HUB_DOWNLOAD_TIMEOUT
+        hf_raise_for_status(answer := http_backoff("GET", pinned, headers=headers, timeout=seconds))
+        return answer.content
+
+    look_up = partial(get_hf_file_metadata, url(), timeout=constants.HF_HUB_ETAG_TIMEOUT)
+    with path.open("wb") as file, _explaining(repository):
+        try:
+            found = look_up()
+        except Exception as error:
+            if type(error).__name__ == "ConnectError":  # With no network, say so at once.
+                raise
+            found = look_up(retry_on_errors=True)
+        _copy(read, file, found.size or 0, prefix, progress)
 
 
-def _copy(remote: "HfFileSystemFile", file: BinaryIO, prefix: str, progress: Progress) -> None:
-    file.write(first := remote.read(_PIECE))  # A server that ignores ranges sends all of it.
+def _copy(
+    read: Callable[[int, int], bytes], file: BinaryIO, size: int, prefix: str, progress: Progress
+) -> None:
+    file.write(first := read(0, _PIECE))  # A server that ignores ranges sends all of it.
     data = 8 + int.from_bytes(first[:8], "little")
     try:
         listed = json.loads(first[8:data]) if prefix else {}
@@ -79,18 +73,28 @@ def _copy(remote: "HfFileSystemFile", file: BinaryIO, prefix: str, progress: Pro
         ]
     except (ValueError, LookupError, TypeError):
         return  # Reading the file will say what it is.
-    start, stop = max(min(ends, default=0), len(first)), max(ends, default=remote.size)
+    start, stop = max(min(ends, default=0), len(first)), max(ends, default=size)
     total = len(first) + max(stop - start, 0)
     progress(len(first), total)
     for at in range(start, stop, _PIECE):
-        remote.seek(file.seek(at))
-        if file.write(remote.read(wanted := min(_PIECE, stop - at))) != wanted:
+        file.seek(at)
+        if file.write(read(at, end := min(at + _PIECE, stop))) != end - at:
             raise InputError("the download was cut short. Try it again.")
-        progress(total - (stop - at - wanted), total)
-    file.truncate(remote.size)
+        progress(total - (stop - end), total)
+    file.truncate(size)
 
 
-def _explain(error: Exception) -> str | None:
+@contextmanager
+def _explaining(repository: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The HTTP library, and so its errors, differ between versions.
+        if (reason := _reason(error)) is None:
+            raise
+        raise InputError(f"can't download {repository}: {reason}.") from error
+
+
+def _reason(error: Exception) -> str | None:
     """Say why a request failed, or return None if the error is not a request's."""
     from huggingface_hub.errors import OfflineModeIsEnabled
 

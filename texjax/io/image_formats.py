@@ -2,27 +2,30 @@
 
 OpenImageIO decodes PNG, JPEG, WebP, OpenEXR and a DDS of floats. Pillow reads the headers, as it
 gives the EXIF whole, and decodes what OpenImageIO misreads: CMYK, and many kinds of BMP, GIF, TGA
-and DDS. The libraries for HEIC, AVIF and PSD are imported only for the files that need them.
+and DDS. HEIC, AVIF and PSD have their own libraries. Each is imported only when it is needed.
 """
 
 import math
 import os
 import re
 import struct
+import threading
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from importlib import import_module
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
-import OpenImageIO as oiio  # noqa: N813
 from PIL import Image
 
 from texjax.errors import InputError
 from texjax.io.colour_spaces import cicp_profile, cmyk_to_rgb, png_profile
 from texjax.io.files import PathLike
 from texjax.io.metadata import Metadata, parse_exif, read_tags
+
+if TYPE_CHECKING:
+    from OpenImageIO import ImageInput
 
 MAX_PIXELS = 2**28
 
@@ -43,6 +46,7 @@ _PNG_CHUNKS = b"cICP", b"gAMA", b"cHRM", b"sRGB", b"eXIf"
 _TGA_DESCRIPTOR, _TGA_FOOTER, _TGA_ATTRIBUTES = 17, 26, 494  # places in the file
 _PSD_COLOURS = {"BITMAP": 1, "GRAYSCALE": 1, "DUOTONE": 1, "INDEXED": 3, "RGB": 3, "CMYK": 4}
 _EXR_LAYOUTS = "RGBA", "RGB", "XYZ", "RG", "XY", "YA"
+_OPENING = threading.Lock()
 
 
 class Decoded(NamedTuple):
@@ -71,13 +75,20 @@ def bands_of(samples: np.ndarray, first: int) -> dict[str, np.ndarray]:
 
 
 @contextmanager
-def opened(path: PathLike, file: BinaryIO) -> Iterator[oiio.ImageInput]:
+def opened(path: PathLike, file: BinaryIO) -> Iterator["ImageInput"]:
     """Open a file with OpenImageIO, and fail on any complaint: it would fill in a cut JPEG."""
+    import OpenImageIO as oiio  # noqa: N813
+
     as_stored, name = oiio.ImageSpec(), os.fspath(path)
     as_stored["oiio:UnassociatedAlpha"], as_stored["oiio:reorient"] = 1, 0
     if re.search("[\udc80-\udcff]", name):  # It takes no name that isn't UTF-8.
         name = f"/dev/fd/{file.fileno()}"
-    if not (reader := oiio.ImageInput.open(name, as_stored)):
+    with _OPENING:  # Its other reader of OpenEXR prints its complaints, and the choice is global.
+        chosen = oiio.get_int_attribute("openexr:core")
+        oiio.attribute("openexr:core", 1)
+        reader = oiio.ImageInput.open(name, as_stored)
+        oiio.attribute("openexr:core", chosen)
+    if not reader:
         raise OSError(oiio.geterror())
     with closing(reader):
         try:
@@ -89,11 +100,9 @@ def opened(path: PathLike, file: BinaryIO) -> Iterator[oiio.ImageInput]:
 
 
 def _read(
-    reader: oiio.ImageInput,
-    part: int = 0,
-    channels: range | None = None,
-    kind: oiio.BASETYPE = oiio.UNKNOWN,  # the file's own
+    reader: "ImageInput", part: int = 0, channels: range | None = None, kind: str = "unknown"
 ) -> np.ndarray:
+    """Read samples as a `kind` of number, which by default is the file's own."""
     channels = channels or range(reader.spec(part).nchannels)
     if (samples := reader.read_image(part, 0, channels.start, channels.stop, kind)) is None:
         raise EOFError
@@ -181,10 +190,10 @@ def _exr_channels(file: BinaryIO, path: PathLike) -> Iterator[tuple[str, np.ndar
             if spec.deep or "RY" in spec.channelnames:
                 raise InputError(f"{path} is a kind of OpenEXR that texjax can't read. Use RGB.")
             check_area(spec.image_pixels() * math.ceil((count := count + spec.nchannels) / 16))
-            planes = _read(reader, part, kind=oiio.FLOAT)
+            planes = _read(reader, part, kind="float")
             for at, name in enumerate(spec.channelnames):
-                if spec.channelformat(at) == oiio.UINT:  # objects' numbers, which it has scaled
-                    planes[..., at] = _read(reader, part, range(at, at + 1), oiio.UINT)[..., 0]
+                if str(spec.channelformat(at)) == "uint":  # objects' numbers, which it has scaled
+                    planes[..., at] = _read(reader, part, range(at, at + 1), "uint")[..., 0]
                 yield f"{spec['name']}.{name}" if part else name, planes[..., at]
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import OpenImageIO as oiio  # noqa: N813
 from numpy.typing import ArrayLike
 from PIL import Image
 
@@ -244,6 +243,8 @@ def _samples(path: PathLike, pixels: np.ndarray, bits: int, metadata: Metadata) 
 
 
 def _encode_exr(path: Path, file: BinaryIO, samples: np.ndarray) -> None:
+    import OpenImageIO as oiio  # noqa: N813
+
     height, width, channels = samples.shape
     spec, writer = (
         oiio.ImageSpec(width, height, channels, oiio.FLOAT),

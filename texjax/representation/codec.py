@@ -172,7 +172,7 @@ class _Encoder:
 
     def least_sharp_file(self, kinds: np.ndarray) -> bytes | None:
         """Find the lowest quality that is sharp, and return its file. Stored whole, one is."""
-        qualities = [*range(0, LOSSLESS, 4), *[LOSSLESS] * (not self.blank.rate)]
+        qualities = range(LOSSLESS + (not self.blank.rate))
         last = len(qualities) - (kinds == STRUCTURE).all()
         at = bisect_left(qualities, True, 0, last, key=lambda q: self.is_sharp(self.file(kinds, q)))
         return self.file(kinds, qualities[at]) if at < len(qualities) else None

@@ -1,10 +1,7 @@
-"""Inpainting the holes in a photo: thin ones on the host, and others by quilting a crop around.
+"""Inpainting the holes in a photo: thin ones as `specks`, and others by quilting a crop around.
 
 There are two fillers because quilting first prepares a whole crop, while a speck of dust takes
-about a millisecond here. As in Criminisi et al. (2004), each small piece of a thin hole is copied
-from where the pixels around it match best. The search is a masked correlation by FFT, near the
-piece. Its step in colour is then interpolated inward, as in seamless cloning (Farbman et al.,
-2009): `gaps.blend` fades a step out, which would leave part of it across so small a piece.
+about a millisecond on the host.
 """
 
 import math
@@ -15,8 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
-from scipy import fft, ndimage
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from scipy import ndimage
 
 from texjax.arrays import Shape, colour_of, has_alpha, opaque, round_up
 from texjax.inputs.masks import check_inpaint, find_voids
@@ -30,6 +27,7 @@ from texjax.patch.field import NearestNeighbourField
 from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
 from texjax.retouching.layers import as_photo, redrawn
 from texjax.retouching.lighting import gains_for_even_light
+from texjax.retouching.specks import fill_specks
 from texjax.runtime.keys import concrete_key
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
@@ -37,8 +35,6 @@ from texjax.synthesis.methods import Method
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
-
-_Crop = tuple[slice, ...]
 
 _TRIES = 4  # at most, for a fill that is as sharp as its surroundings
 _SOFT = 0.09  # the logarithm of the ratio of sharpness that is near enough
@@ -48,18 +44,11 @@ _MEETS = 1.5  # the step across a tile's edge, at most, over the steps beside it
 _DARK = 0.1  # a grey level below which hues are mostly noise
 _SPECK_WORK = 5  # the time for a pixel of a thin hole, over that for a pixel of a crop
 
-_PIECE = 16  # pixels a side, at most, of a thin hole that is copied at once
-_RING = 5  # pixels around it, which are matched
-_SEARCHED = 96  # the side of what is searched
-_TONE = 0.8  # how much of a difference in mean colour is forgiven, since it will be levelled
-_GUESS = 0.15  # the weight of the piece itself. With none, it may get a line or another speck.
-_JITTER = 0.1  # of a match's error, so that another key gives another fill
-
 
 class _Part(NamedTuple):
     """A part of the hole, with the crop that it is filled from."""
 
-    crop: _Crop
+    crop: tuple[slice, ...]
     mask: np.ndarray  # within the crop
     depth: int  # of its hole
 
@@ -157,7 +146,7 @@ def _clear_part(picture: np.ndarray, hole: np.ndarray) -> np.ndarray:
     if (opaque(picture) | hole).all():
         return clear
     for box in ndimage.find_objects(ndimage.label(hole)[0]):
-        box = tuple(slice(max(side.start - _RING, 0), side.stop + _RING) for side in box)
+        box = tuple(slice(max(side.start - _THIN, 0), side.stop + _THIN) for side in box)
         distances, nearest = ndimage.distance_transform_edt(hole[box], return_indices=True)
         shown = np.float32(opaque(picture[box])[tuple(nearest)])
         width = 1 + 2 * round(distances.max() / 2)
@@ -219,7 +208,7 @@ def _fill_all(
     work = sum(math.prod(part.padded) for part in parts)
     specks, rest = driver.split([_SPECK_WORK * int(thin.sum()), work])
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    _fill_specks(random, layers, unknown, thin, working, specks)
+    fill_specks(random, layers, unknown, thin, working, specks)
 
     if (unknown & thin).any():
         parts = list(_parts(unknown & hole))
@@ -353,95 +342,3 @@ def _softness(picture: np.ndarray, part: np.ndarray, around: np.ndarray) -> floa
     squares = np.sum(np.square(np.gradient(picture, axis=(0, 1))), axis=(0, 3))
     inside, outside = (squares[where].sum() / (where.sum() + 1) + 1e-7 for where in (part, around))
     return float(abs(np.log(inside / outside)) / 2)
-
-
-def _fill_specks(
-    random: np.random.Generator,
-    layers: list[np.ndarray],
-    hole: Bool[np.ndarray, "h w"],
-    thin: Bool[np.ndarray, "h w"],
-    working: Working,
-    driver: Driver,
-) -> None:
-    """Fill the `thin` part of the hole in each layer, and take it out of `hole`, all in place.
-
-    A piece stays in the hole if it has no whole place nearby to come from.
-    """
-    pieces, colour, unusable = list(_pieces(thin)), colour_of(layers[0]), hole | ~opaque(layers[0])
-    smooth = [np.array([not working.keep_colours]), *(~x for x in working.labels.values())]
-    for (box, piece), share in zip(pieces, driver.split([1] * len(pieces)), strict=True):
-        known = ~hole[box] & opaque(layers[0][box])
-        rim = known & ndimage.binary_dilation(piece, iterations=2)
-        weights, guess = _interpolation(piece, rim), colour[box].copy()
-        guess[piece] = weights @ guess[rim]
-        if rim.any() and (match := _best_match(random, colour, unusable, box, guess, piece, known)):
-            for layer, levelled in zip(layers, smooth, strict=True):
-                here, there = layer[box], layer[match]
-                step = weights @ (here[rim] - there[rim])
-                here[piece] = np.clip(there[piece] + step * levelled, 0, 1)
-            hole[box] &= ~piece
-        share.finish(None)
-
-
-def _pieces(thin: Bool[np.ndarray, "h w"]) -> Iterator[tuple[_Crop, Bool[np.ndarray, "n m"]]]:
-    """Yield each piece's box, with its ring, and its pixels there. A long hole is cut on a grid."""
-    labels, _ = ndimage.label(thin, np.ones((3, 3)))
-    for label, whole in enumerate(ndimage.find_objects(labels), 1):
-        places = np.argwhere(labels[whole] == label)
-        cells = places // _PIECE @ [thin.shape[1], 1]
-        order = np.argsort(cells, kind="stable")
-        places = places[order] + [side.start for side in whole]
-        for own in np.split(places, np.flatnonzero(np.diff(cells[order])) + 1):
-            start = np.maximum(own.min(0) - _RING, 0)
-            stop = np.minimum(own.max(0) + _RING + 1, thin.shape)
-            piece = np.zeros(stop - start, bool)
-            piece[*(own - start).T] = True
-            yield (slice(start[0], stop[0]), slice(start[1], stop[1])), piece
-
-
-def _best_match(
-    random: np.random.Generator,
-    colour: Float[np.ndarray, "h w c"],
-    unusable: Bool[np.ndarray, "h w"],
-    box: _Crop,
-    guess: Float[np.ndarray, "n m c"],
-    piece: Bool[np.ndarray, "n m"],
-    known: Bool[np.ndarray, "n m"],
-) -> _Crop | None:
-    """Find the best match for a box whose piece holds a smooth `guess`. Near pixels count most."""
-    starts = [
-        max(min((side.start + side.stop - _SEARCHED) // 2, length - _SEARCHED), 0)
-        for side, length in zip(box, unusable.shape, strict=True)
-    ]
-    window = tuple(slice(start, start + _SEARCHED) for start in starts)
-    distances = ndimage.distance_transform_edt(~piece)
-    weights = np.float32(known * np.exp(-distances / 2.5))
-    weights *= (1 - _GUESS) / weights.sum()
-    weights[piece] = _GUESS / piece.sum()
-    mean = np.tensordot(weights, guess, 2)
-    wanted, offered = (np.moveaxis(each - mean, -1, 0) for each in (guess, colour[window]))
-
-    size, channels = offered.shape[1:], len(wanted)
-    images = fft.rfft2(np.stack([*offered, (offered**2).sum(0), unusable[window]]))
-    kernels = np.stack([*(weights * wanted), weights, distances <= 2], dtype=np.float32)
-    kernels = fft.rfft2(kernels, size).conj()
-    squares = images[-2] * kernels[-2] - 2 * np.sum(images[:channels] * kernels[:channels], 0)
-    products = np.stack([squares, images[-1] * kernels[-1], *(images[:channels] * kernels[-2])])
-    rows, columns = np.subtract(size, piece.shape) + 1
-    errors, blocked, *means = fft.irfft2(products, size)[:, :rows, :columns]
-    errors += np.sum(weights * wanted**2) - _TONE * np.sum(np.square(means), axis=0)
-    errors = (abs(errors) + 1e-7) * (1 + _JITTER * random.random(errors.shape, np.float32))
-    if (blocked > 0.5).all():
-        return None
-    best = np.unravel_index(np.argmin(np.where(blocked > 0.5, np.inf, errors)), errors.shape)
-    top, left = np.add(starts, best)
-    return slice(top, top + len(piece)), slice(left, left + piece.shape[1])
-
-
-def _interpolation(
-    piece: Bool[np.ndarray, "n m"], rim: Bool[np.ndarray, "n m"]
-) -> Float[np.ndarray, "inside around"]:
-    """Return Shepard's weights. They fall slowly, so that no pixel's grain is smeared inward."""
-    squares = np.sum((np.argwhere(piece)[:, None] - np.argwhere(rim)[None]) ** 2, axis=-1)
-    weights = 1 / (squares.astype(np.float32) + 2) ** 2
-    return weights / (weights.sum(1, keepdims=True) + 1e-9)
