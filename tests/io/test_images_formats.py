@@ -380,3 +380,10 @@ def test_a_label_map_in_grey_and_alpha_is_read_as_one_in_grey():
     write_image("both.png", np.dstack([regions, np.ones_like(regions)]))
     plain, other = (InputFiles().guides((name, name)).labels for name in ("grey.png", "both.png"))
     assert_array_equal(plain.source, other.source)
+
+
+def test_a_photos_colours_become_linear_in_an_exr_and_normals_stay_as_they_are():
+    for stored, expected in ([124, 0, 255], [0.2, 0, 1]), ([128, 128, 255], [0.502, 0.502, 1]):
+        save_png("a.png", np.tile(np.uint8(stored), (4, 4, 1)))
+        copied("b.exr", "a.png")
+        assert_allclose(read_image("b.exr")[0, 0], expected, atol=0.002)

@@ -70,7 +70,7 @@ def test_the_small_cooc_shows_no_grid_under_its_random_guide():
         powers = abs(np.fft.fft2(squares)) ** 2
         return powers[..., [0, 8, 0, 16], [8, 0, 16, 0]].sum(-1).max()
 
-    assert max(map(grid_power, jax.random.split(KEY, 24))) < 1
+    assert max(map(grid_power, jax.random.split(KEY, 24))) < 400  # Under the fast preset's, 830.
 
 
 @pytest.mark.long

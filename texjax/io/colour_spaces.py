@@ -14,7 +14,7 @@ from texjax.arrays import has_alpha
 
 Chromaticities = tuple[float, ...]  # x and y of white, red, green and blue, as in PNG's cHRM
 
-PQ, HLG = 16, 18
+PQ, HLG, _SRGB_CURVE = 16, 18, 13
 _D65 = 0.3127, 0.3290
 SRGB: Chromaticities = *_D65, 0.64, 0.33, 0.30, 0.60, 0.15, 0.06
 _SMPTE_C = *_D65, 0.63, 0.34, 0.31, 0.595, 0.155, 0.07
@@ -111,7 +111,7 @@ def _linear_table(transfer: int) -> np.ndarray:
 
 @cache
 def _srgb_table() -> np.ndarray:
-    boundaries = _linear((np.arange(255) + 0.5) / 255, 13)
+    boundaries = _linear((np.arange(255) + 0.5) / 255, _SRGB_CURVE)
     return np.searchsorted(boundaries, np.linspace(0, 1, _LEVELS)).astype(np.uint8)
 
 
@@ -204,6 +204,12 @@ def to_srgb(samples: np.ndarray, profile: bytes | None) -> np.ndarray:
         rgb = _transform(np.broadcast_to(colours, (*colours.shape[:2], 3)), profile, "rgb")
         converted = None if rgb is None else rgb[..., :count]
     return samples if converted is None else np.dstack([converted, alpha])
+
+
+def to_linear(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Convert RGB floats in 0..1 to linear light, with sRGB's primaries. Alpha is kept."""
+    pixels = to_srgb(pixels.astype(np.float32), profile)
+    return np.dstack([_linear(pixels[..., :3].clip(0), _SRGB_CURVE), pixels[..., 3:]])
 
 
 def cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:

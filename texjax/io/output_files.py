@@ -14,7 +14,8 @@ import numpy as np
 from texjax.arrays import Pixels, Shape, has_alpha
 from texjax.errors import InputError
 from texjax.inputs.materials import Material, unpack
-from texjax.io.colour_spaces import SRGB, make_profile
+from texjax.inputs.normal_maps import find_normals
+from texjax.io.colour_spaces import SRGB, make_profile, to_linear
 from texjax.io.files import PathLike, check_writable, whole_file
 from texjax.io.folders import MaterialFiles
 from texjax.io.image_reading import Picture, PictureFile
@@ -46,6 +47,7 @@ class _File(NamedTuple):
     bits: int
     profile: bytes | None
     metadata: Metadata
+    to_linear: bool = False  # whether a photo's colours are going into OpenEXR
     maps: tuple[str, ...] = ()  # that it holds. The colour's may hold some as a TIFF's bands.
 
 
@@ -91,7 +93,9 @@ class OutputFiles:
                 )
             # A map comes out on the colour's pixels, so it has the colour's place on Earth.
             metadata = source.metadata._replace(geo=like.metadata.geo)
-            self.files.append(_File(*parts, pixels.shape[-1], bits, profile, metadata, (name,)))
+            self.files.append(
+                _File(*parts, pixels.shape[-1], bits, profile, metadata, maps=(name,))
+            )
         if not retouched:
             self.files = [
                 f._replace(metadata=f.metadata._replace(dpi=None, exif=None, geo=(), no_data=None))
@@ -138,6 +142,7 @@ class OutputFiles:
                     np.dstack([first, *bands]) if bands else first,
                     partial(self._sign, path),
                 )
+                pixels = to_linear(pixels, file.profile) if file.to_linear else pixels
                 write_file(path, pixels, file.bits, file.profile, file.metadata, len(bands), signed)
                 yield path
 
@@ -262,11 +267,9 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
             check_range(path, image, name)
         if like.metadata.linear and colours == 3:
             profile = make_profile(SRGB, 1.0, channels)
-    elif suffix.lower() == ".exr" and colours == 3:
-        _log.warning(
-            "%s gets the colours' values as they are, and a viewer will take them for linear.", path
-        )
-    return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata)
+    linear = suffix.lower() == ".exr" and colours == 3 and like.bits < 32
+    linear = linear and not find_normals("", like.images[0]).in_red  # which are no colours
+    return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata, linear)
 
 
 def _likely_suffix(name: str, material: MaterialFiles) -> str:

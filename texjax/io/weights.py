@@ -167,7 +167,11 @@ def _read_or_fill_cache(name: str, progress: Progress | None) -> Params:
 
 
 def _read_from_hub(name: str, progress: Progress | None) -> Params:
+    from huggingface_hub.utils import are_progress_bars_disabled
+
     source = SOURCES[name]
+    if progress is None and are_progress_bars_disabled():
+        progress = lambda done, total: None  # noqa: E731
     if found := find_in_hub_cache(source.repository):
         with suppress(InputError):
             return _read(found, name)
