@@ -31,6 +31,7 @@ from .losses.deep_correlation import (
 from .losses.gram import gram_loss as gram_loss, gram_matrix as gram_matrix
 from .losses.guided_correspondence import (
     GuideMaps as GuideMaps,
+    correspondences as correspondences,
     guided_correspondence_loss as guided_correspondence_loss,
 )
 from .losses.nearest_patch import nearest_patch_loss as nearest_patch_loss
@@ -44,13 +45,20 @@ from .losses.tqc import TQC as TQC, tqc as tqc, tqc_loss as tqc_loss, tqc_matrix
 from .networks.backbone import Backbone as Backbone
 from .neural.objective import Term as Term
 from .neural.optimiser import LBFGS as LBFGS, Adam as Adam, Level as Level
-from .plots import plot_cooccurrence as plot_cooccurrence, plot_results as plot_results
+from .neural.texture_loss import Statistic as Statistic, TextureLoss as TextureLoss
+from .plots import (
+    plot_cooccurrence as plot_cooccurrence,
+    plot_field as plot_field,
+    plot_results as plot_results,
+    plot_snapshots as plot_snapshots,
+)
 from .representation.codec import (
     Compressed as Compressed,
     compress as compress,
     decompress as decompress,
 )
 from .representation.comparison import Comparison as Comparison, compare as compare
+from .representation.scores import copy_map as copy_map, diversity as diversity, sifid as sifid
 from .representation.summary import Summary as Summary, regrow as regrow, summarise as summarise
 from .representation.video import animate as animate
 from .retouching.borders import extend as extend, seamless as seamless
@@ -58,7 +66,9 @@ from .retouching.inpainting import inpaint as inpaint
 from .retouching.lighting import even_light as even_light
 from .retouching.perspective import rectify as rectify
 from .runtime.batches import many as many
+from .synthesis.fields import Field as Field, find_field as find_field
 from .synthesis.folders import process_folder as process_folder
+from .synthesis.losses import texture_loss as texture_loss
 from .synthesis.methods import Method as Method, make_method as make_method
 from .synthesis.optimising import edit as edit, optimise as optimise, transfer as transfer
 from .synthesis.textures import batch_size as batch_size, synthesize as synthesize

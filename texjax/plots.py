@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from texjax.losses.cooccurrence import Palette
+    from texjax.synthesis.fields import Field
 
 _DPI = 100
 _GAP, _TITLE = 8, 24  # pixels
@@ -58,6 +59,35 @@ def plot_results(
         axes.set_title(str(title), loc="left", fontsize=10, pad=4)
         axes.set_axis_off()
     return figure
+
+
+def plot_field(field: "Field | ArrayLike", exemplar: ArrayLike | None = None) -> "Figure":
+    """Draw where each place is copied from, with the column as red and the row as green.
+
+    Args:
+        field: What `find_field` or `correspondences` gives.
+        exemplar: With a `Field`, it is shown too, and so is what the field draws from it.
+    """
+    places = np.asarray(getattr(field, "coordinates", field))
+    if places.ndim != 3 or places.shape[-1] != 2:
+        raise InputError(f"a field is (rows, columns, 2), not {places.shape}.")
+    rows, columns = np.moveaxis(places / places.max((0, 1)).clip(1), -1, 0)
+    zoom = max(256 // max(rows.shape), 1)
+    colours = np.dstack([columns, rows, 1 - (rows + columns) / 2]).repeat(zoom, 0).repeat(zoom, 1)
+    results: dict[str, ArrayLike] = {"field": colours}
+    if exemplar is not None and hasattr(field, "draw"):
+        results["result"] = np.asarray(field.draw(np.asarray(exemplar)))
+    return plot_results(exemplar, results)
+
+
+def plot_snapshots(history: Mapping[str, ArrayLike]) -> "Figure":
+    """Draw the pictures in the history of a `run` with `snapshots`, each under about its step."""
+    if "images" not in history:
+        raise InputError("this history has no pictures. Give run a number of snapshots.")
+    images = np.asarray(history["images"])
+    steps = max(np.size(values) for name, values in history.items() if name != "images")
+    titles = (f"{n}: step {n * steps // len(images)}" for n in range(1, len(images) + 1))
+    return plot_results(None, dict(zip(titles, images, strict=True)))
 
 
 def plot_cooccurrence(matrix: ArrayLike, palette: "Palette") -> "Figure":

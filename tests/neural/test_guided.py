@@ -36,13 +36,7 @@ def contrast(image, region):
 def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     shares = []
     result = guided(vgg, progress=lambda done, total: shares.append(done / total))
-    start = loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
-    assert loss(vgg, guided(vgg, steps=24)) < 0.9 * start
-    # The default steps gain about a twentieth, and one seed in eight gains a tenth, or nothing.
-    keys = [jax.random.key(seed) for seed in (1, 2)]
-    starts = [loss(vgg, texjax.synthesize(key, STONES, SHAPE)) for key in keys]
-    ends = [loss(vgg, guided(vgg, key=key)) for key in keys]
-    assert loss(vgg, result) + sum(ends) < 0.97 * (start + sum(starts))
+    assert loss(vgg, result) < 0.9 * loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
     assert np.diff(result, axis=0).std() == pytest.approx(np.diff(STONES, axis=0).std(), rel=0.1)
     assert (shares, shares[-1]) == (sorted(shares), 1)
 
@@ -79,6 +73,12 @@ def test_a_map_is_carried_to_the_pixel(vgg):
 def test_a_flat_colour_stays_flat(vgg):
     flat = np.full_like(STONES, 0.4)
     np.testing.assert_allclose(guided(vgg, flat, steps=3), flat, atol=0.002)
+
+
+def test_redrawing_keeps_a_label_that_the_steps_have_painted_over():
+    field = texjax.find_field(KEY, BALL, SHAPE, labels=(LEFT, RIGHT))._matches
+    painted = np.broadcast_to(BALL[-1:, -1:], BALL.shape)
+    assert contrast(field.matched_to(KEY, painted).draw(), RIGHT) > 0.5 * contrast(BALL, LEFT)
 
 
 def test_the_paper_preset_follows_labels_from_noise(vgg):

@@ -12,7 +12,7 @@ from tests.retouching.reports import Reports
 from texjax.inputs.masks import check_inpaint
 from texjax.inputs.materials import MaterialOptions
 from texjax.ops.driver import Driver
-from texjax.retouching import borders, inpainting
+from texjax.retouching import borders, holes, inpainting
 
 KEY = jax.random.key(0)
 LEAVES = example("leaves")[:256, :256]
@@ -49,7 +49,7 @@ def test_lines_go_on_through_a_hole_and_so_does_their_map():
 
 
 def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(monkeypatch):
-    monkeypatch.setattr(inpainting, "_TRIES", 2)
+    monkeypatch.setattr(holes, "_TRIES", 2)
     photo, hole = LEAVES[:253, :247], np.hypot(Y - 20, X - 30)[:253, :247] < 3
     hole[-28:, -30:] = True
     result = texjax.inpaint(KEY, photo, hole, progress=(reports := Reports()))
@@ -121,7 +121,7 @@ def test_a_mistake_is_refused_with_the_way_out(options, message):
 
 @pytest.mark.long
 def test_guided_changes_the_fill_and_nothing_else(vgg, monkeypatch):
-    monkeypatch.setattr(inpainting, "_TRIES", 1)
+    monkeypatch.setattr(holes, "_TRIES", 1)
     photo, hole = LEAVES[:160, :160], DISC[40:200, 40:200]
     result = texjax.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)
     np.testing.assert_array_equal(result[~hole], photo[~hole])
@@ -171,7 +171,7 @@ def test_a_smooth_map_is_levelled_and_a_mask_keeps_its_values(retouch):
 
 @pytest.mark.long
 def test_a_hole_in_shadow_is_filled_with_shadow(monkeypatch):
-    monkeypatch.setattr(inpainting, "_TRIES", 1)
+    monkeypatch.setattr(holes, "_TRIES", 1)
     light = 0.12 + 0.88 * np.clip(abs(X - 128) / 40 - 1, 0, 1)
     photo, band = np.float32(LEAVES * light[..., None]), abs(X - 128) < 22
     result = texjax.inpaint(KEY, photo, band)
@@ -187,7 +187,7 @@ def test_grow_widens_a_hole_evenly():
 
 
 def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(monkeypatch):
-    monkeypatch.delattr("texjax.retouching.inpainting.fill_gap")
+    monkeypatch.delattr("texjax.retouching.holes.fill_gap")
     lines = ((Y + X // 3) % 31 < 4) | (X % 43 < 3)
     photo = np.float32(np.where(lines[..., None], 0.8, 0.2) + LEAVES / 10 + Y[..., None] / 3000)
     centres = np.random.default_rng(0).random(lines.shape) < 0.001
@@ -320,7 +320,7 @@ def test_a_hole_across_a_tiles_edge_is_filled_as_one(hole):
 def test_a_fill_keeps_within_the_hues_that_the_photo_has():
     known = LEAVES.reshape(-1, 3)
     colours = np.float32([*known[:99], [0.2, 0.3, 0.7]])
-    *same, blue = inpainting._within_hues(colours, known)
+    *same, blue = holes._within_hues(colours, known)
     np.testing.assert_allclose(same, colours[:99], atol=0.02)
     assert blue[2] - blue[0] <= (known[:, 2] - known[:, 0]).max()
     assert blue.mean() == pytest.approx(0.4)

@@ -74,7 +74,7 @@ def test_a_preset_has_its_terms_and_its_levels(name, preset, terms, shapes, vgg)
     jax.eval_shape(describe, example("leaves")[:192, :192], vgg)
     assert [level.shape[0] for level in found] == shapes
     assert list(method.loss_weights) == terms.split()
-    assert {name for level in found for name in level.loss.names} == set(terms.split())
+    assert {term.name for level in found for term in level.loss.terms} == set(terms.split())
 
 
 @pytest.mark.parametrize(("name", "settings"), [("patch", {}), ("guided", {"stride": 2, **QUICK})])

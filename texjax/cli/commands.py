@@ -19,7 +19,7 @@ from texjax.inputs.memory import explaining_memory
 _LOOPBACK = "127.0.0.1"
 _USUAL_PORT = 7860
 
-_BACKBONES = "vgg19|resnet18|resnet50"
+_BACKBONES = "vgg19|resnet18|resnet50|inception"
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -120,7 +120,7 @@ def list_() -> None:
     from texjax.io.weights import list_weights
 
     for name, repository, size, cached in list_weights():
-        print(f"{name:<9} {repository:<22} {size / 1e6:4.0f} MB  {cached or 'not cached'}")
+        print(f"{name:<9} {repository:<25} {size / 1e6:4.0f} MB  {cached or 'not cached'}")
 
 
 @weights_app.command()

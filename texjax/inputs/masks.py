@@ -13,7 +13,7 @@ from texjax.inputs.methods import Patch, as_method
 from texjax.inputs.numbers import checked_shape
 from texjax.inputs.pictures import AS_DATA, check_proportions, in_unit_range
 from texjax.inputs.requests import Tile, kept_axis
-from texjax.inputs.tracing import concrete, values_of
+from texjax.inputs.tracing import concrete, namespace, readable, surely, values_of
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
 _PRESETS = ("fast", "best")
@@ -47,10 +47,11 @@ def check_inpaint(
     if grow:
         from scipy import ndimage
 
+        hole = concrete(hole, "the hole, which is to grow,")
         around = ndimage.find_objects(ndimage.maximum_filter(hole, 2 * grow + 1).view(np.uint8))[0]
         hole = hole.copy()
         hole[around] = ndimage.distance_transform_edt(~hole[around]) < grow + 0.5
-    if (hole | voids | (False if carried else ~opaque(image))).all():
+    if surely(hole | voids | (False if carried else ~opaque(image))):
         raise InputError(
             f"growing the hole by {grow} leaves nothing of {names[0]}. Grow it less."
             if grow
@@ -71,12 +72,13 @@ def find_voids(given: object) -> np.ndarray:
     return voids
 
 
-def blanked(picture: Pixels, hole: np.ndarray) -> np.ndarray:
+def blanked(picture: Pixels, hole: Pixels) -> np.ndarray:
     """Copy a picture, with one of its other pixels all over the hole, if that has its size."""
-    copy = np.array(picture, np.float32)
-    if copy.shape[:2] == hole.shape:
-        copy[hole] = np.nan_to_num(copy[np.unravel_index(np.argmin(hole), hole.shape)])
-    return copy
+    xp = namespace(picture := readable(picture), hole)
+    if picture.shape[:2] != hole.shape:
+        return xp.array(picture, np.float32)
+    other = xp.nan_to_num(xp.asarray(picture)[xp.unravel_index(hole.argmin(), hole.shape)])
+    return xp.where(hole[..., None], other[None, None], picture).astype(np.float32, copy=False)
 
 
 def check_seamless(
@@ -95,7 +97,7 @@ def check_seamless(
         raise InputError('seamless always tiles, so tile must be True, "x" or "y".')
     if not (isinstance(border, int | float) and 0 < border <= 0.5):
         raise InputError(f"the border must be a share above 0 and up to 0.5, not {border!r}.")
-    if not material.carries_alpha(image) and not opaque(image).all():
+    if not material.carries_alpha(image) and surely(~opaque(image).all()):
         raise InputError(
             f"{name} has transparent parts. {AS_DATA} If they are holes, inpaint them first."
         )
@@ -114,6 +116,8 @@ def check_extend(
     """Return the result's shape, and the rows and columns of it that the photo has."""
     check_choice("preset", preset, _PRESETS)
     rows, columns, _ = _checked_photo(given, name, Patch.smallest_exemplar, material).shape
+    for picture in (photo := unpack(given)).colour, *photo.maps.values():
+        concrete(picture, name)
     height, width = checked_shape(shape, LARGEST_PHOTO, "extend")
     if height < rows or width < columns:
         raise InputError(
@@ -141,6 +145,8 @@ def _hole(
         if carried:
             raise InputError(f"the alpha of {names[0]} is data, and marks no hole. Give a mask.")
         hole = image[..., -1] < _SOLID if has_alpha(image) else np.zeros(1, bool)
+        if values_of(image) is None:
+            return hole | (image != image).any(-1)
         if not hole.any():
             raise InputError(
                 f"{names[0]} has no transparent part to fill. Erase one, or give a mask."
@@ -151,8 +157,16 @@ def _hole(
             )
         return hole
 
-    hole = _marked(concrete(in_unit_range(mask, names[1]), names[1]), invert_mask)
-    check_proportions(hole, names[1], image, names[0])
+    if has_alpha(image) and not carried:  # whose clear parts may run on under the mask
+        concrete(image, f"{names[0]}, which has a mask and an alpha that is not data,")
+        concrete(mask, "the mask of an image with an alpha that is not data")
+    marks = readable(in_unit_range(mask, names[1]))
+    check_proportions(marks, names[1], image, names[0])
+    if values_of(marks) is None:
+        if has_alpha(marks) or marks.shape[:2] != image.shape[:2]:
+            raise InputError(f"a traced mask must have the size of {names[0]}, and no alpha.")
+        return (marks.max(-1) > 0.5) != invert_mask
+    hole = _marked(marks, invert_mask)
     if hole.all() or not hole.any():
         colour = "white" if hole.any() != invert_mask else "black"
         raise InputError(
@@ -163,7 +177,7 @@ def _hole(
     if hole.shape != image.shape[:2]:
         picture = Image.fromarray(hole.astype(np.float32))
         hole = np.asarray(picture.resize(image.shape[1::-1], Image.Resampling.BILINEAR)) > 0.05
-    if not carried and not (opaque(image) & ~hole).any():
+    if not carried and surely(~opaque(image) | hole):
         raise InputError(f"{names[1]} leaves no opaque part of {names[0]} to copy from. {AS_DATA}")
     return hole
 
@@ -185,9 +199,7 @@ def _checked_photo(
             f"{name} is {width}x{height}. It must have {smallest} pixels a side, and at most the "
             f"area of {LARGEST_PHOTO}x{LARGEST_PHOTO}. Resize it."
         )
-    for picture in maps.values():
-        concrete(picture, name)
-    return concrete(image, name)
+    return readable(image)
 
 
 def _marked(mask: np.ndarray, inverted: bool) -> np.ndarray:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from texjax.neural.objective import Term
     from texjax.neural.optimiser import Optimiser
     from texjax.neural.problem import Problem
+    from texjax.neural.texture_loss import Statistic
     from texjax.ops.driver import Driver
     from texjax.patch.field import NearestNeighbourField, Result
 
@@ -107,6 +108,7 @@ class Neural(Settings, ABC):
     scales: tuple[float, ...] = field(metadata=STATIC)
     loss_weights: dict[str, float | Array]
     extra_terms: dict[str, Term] = field(default_factory=dict)
+    statistics: tuple[tuple[str, Statistic], ...] = field(default=(), metadata=STATIC)
     optimiser: Optimiser | None = None
     dtype: DTypeLike | None = field(default=None, metadata=STATIC)
 
@@ -130,6 +132,7 @@ class Neural(Settings, ABC):
     ) -> Problem:
         """Describe one synthesis with these settings, to be done in about `memory` gigabytes."""
         from texjax.neural.problem import Problem
+        from texjax.neural.texture_loss import Choice
 
         return Problem(
             backbone if self.dtype is None else backbone.replace(dtype=self.dtype),
@@ -141,6 +144,7 @@ class Neural(Settings, ABC):
             factors=self.scales,
             loss_weights=self.loss_weights,
             extra_terms=tuple(self.extra_terms.values()),
+            statistics=Choice((), self.statistics),
             optimiser=self.optimiser,
             block_pixels=int(memory * 1e9 / self.bytes_per_pixel[self.preset]),
         )
@@ -161,6 +165,23 @@ class Gram(Neural):
         from texjax.neural import gram
 
         return gram.PAPER if self.preset == "paper" else gram.FAST
+
+
+@dataclass(frozen=True, kw_only=True)
+class Own(Neural):
+    """A caller's choice of `texture_loss`'s terms, from noise and from coarse to fine."""
+
+    name = "own"
+    bytes_per_pixel: ClassVar = {"fast": 6000}
+    defaults: ClassVar = {"fast": Defaults(None, (0.25, 0.5, 1.0), ())}
+
+    terms: tuple[str, ...] = field(default=(), metadata=STATIC)
+
+    def solver(self) -> gram.FromNoise:
+        from texjax.neural import gram
+        from texjax.neural.texture_loss import Choice
+
+        return replace(gram.FAST, measure=Choice(self.terms), padding="reflect")
 
 
 @dataclass(frozen=True, kw_only=True)

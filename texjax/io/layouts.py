@@ -60,8 +60,19 @@ def convert_resnet(file: TensorFile, shapes: dict[str, TensorShape]) -> Params:
     # A deeper ResNet has every tensor of a shallower one, so only the count tells them apart.
     if (count := sum(len(shape) == 4 for shape in file.shapes.values())) != len(convolutions):
         raise WrongTensorsError(f"it has {count} convolutions, not {len(convolutions)}")
-    layers = {name: _folded_layer(file, name, shape) for name, shape in convolutions.items()}
+    layers = {
+        n: _folded_layer(file, *_resnet_modules(n), shape) for n, shape in convolutions.items()
+    }
     return {"input": IMAGENET_INPUT, **layers, "logits": _torch_layer(file, "fc", shapes["logits"])}
+
+
+def convert_inception(file: TensorFile, shapes: dict[str, TensorShape]) -> Params:
+    """Read the start of Inception v3 from torchvision's layout. It takes RGB in −1..1."""
+    layers = {"input": {part: np.full(3, 0.5, np.float32) for part in ("mean", "deviation")}}
+    for name, shape in shapes.items():
+        block = f"Conv2d_{name.removeprefix('conv')}_3x3"
+        layers[name] = _folded_layer(file, f"{block}.conv", f"{block}.bn", shape, epsilon=1e-3)
+    return layers
 
 
 def _from_caffe(layers: Params) -> Params:
@@ -97,9 +108,14 @@ def _torch_layer(file: TensorFile, module: str, shape: TensorShape) -> Layer:
     return {"kernel": kernel, "bias": file.read(f"{module}.bias", shape[-1:])}
 
 
-def _folded_layer(file: TensorFile, name: str, shape: TensorShape) -> Layer:
+def _folded_layer(
+    file: TensorFile,
+    convolution: str,
+    norm: str,
+    shape: TensorShape,
+    epsilon: float = BATCH_NORM_EPSILON,
+) -> Layer:
     """Fold γ·(k∗x − μ)/σ + β into one convolution, with kernel k·γ/σ and bias β − μ·γ/σ."""
-    convolution, norm = _resnet_modules(name)
     kernel = _torch_kernel(file, convolution, shape)
     gamma, beta, mean, variance = (
         file.read(f"{norm}.{part}", shape[-1:])
@@ -107,7 +123,7 @@ def _folded_layer(file: TensorFile, name: str, shape: TensorShape) -> Layer:
     )
     if variance.min() < 0:
         raise WrongTensorsError(f"its {norm}.running_var is negative")
-    gain = gamma / np.sqrt(variance + BATCH_NORM_EPSILON)
+    gain = gamma / np.sqrt(variance + epsilon)
     return {"kernel": kernel * gain, "bias": beta - mean * gain}
 
 

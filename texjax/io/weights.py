@@ -12,6 +12,7 @@ from texjax.io.download import download, find_in_hub_cache
 from texjax.io.files import PathLike, cache_folder, check_writable
 from texjax.io.layouts import (
     Params,
+    convert_inception,
     convert_resnet,
     convert_vgg,
     is_converted,
@@ -50,6 +51,9 @@ SOURCES = {
     ),
     "resnet18": Origin("ResNet-18", "timm/resnet18.a1_in1k", 46_807_446, convert_resnet),
     "resnet50": Origin("ResNet-50", "timm/resnet50.a1_in1k", 102_469_840, convert_resnet),
+    "inception": Origin(
+        "Inception v3", "timm/inception_v3.tv_in1k", 4_900_000, convert_inception, prefix="Conv2d_"
+    ),
 }
 
 
@@ -65,7 +69,7 @@ class CacheEntry(NamedTuple):
 def load_backbone(
     name: str = "vgg19", path: PathLike | None = None, *, progress: Progress | None = None
 ) -> "Backbone":
-    """Load "vgg19", "resnet18" or "resnet50".
+    """Load "vgg19", "resnet18", "resnet50", or for `sifid` "inception".
 
     The weights come from `path`, else from the file that `TEXJAX_VGG19` names (VGG-19 only), else
     from the cache, else from Hugging Face. Only a download is cached. It calls

@@ -123,6 +123,36 @@ def guided_correspondence_loss(
     return _loss(target, maps, features, usable > 0, places, guides, *numbers, size, stride)[0]
 
 
+def correspondences(
+    target: ArrayLike,
+    source: ArrayLike,
+    *,
+    size: int = 7,
+    stride: int = 3,
+    occurrence: float | Array = 0.05,
+) -> Int[Array, "n m 2"]:
+    """Find the patch of `source` that the guided loss draws each patch of `target` toward.
+
+    Both are features, (height, width, channels). A match is the row and the column of its top left
+    corner in `source`, for the patch whose own is at `stride` times its place in the result.
+
+    >>> ramp = jnp.sin(jnp.arange(400.0) ** 2).reshape(20, 20, 1)
+    >>> correspondences(ramp[6:, 3:], ramp)[0, :2].tolist()
+    [[6, 3], [6, 6]]
+    """
+    check_counts(size=size, stride=stride)
+    target, source = (
+        as_map(target, "the target", side=size),
+        as_map(source, "the source", side=size),
+    )
+    check_channels(target, source)
+    usable, places = jnp.ones(source.shape[:2], bool), grid(*source.shape[:2])
+    search = partial(_loss, target, {}, source, usable, places, {}, occurrence, 0.5, size, stride)
+    numbers, _ = search(search()[1], matches=True)
+    corners = stride * grid(*count_patches(source.shape, size, stride))
+    return number_patches(corners, size, stride)[numbers]
+
+
 def loss_under_counts(
     target: Float[Array, "H W c"],
     source: Float[Array, "h w c"],
@@ -150,7 +180,7 @@ def _check_shape(name: str, array: ArrayLike, shape: tuple[int, ...]) -> None:
         )
 
 
-@partial(jax.jit, static_argnames=("size", "stride"))
+@partial(jax.jit, static_argnames=("size", "stride", "matches"))
 def _loss(
     target: Float[Array, "H W c"],
     maps: dict[str, Array],
@@ -163,7 +193,9 @@ def _loss(
     size: int,
     stride: int,
     given: Float[Array, " m"] | None = None,
-) -> tuple[Float[Array, ""], Float[Array, " m"]]:
+    matches: bool = False,
+) -> tuple[Array, Float[Array, " m"]]:
+    """Return the loss, or else the number of each patch's match, and the occurrence counts."""
     # Neither changes a cosine. They keep the products below from cancelling, at any scale.
     known = jax.lax.stop_gradient(jnp.where(usable[..., None], features, 0))
     count = jnp.maximum(jnp.sum(usable), 1)
@@ -210,6 +242,10 @@ def _loss(
         extra = occurrence * (counts if given is None else given)
         return each_patch(lambda d: _ambiguity(d + extra, bandwidth), compared)
 
+    if matches and given is not None:
+        rows, columns = count_patches(target.shape, size, stride)
+        bands = target[stride * np.arange(rows)[:, None] + np.arange(size)[None]]
+        return jax.lax.map(lambda band: best_matches(compare(band, {}))[:columns], bands), given
     blocks, weights = _split((target, maps), len(source.group), size, stride)
     if len(weights) == 1:
         compared = compare(target, maps)

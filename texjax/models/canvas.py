@@ -31,7 +31,7 @@ class Geometry(NamedTuple):
 
     noise: int  # channels
     stride: int  # pixels for each cell
-    radius: int  # of a pixel's receptive field, in cells
+    radius: int  # of a pixel's receptive field, in cells, or 0 if that is unknown
     margin: int  # cells that the canvas has on each side of the result
     side_multiple: int = 1  # of the canvas's sides
 
@@ -59,6 +59,8 @@ def paint_in_blocks(
     no seam to hide.
     """
     _, stride, radius, margin, _ = geometry
+    if not radius:
+        return paint(inputs)
     cells = np.ceil(np.array(shape) / stride).astype(int)
     counts = -(-cells // min(_RADII_A_BLOCK * radius, _LARGEST_BLOCK // stride))
     sides, whole = -(-cells // counts), np.array(inputs.shape[:2])

@@ -155,6 +155,10 @@ class Recipe(ABC):
         """Compute what to keep of the exemplar's features, if a term needs a backbone."""
         return {}
 
+    def shared(self, forward: Forward) -> Tree:
+        """Work out once what several terms read."""
+        return None
+
     def generate(self, network: nn.Module, cells: Array, train: bool) -> Array:
         """Call the generator."""
         return network(cells)
@@ -304,7 +308,7 @@ class Recipe(ABC):
             d_fake = discriminate(d_params, fixed(fake), batch.condition)
             g_fake = discriminate(fixed(d_params), fake, batch.condition)
             forward = Forward(*forward[:5], d_params, discriminate, d_real, d_fake, g_fake)
-        return forward, statistics
+        return forward._replace(shared=self.shared(forward)), statistics
 
 
 def in_8_bits(image: Pixels) -> Array:
@@ -352,7 +356,7 @@ def _first_state(recipe: Recipe, key: PRNGKeyArray, state: State) -> State:
     for part, network in recipe.networks(state.constants).items():
         method = recipe.generate if part == "generator" else recipe.discriminate
         tree = network.init(jax.random.fold_in(key, len(part)), *inputs[part], False, method=method)
-        params[part], statistics[part] = tree["params"], tree.get("batch_stats", {})
+        params[part], statistics[part] = tree.get("params", {}), tree.get("batch_stats", {})
         optimiser[part] = _first_optimiser_state(recipe.optimiser(part), params[part])
     for term in recipe.terms:
         if term.first_statistics and not term.off:

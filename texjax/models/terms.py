@@ -78,6 +78,7 @@ class Forward(NamedTuple):
     d_real: DiscriminatorOutput = NotImplemented
     d_fake: DiscriminatorOutput = NotImplemented  # D(fake), whose gradient goes to D
     g_fake: DiscriminatorOutput = NotImplemented  # D(fake), whose gradient goes to the generator
+    shared: Tree = None  # what a model's `shared` has worked out for several terms
 
 
 class LossTerm(NamedTuple):

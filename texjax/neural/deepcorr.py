@@ -21,7 +21,7 @@ from texjax.losses.gram import gram_loss, gram_matrix
 from texjax.losses.pointwise import diversity_loss, smoothness_loss
 from texjax.networks.backbone import Backbone
 from texjax.neural import gram
-from texjax.neural.objective import PIXELS, Term, features_at, layer_stride
+from texjax.neural.objective import PIXELS, Term, features_at, layer_stride, measured
 from texjax.ops.grids import grid
 from texjax.ops.pyramid import resize
 
@@ -56,7 +56,7 @@ def _sampled_smoothness(features: Array, sigma: Array) -> Float[Array, ""]:
 
 
 def _warm_up_terms(
-    _: Backbone, exemplar: Float[Array, "h w c"], shape: Shape, *__: object
+    backbone: Backbone, exemplar: Float[Array, "h w c"], shape: Shape, *_: object
 ) -> list[Term]:
     """Make the correlation term on the pixels alone.
 
@@ -66,8 +66,7 @@ def _warm_up_terms(
     return [
         Term(PIXELS, 1.0, _correlation_loss(exemplar, shape, 1), "correlation"),
         Term(PIXELS, 1.0, Partial(_far_correlation, *_spectral_peaks(exemplar)), "correlation"),
-        gram.grain_term(exemplar),
-        gram.colour_term(exemplar),
+        *measured(backbone, exemplar, (gram.GRAIN, gram.COLOUR), "reflect"),
     ]
 
 
@@ -137,8 +136,7 @@ def paper_terms(
             for name, target in grams.items()
         ]
     else:
-        terms = gram.gram_terms(features_at(backbone, exemplar, layers, "zeros"))
-        terms = [term.replace(weight=1 / len(layers)) for term in terms]
+        terms = measured(backbone, exemplar, gram.gram_measures(layers, 1 / len(layers)), "zeros")
 
     theirs, gain, fine = features["pool2"], gains["pool2"], gains["conv1_1"]
     wanted = deep_correlation_matrix(theirs, (shape[0] // 4, shape[1] // 4))

@@ -4,7 +4,7 @@ The `fast` preset goes from coarse to fine, and adds terms on the pixels that st
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -16,14 +16,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from texjax.arrays import Shape, scaled
-from texjax.images.exemplar import Exemplar
 from texjax.losses.checks import relative_to
-from texjax.losses.gram import grain_loss, gram_loss, gram_matrix, measure_grain
+from texjax.losses.gram import grain_loss, gram_matrix, measure_grain
 from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 from texjax.networks.backbone import Backbone
-from texjax.neural.objective import PIXELS, Term, features_at, layer_stride
+from texjax.neural.objective import PIXELS, VGG_LAYERS, Measure, Term, layer_stride, measured
 from texjax.neural.optimiser import LBFGS
 from texjax.neural.problem import RIM, History, Problem, Scale, Window
+from texjax.neural.texture_loss import gram
 from texjax.ops.driver import Driver
 from texjax.ops.fourier import spot_noise
 from texjax.ops.grids import grid
@@ -37,21 +37,21 @@ _WARM_UP_SPEED = 8  # how many of those steps, which run no network, take as lon
 
 # Makes a preset's terms from a backbone, one exemplar and the result's shape at some scale, that
 # scale's factor, and any layers that the caller chose.
-Measure = Callable[[Backbone, Array, Shape, float, tuple[str, ...] | None], list[Term]]
+TermMaker = Callable[[Backbone, Array, Shape, float, tuple[str, ...] | None], list[Term]]
 
 
 @dataclass(frozen=True)
 class FromNoise:
     """Optimises noise by L-BFGS until it has the exemplar's statistics, or several's mean."""
 
-    measure: Measure
+    measure: TermMaker
     history: int  # of L-BFGS
     padding: str
     steps: tuple[int, int, int] = (0, 0, 0)  # by default: at the first scale, any between, the last
     margin: float = 0.0  # the share of each side that is made and cropped away
     noise: float | None = None  # its deviation, if not a tenth of the exemplar's
     detail: float = 0.0  # how much of a finer scale's new frequencies is filled with noise
-    warm_up: Measure | None = None  # the terms of a start that is better than noise, at half size
+    warm_up: TermMaker | None = None  # the terms of a start that is better than noise, at half size
 
     def solve(self, problem: Problem, key: PRNGKeyArray, driver: Driver) -> tuple[Result, History]:
         """Fill the canvas. The warm-up lacks the caller's terms, and is not in the history."""
@@ -62,7 +62,7 @@ class FromNoise:
         scales = self.scales(problem)
         for number, (coarse, fine) in enumerate(pairwise(scales), 1) if self.detail else ():
             sizes = size, coarse.shape, fine.shape
-            noise = _detail(jax.random.fold_in(key, number), _pictures(problem.exemplar), *sizes)
+            noise = _detail(jax.random.fold_in(key, number), problem.pictures, *sizes)
             scales[number] = fine._replace(noise=self.detail * noise)
         if start is None and self.warm_up is not None:
             first = self._scale(problem, self.warm_up, 0.5, _WARM_UP_STEPS)
@@ -78,7 +78,7 @@ class FromNoise:
 
     def scales(self, problem: Problem) -> list[Scale]:
         """List the scales from coarse to fine, less any at which a picture would be too small."""
-        sides = (side for one in _pictures(problem.exemplar) for side in one.shape[:2])
+        sides = (side for one in problem.pictures for side in one.shape[:2])
         shortest = min(*problem.canvas.shape, *sides)
         factors = [f for f in problem.factors if f == 1 or shortest * f >= _SMALLEST_SIDE]
 
@@ -91,11 +91,11 @@ class FromNoise:
 
         return [self._scale(problem, self.measure, factor, steps(factor)) for factor in factors]
 
-    def _scale(self, problem: Problem, measure: Measure, factor: float, steps: int) -> Scale:
-        backbone, layers, pictures = problem.backbone, problem.layers, _pictures(problem.exemplar)
+    def _scale(self, problem: Problem, measure: TermMaker, factor: float, steps: int) -> Scale:
+        backbone, layers, pictures = problem.backbone, problem.layers, problem.pictures
         shape = scaled(problem.canvas.shape, factor)
         # Where no pooling drops a row, the network's own padding closes the edges at no cost.
-        stride = max([8, *map(layer_stride, layers or ())])
+        stride = max([8, *(layer_stride(layer) for layer in layers or () if layer in VGG_LAYERS)])
         whole = all(side % stride == 0 and side >= _SMALLEST_SIDE for side in shape)
         closes = self.padding == "wrap" and whole
         padding = "reflect" if problem.canvas.tile and not closes else self.padding
@@ -109,7 +109,7 @@ class FromNoise:
 
     def _start(self, key: PRNGKeyArray, problem: Problem, shape: Shape) -> Float[Array, "h w c"]:
         """Draw white noise about the exemplars' mean colour."""
-        pictures = _pictures(problem.exemplar)
+        pictures = problem.pictures
         first = pictures[0]
         mean = sum(jnp.mean(one, axis=(0, 1), keepdims=True) for one in pictures) / len(pictures)
         noise = jax.random.normal(key, (*shape, first.shape[-1]), jnp.float32)
@@ -123,17 +123,11 @@ class FromNoise:
         return noise + sinusoids.at(places) @ parts / first[..., 0].size
 
 
-def _pictures(exemplar: Exemplar) -> list[Array]:
-    """Cut the pictures out of an atlas."""
-    pixels = jnp.asarray(exemplar.pixels, jnp.float32)
-    return [pixels[box.slices] for box in exemplar.boxes] or [pixels]
-
-
 @partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def _terms_of(
     backbone: Backbone,
     picture: Float[Array, "h w c"],
-    measure: Measure,
+    measure: TermMaker,
     shape: Shape,
     factor: float,
     layers: tuple[str, ...] | None,
@@ -161,27 +155,26 @@ def _detail(
     return sum(noises[1:], noises[0]) / len(noises) ** 0.5
 
 
-def gram_terms(features: dict[str, Array]) -> list[Term]:
-    """Make a term for each layer, which compares Gram matrices relative to the target's."""
-    return [
-        Term(layer, 1.0, Partial(gram_loss, target=gram_matrix(each)), "gram")
-        for layer, each in features.items()
-    ]
+def gram_measures(layers: Iterable[str], weight: float = 1.0) -> tuple[Measure, ...]:
+    """List `texture_loss`'s Gram term at each layer."""
+    return tuple(Measure("gram", layer, gram, weight) for layer in layers)
 
 
-def grain_term(exemplar: Float[Array, "h w c"]) -> Term:
-    """Make the term that holds the mean colour and the statistics of 3x3 patches."""
-    return Term(PIXELS, 1.0, Partial(grain_loss, grain=jax.jit(measure_grain)(exemplar)), "grain")
+def _grain(exemplar: Float[Array, "h w c"]) -> Partial:
+    """Hold the mean colour, and the statistics of 3x3 patches."""
+    return Partial(grain_loss, grain=measure_grain(exemplar))
 
 
-def colour_term(exemplar: Float[Array, "h w c"]) -> Term:
-    """Make the term that holds the histogram of colours, which Gatys et al. match afterwards."""
-    loss = Partial(_halved_colour_loss, colour_quantiles(halve(exemplar)))
-    return Term(PIXELS, 1 / (jnp.var(exemplar) + 1e-4), loss, "colour")
+def _colour(exemplar: Float[Array, "h w c"]) -> Partial:
+    """Hold the histogram of colours, which Gatys et al. match afterwards."""
+    return Partial(_halved_colour_loss, colour_quantiles(halve(exemplar)), jnp.var(exemplar) + 1e-4)
 
 
-def _halved_colour_loss(quantiles: Array, image: Array) -> Float[Array, ""]:
-    return colour_loss(halve(image), quantiles)
+GRAIN, COLOUR = Measure("grain", PIXELS, _grain), Measure("colour", PIXELS, _colour)
+
+
+def _halved_colour_loss(quantiles: Array, variance: Array, image: Array) -> Float[Array, ""]:
+    return colour_loss(halve(image), quantiles) / variance
 
 
 def fast_terms(
@@ -189,12 +182,8 @@ def fast_terms(
 ) -> list[Term]:
     """Compare Gram matrices about the mean, which on an even texture would drown all the rest."""
     layers = layers or ("relu1_1", "relu2_1", "relu3_1", "relu4_1")[: 3 if factor < 0.5 else 4]
-    features = features_at(backbone, exemplar, layers, "reflect")
-    terms = [
-        Term(layer, 1.0, Partial(_centred_loss, *_moments(features[layer])), "gram")
-        for layer in layers
-    ]
-    return [*terms, grain_term(exemplar), colour_term(exemplar)]
+    grams = (Measure("gram", layer, _centred) for layer in layers)
+    return measured(backbone, exemplar, (*grams, GRAIN, COLOUR), "reflect")
 
 
 def interior(features: Float[Array, "h w c"]) -> Float[Array, "H W c"]:
@@ -203,14 +192,15 @@ def interior(features: Float[Array, "h w c"]) -> Float[Array, "H W c"]:
     return features[border : len(features) - border, border : features.shape[1] - border]
 
 
-def _moments(features: Float[Array, "h w c"]) -> tuple[Array, Array, Array]:
-    """Return the channels' mean and covariance, and the weights that make both errors relative."""
+def _centred(features: Float[Array, "h w c"]) -> Partial:
+    """Hold the channels' mean and covariance, with weights that make both errors relative."""
     inner = interior(features)
     mean = jnp.mean(inner, axis=(0, 1), keepdims=True)
     floor = 1e-4 * jnp.mean(mean**2) * jnp.eye(inner.shape[-1], dtype=jnp.float32)  # if it is flat
     covariance = gram_matrix(inner - mean) + floor
     sizes = jnp.trace(covariance), jnp.sum(covariance**2)
-    return mean, covariance, jnp.stack([relative_to(jnp.float32(1), size) for size in sizes])
+    weights = jnp.stack([relative_to(jnp.float32(1), size) for size in sizes])
+    return Partial(_centred_loss, mean, covariance, weights)
 
 
 def _centred_loss(mean: Array, covariance: Array, weights: Array, features: Array) -> Array:
@@ -222,7 +212,7 @@ def _centred_loss(mean: Array, covariance: Array, weights: Array, features: Arra
 def _paper_terms(
     backbone: Backbone, exemplar: Array, shape: Shape, factor: float, layers: tuple[str, ...] | None
 ) -> list[Term]:
-    return gram_terms(features_at(backbone, exemplar, layers or ("relu1_1", *POOLS), "zeros"))
+    return measured(backbone, exemplar, gram_measures(layers or ("relu1_1", *POOLS)), "zeros")
 
 
 # The result wraps around. With the exemplar's padding it would copy the exemplar's borders.

@@ -16,10 +16,9 @@ from texjax.arrays import Shape, scaled
 from texjax.errors import InputError
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
-from texjax.networks.backbone import Backbone
 from texjax.neural.correspondence import PUBLISHED, Patches, correspondence_terms
-from texjax.neural.gram import grain_term, gram_terms
-from texjax.neural.objective import Term, features_at
+from texjax.neural.gram import GRAIN, gram_measures
+from texjax.neural.objective import Term, measured
 from texjax.neural.optimiser import LBFGS, Adam, cost
 from texjax.neural.problem import RIM, History, Problem, Scale, Window
 from texjax.ops.driver import Driver
@@ -32,8 +31,9 @@ _STEPS = 16  # of a scale, by default
 _REFINING_STEPS = 50  # in a transfer or a hole
 _GRAIN_STEPS = 16
 _LAST_STEPS = 10
+_LAST_RATE = 0.0018  # for each of them. More lowers the loss, and parts a colour from its maps.
 _ANCHOR_WEIGHT = 5.0  # of the terms that keep the quilt's sharpness, against mending its seams
-_LAST_ANCHOR_WEIGHT = 10.0
+_ANCHORS = *gram_measures(("relu1_1", "relu2_1")), GRAIN
 _FINEST = Patches("relu1_1")
 # A small patch, among mirror images too, nearly always finds a match in which a line goes on.
 _SMALL = Patches("relu2_1", 5, 3, shared=False), Patches("relu3_1", 3, 2, shared=False)
@@ -148,14 +148,15 @@ class Fast(Solver):
             field = field.matched_to(jax.random.fold_in(key, number), image)
             history += values
 
-        grain = Scale(shape, lambda window: [grain_term(window.view(anchor))], _GRAIN_STEPS)
+        grain = Scale(
+            shape, lambda w: measured(None, w.view(anchor), (GRAIN,), "reflect"), _GRAIN_STEPS
+        )
         drawn, most = field.draw(), 3 * _contrast(anchor)  # so that a flat picture gains no grain
         image, values = problem.optimise(key, drawn, [grain], LBFGS(), graining)
         image, history = jnp.clip(image, drawn - most, drawn + most), history + values
         for scale in last:
-            image, values = _anchored(
-                problem, key, image, anchor, scale, 0.006, finishing, _LAST_ANCHOR_WEIGHT
-            )
+            rate = _LAST_RATE * scale.steps
+            image, values = _anchored(problem, key, image, anchor, scale, rate, finishing)
             history += values
         return Result(image, field), history
 
@@ -209,15 +210,14 @@ def _anchored(
     scale: Scale,
     rate: float,
     driver: Driver,
-    weight: float = _ANCHOR_WEIGHT,
 ) -> tuple[Float[Array, "H W c"], History]:
     """Take a scale's steps, holding the finest statistics to those of `anchor`."""
     tile = problem.canvas.tile
     small = resize(anchor, scale.shape, wraps=tile)
 
     def terms_in(window: Window) -> list[Term]:
-        fine = _fine_terms(problem.backbone, window.view(small))
-        return scale.terms_in(window) + [term.replace(weight=weight) for term in fine]
+        fine = measured(problem.backbone, window.view(small), _ANCHORS, "reflect")
+        return scale.terms_in(window) + [term.replace(weight=_ANCHOR_WEIGHT) for term in fine]
 
     # Adam's steps don't shrink with the gradient, so they would swamp a nearly flat picture.
     adam = Adam(
@@ -229,12 +229,6 @@ def _anchored(
 def _contrast(image: Float[Array, "h w c"]) -> Float[Array, ""]:
     """Return the standard deviation of the channel that varies most."""
     return jnp.sqrt(jnp.max(jnp.var(image, axis=(0, 1))))
-
-
-@jax.jit
-def _fine_terms(backbone: Backbone, image: Float[Array, "h w c"]) -> list[Term]:
-    features = features_at(backbone, image, ("relu1_1", "relu2_1"), "reflect")
-    return [*gram_terms(features), grain_term(image)]
 
 
 def _random_pixels(

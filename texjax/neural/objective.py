@@ -1,14 +1,15 @@
 """The loss that every neural method lowers: a weighted sum of terms on a backbone's features."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.errors import InputError, check_choice
 from texjax.losses.checks import as_jax
@@ -32,14 +33,16 @@ class Term(struct.PyTreeNode):
         name: What `history` and `loss_weights` call it. `extra_terms` sets it.
         pooling: As in a call of the backbone, and with the same default.
         padding: Likewise. Terms that pool and pad alike share one pass through the network.
+        random: Whether it is called as `loss(key, features)`.
     """
 
     layer: str = struct.field(pytree_node=False)
     weight: float | Array
-    loss: Callable[[Array], Array]
+    loss: Callable[..., Array]
     name: str = struct.field(pytree_node=False, default="")
     pooling: str = struct.field(pytree_node=False, default="max")
     padding: str = struct.field(pytree_node=False, default="zeros")
+    random: bool = struct.field(pytree_node=False, default=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "loss", as_pytree(self.loss))
@@ -52,6 +55,31 @@ class Term(struct.PyTreeNode):
         check_choice("padding", self.padding, PADDINGS)
 
 
+class Measure(NamedTuple):
+    """A term before it has seen an exemplar. Given its features, `loss_for` gives the loss."""
+
+    name: str
+    layer: str
+    loss_for: Callable[[Array], Callable[..., Array]]
+    weight: float = 1.0
+    random: bool = False
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def measured(
+    backbone: Backbone | None, exemplar: Array, measures: tuple[Measure, ...], padding: str
+) -> list[Term]:
+    """Make each measure's term, from one pass of the exemplar through the backbone.
+
+    All the papers pool by the average, which gives smoother gradients than the maximum.
+    """
+    terms = [
+        Term(m.layer, m.weight, jnp.sum, m.name, "average", padding, m.random) for m in measures
+    ]
+    pairs = zip(terms, measures, Objective(backbone, terms).features(exemplar), strict=True)
+    return [term.replace(loss=measure.loss_for(found)) for term, measure, found in pairs]
+
+
 class Objective(struct.PyTreeNode):
     """The sum of `terms`, as a function of the image."""
 
@@ -60,18 +88,20 @@ class Objective(struct.PyTreeNode):
     rim: tuple[int, int] = struct.field(pytree_node=False, default=(0, 0))  # to wrap around
     factors: dict[str, float | Array] = struct.field(default_factory=dict)  # on weights, by name
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(term.name for term in self.terms))
-
     def __call__(self, image: ArrayLike) -> Float[Array, ""]:
         return self.with_terms(image)[0]
 
-    def with_terms(self, image: ArrayLike) -> tuple[Float[Array, ""], dict[str, Array]]:
+    def with_terms(
+        self, image: ArrayLike, key: PRNGKeyArray | None = None
+    ) -> tuple[Float[Array, ""], dict[str, Array]]:
         """Return the loss, and the sum of the terms of each name before its factor."""
-        values, whole = dict.fromkeys(self.names, jnp.float32(0)), wrap(as_jax(image), self.rim)
-        for term, features in zip(self.terms, self._features(whole), strict=True):
-            if jnp.shape(value := term.loss(features)) != ():
+        values = {term.name: jnp.float32(0) for term in self.terms}
+        whole = wrap(as_jax(image), self.rim)
+        key = jax.random.key(0) if key is None else key
+        pairs = zip(self.terms, self.features(whole), strict=True)
+        for number, (term, features) in enumerate(pairs):
+            own_key = [jax.random.fold_in(key, number)] if term.random else []
+            if jnp.shape(value := term.loss(*own_key, features)) != ():
                 raise InputError(
                     f"the term {term.name} gives shape {jnp.shape(value)}. Take its mean."
                 )
@@ -79,9 +109,12 @@ class Objective(struct.PyTreeNode):
         weighted = (jnp.float32(self.factors.get(name, 1)) * values[name] for name in values)
         return sum(weighted, jnp.float32(0)), values
 
-    def _features(self, image: Float[Array, "h w c"]) -> list[Array]:
+    def features(self, image: Float[Array, "h w c"]) -> list[Array]:
         """Find what each term reads, in as few passes through the backbone as will do."""
-        ways = [(term.padding, term.pooling, term.layer in VGG_LAYERS) for term in self.terms]
+        ways = [
+            (term.padding, term.pooling, stands_in(self.backbone, term.layer))
+            for term in self.terms
+        ]
         reads = list(zip(ways, (term.layer for term in self.terms), strict=True))
         passes = {}
         for way in dict.fromkeys(ways):
@@ -98,17 +131,27 @@ def features_at(
     padding: str,
     pooling: str = "average",
 ) -> dict[str, Array]:
-    """Return the features at `layers`. For VGG-19's, a ResNet gives its stages of the same sizes.
+    """Return the features at `layers`. For VGG-19's, another backbone gives some of the same sizes.
 
     They are float32 whatever the backbone's type, so that every sum over them is.
     """
     names = {layer: layer for layer in layers}
-    if backbone.name != "vgg19" and set(layers) <= set(VGG_LAYERS):
-        # A ResNet halves its input at once, and would paint a blur.
-        image = resize(image, (2 * image.shape[0], 2 * image.shape[1]))
-        names = {layer: backbone.stages[layer_stride(layer).bit_length() - 1] for layer in layers}
-    features = backbone(image, names.values(), pooling=pooling, padding=padding)
-    return {layer: features[name].astype(jnp.float32) for layer, name in names.items()}
+    sizes = {}
+    if all(stands_in(backbone, layer) for layer in layers):
+        strides = dict(backbone.strides) or {n: 1 << at for at, n in enumerate(backbone.stages)}
+        for layer, stride in zip(layers, map(layer_stride, layers), strict=True):
+            names[layer] = min(strides, key=lambda name: abs(math.log2(strides[name] / stride)))
+            sizes[layer] = len(image) // stride, image.shape[1] // stride
+        if not backbone.strides:  # A ResNet halves its input at once, and would paint a blur.
+            image, sizes = resize(image, (2 * image.shape[0], 2 * image.shape[1])), {}
+    found = backbone(image, names.values(), pooling=pooling, padding=padding)
+    features = {layer: found[name].astype(jnp.float32) for layer, name in names.items()}
+    return features | {layer: resize(features[layer], size) for layer, size in sizes.items()}
+
+
+def stands_in(backbone: Backbone | None, layer: str) -> bool:
+    """Tell whether a layer is one of VGG-19's, for which this backbone must offer another."""
+    return backbone is not None and layer in VGG_LAYERS and layer not in backbone.layers
 
 
 def layer_stride(layer: str) -> int:

@@ -7,13 +7,14 @@ doesn't compile the step again. `descend` hands the steps to the driver's loop.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -21,7 +22,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from texjax.arrays import STATIC, Tree, adopted
 from texjax.errors import InputError
 from texjax.losses.checks import as_image, as_map
-from texjax.neural.objective import Objective, as_pytree
+from texjax.neural.objective import Measure, Objective, Term, as_pytree
+from texjax.neural.texture_loss import TextureLoss, with_terms
 from texjax.ops import lbfgs
 from texjax.ops.driver import Driver
 from texjax.ops.padding import wrap
@@ -31,6 +33,7 @@ from texjax.ops.sharding import varying_like
 Loss = Callable[..., Array]  # of the image, or for a stochastic optimiser of a key and the image
 
 _RANGE_WEIGHT = 30  # of L-BFGS's penalty on values outside 0..1, beside a loss of order 1
+_STEPS_A_KEY = 8  # of L-BFGS. With fewer it learns no curvature, and with more it fits the draw.
 _SHORTEST = 0.01  # share of a line search's full length, below which a rise is put down to rounding
 _SETTLED = 1e-5  # the root mean square of a step that is too short to differentiate in float32
 _FLAT = 1e-17  # a squared gradient whose reciprocal has no derivative in float32
@@ -116,12 +119,20 @@ def descend(
     level: Level,
     optimiser: Optimiser,
     driver: Driver,
-) -> tuple[Float[Array, "h w c"], dict[str, Array]]:
-    """Take a level's steps. Return the image clipped to 0..1, and each term's value at each."""
+    runs: int = 1,
+) -> Iterator[tuple[Float[Array, "h w c"], dict[str, Array]]]:
+    """Take a level's steps, in up to so many runs of one length and a shorter one.
+
+    After each, yield the image clipped to 0..1, and each term's value at each of its steps.
+    """
     image, loss, mask, memory = optimiser.init(image, level.loss, mask=level.mask)
-    first = Iterate(image, memory)
-    last, terms = driver.loop(_step, first, int(level.steps), optimiser, key, loss, mask)
-    return jnp.clip(last.image, 0, 1), terms
+    iterate, steps = Iterate(image, memory), int(level.steps)
+    length = max(math.ceil(steps / max(runs, 1)), 1)
+    counts = [min(length, steps - first) for first in range(0, max(steps, 1), length)]
+    for run, (count, share) in enumerate(zip(counts, driver.split(counts), strict=True)):
+        constants = np.int32(run * length), optimiser, key, loss, mask
+        iterate, terms = share.loop(_step, iterate, count, *constants)
+        yield jnp.clip(iterate.image, 0, 1), terms
 
 
 def cost(shape: tuple[int, int]) -> int:
@@ -132,13 +143,14 @@ def cost(shape: tuple[int, int]) -> int:
 def _step(
     number: Array,
     iterate: Iterate,
+    first: ArrayLike,
     optimiser: Optimiser,
     key: PRNGKeyArray,
     loss: Loss,
     mask: Array | None,
 ) -> tuple[Iterate, dict[str, Array]]:
     state = State(iterate.image, loss, mask, iterate.memory)
-    moved, info = _move(optimiser, jax.random.fold_in(key, number), state)
+    moved, info = _move(optimiser, jax.random.fold_in(key, first + number), state)
     return moved, info.terms
 
 
@@ -159,8 +171,21 @@ def _in_float32(tree: Tree) -> Tree:
     return jax.tree.map(cast, tree)
 
 
-def _with_terms(loss: Loss, image: Array) -> tuple[Array, dict[str, Array]]:
-    return loss.with_terms(image) if isinstance(loss, Objective) else (jnp.float32(loss(image)), {})
+def _with_terms(loss: Loss, key: PRNGKeyArray, image: Array) -> tuple[Array, dict[str, Array]]:
+    if isinstance(loss, TextureLoss):
+        return with_terms(loss, image, key)
+    return (
+        loss.with_terms(image, key)
+        if isinstance(loss, Objective)
+        else (jnp.float32(loss(image)), {})
+    )
+
+
+def _parts(loss: Loss) -> Sequence[Term | Measure]:
+    """List a loss's named terms. A caller's plain function has none."""
+    if isinstance(loss, TextureLoss):
+        return loss.measures
+    return loss.terms if isinstance(loss, Objective) else ()
 
 
 def _masked(change: Array, mask: Array | None) -> Array:
@@ -179,7 +204,9 @@ class Projected(Optimiser):
 
     def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
         image, loss, mask, memory = state
-        (value, terms), gradient = jax.value_and_grad(_with_terms, 1, has_aux=True)(loss, image)
+        (value, terms), gradient = jax.value_and_grad(_with_terms, 2, has_aux=True)(
+            loss, key, image
+        )
         gradient = _masked(gradient, mask)
         # A line search asks for the last three.
         change, memory = optax.with_extra_args_support(self.transformation).update(
@@ -188,7 +215,7 @@ class Projected(Optimiser):
             image,
             value=value,
             grad=gradient,
-            value_fn=lambda image: _with_terms(loss, image)[0],
+            value_fn=lambda image: _with_terms(loss, key, image)[0],
         )
         image = jnp.clip(image + _masked(jnp.asarray(change), mask), 0, 1)
         return Iterate(image, memory), Info(value, terms)
@@ -218,7 +245,7 @@ class Adam(Optimiser):
         return self._projected()._remember(image, loss)
 
     def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
-        if self.stochastic and not isinstance(state.objective, Objective):
+        if self.stochastic and not _parts(state.objective):
             state = state._replace(objective=partial(state.objective, key))
         return self._projected()._move(key, state)
 
@@ -262,6 +289,7 @@ class _Search(NamedTuple):
     direction: Float[Array, "h w c"]
     slope: Float[Array, ""]
     length: Float[Array, ""]
+    draw: tuple[Array, Array] | None = None  # for a random loss: its key's data, and that's age
 
 
 @register_dataclass
@@ -271,22 +299,33 @@ class LBFGS(Optimiser):
 
     A step tries one point. If the loss fell enough it moves there, and otherwise the next step
     tries a shorter way. Clipping would spoil the history, so values outside 0..1 are penalised.
-    That suits a loss of order 1.
+    That suits a loss of order 1. A random `texture_loss` keeps each key for eight steps, since a
+    line search needs the function to stay the same (Heitz et al., 2021).
     """
 
     history: int = field(default=10, metadata=STATIC)
 
     def _remember(self, image: Array, loss: Loss) -> Tree:
         infinity, zero, one = (jnp.float32(value) for value in (jnp.inf, 0, 1))
-        terms = dict.fromkeys(loss.names if isinstance(loss, Objective) else (), infinity)
-        history = lbfgs.empty(image, self.history)
-        return _Search(history, Info(infinity, terms), jnp.zeros_like(image), zero, one)
+        info, draw = Info(infinity, {term.name: infinity for term in _parts(loss)}), None
+        triplets = isinstance(loss, TextureLoss) and loss.channels > 3
+        if triplets or any(term.random for term in _parts(loss)):
+            draw = jnp.zeros(2, jnp.uint32), jnp.int32(0)
+        return _Search(
+            lbfgs.empty(image, self.history), info, jnp.zeros_like(image), zero, one, draw
+        )
 
     def _move(self, key: PRNGKeyArray, state: State) -> tuple[Iterate, Info]:
         image, loss, mask, search = state
+        if search.draw:
+            (kept, age), last = search.draw, search.info.loss
+            kept = jnp.where(age == 0, jax.random.bits(key, (2,), jnp.uint32), kept)
+            key = jax.random.wrap_key_data(kept, impl="threefry2x32")
+            info = search.info._replace(loss=jnp.where(age == 0, jnp.inf, last))
+            search = search._replace(info=info, draw=(kept, (age + 1) % _STEPS_A_KEY))
 
         def bounded(image: Float[Array, "h w c"]) -> tuple[Array, dict[str, Array]]:
-            value, terms = _with_terms(loss, image)
+            value, terms = _with_terms(loss, key, image)
             return value + _RANGE_WEIGHT * jnp.mean((image - jnp.clip(image, 0, 1)) ** 2), terms
 
         trial, last = image + search.length * search.direction, search.info.loss
@@ -305,7 +344,7 @@ class LBFGS(Optimiser):
         image, info, length = _either(
             accepted | stalled, (trial, info, full), (image, search.info, 0.3 * search.length)
         )
-        return Iterate(image, _Search(history, info, direction, slope, length)), info
+        return Iterate(image, _Search(history, info, direction, slope, length, search.draw)), info
 
     def _direction(
         self, search: _Search, image: Array, gradient: Array, accepted: Array

@@ -15,17 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from texjax.arrays import Shape
+from texjax.arrays import Shape, scaled
 from texjax.guides.maps import Guides
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.networks.backbone import Backbone
-from texjax.neural.objective import Objective, Term
+from texjax.neural.objective import Objective, Term, measured
 from texjax.neural.optimiser import Level, Optimiser, cost, descend
+from texjax.neural.texture_loss import Choice
 from texjax.ops.driver import Driver
 from texjax.ops.padding import wrap
 from texjax.ops.pyramid import resize
 
-History = list[dict[str, Array]]  # for each level in turn, each term's value at every step
+History = list[dict[str, Array]]  # for each run of steps in turn, each term's value at every one
+IMAGE = "\0the image"  # in a history with snapshots, at the end of each run
 
 RIM = 32  # pixels that a tile's loss sees of the opposite edges
 _STRIP = 32  # pixels. Blocks overlap by twice this, and the later one redoes the nearer half.
@@ -99,9 +101,17 @@ class Problem(NamedTuple):
     factors: tuple[float, ...] = (1.0,)  # each scale's size, as a share of the canvas's
     loss_weights: Mapping[str, float | Array] = MappingProxyType({})
     extra_terms: tuple[Term, ...] = ()
+    statistics: Choice = Choice()  # the caller's, which are measured at each scale
+    snapshots: int = 0  # how many pictures to keep of each level
     optimiser: Optimiser | None = None  # in place of the method's own
     block_pixels: int = 1 << 62  # the most that may be optimised at once
     start: Float[Array, "h w c"] | None = None  # in place of the method's own
+
+    @property
+    def pictures(self) -> list[Array]:
+        """Cut the pictures out of the exemplar's atlas."""
+        pixels = jnp.asarray(self.exemplar.pixels, jnp.float32)
+        return [pixels[box.slices] for box in self.exemplar.boxes] or [pixels]
 
     def windows(self, scale: Scale) -> list[Window]:
         return split(scale.shape, scale.rim if self.canvas.tile else None, self.block_pixels)
@@ -112,8 +122,13 @@ class Problem(NamedTuple):
         if window.block != window.size:
             free = jnp.float32(np.outer(window.rows.free, window.columns.free)[..., None])
             mask = free if mask is None else mask * free
-        # All three papers pool by the average, which gives smoother gradients than the maximum.
         own = [t.replace(pooling="average", padding=scale.padding) for t in scale.terms_in(window)]
+        measures = self.statistics.measures(self.backbone, None)
+        factor = scale.shape[0] / self.canvas.shape[0]
+        for picture in (pictures := self.pictures if measures else []):
+            small = resize(picture, scaled(picture.shape, factor))
+            terms = measured(self.backbone, small, measures, scale.padding)
+            own += [term.replace(weight=1 / len(pictures)) for term in terms]
         rim = window.rows.rim, window.columns.rim
         loss = Objective(self.backbone, [*own, *self.extra_terms], rim, dict(self.loss_weights))
         return Level(window.block, loss, scale.steps, mask)
@@ -137,9 +152,12 @@ class Problem(NamedTuple):
                 image = resize(image, scale.shape, wraps=self.canvas.tile)
             image = jnp.float32(image if scale.noise is None else image + scale.noise)
             for window in blocks:
-                level = self.level(scale, window)
-                block, terms = descend(key, window.cut(image), level, optimiser, next(drivers))
-                image, history = window.paste(image, block), [*history, terms]
+                level, driver = self.level(scale, window), next(drivers)
+                for block, terms in descend(
+                    key, window.cut(image), level, optimiser, driver, self.snapshots
+                ):
+                    image = window.paste(image, block)
+                    history.append(terms | {IMAGE: image} if self.snapshots else terms)
         return image, history
 
 

@@ -68,7 +68,7 @@ def synthesize_best(
         pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
         matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
     field = find_field(key, matched, canvas, guides, driver, flow=True)
-    field = field.with_pixels(_all_copies(exemplar)[0]) if maps else field
+    field = field.with_pixels(all_copies(exemplar)[0]) if maps else field
     return Result(field.draw(), field)
 
 
@@ -87,7 +87,7 @@ def find_field(
     If the exemplar is an atlas of samples, `typical` is the size that blocks are to suit. Unless it
     `has_room`, the field is of no use, and may copy pixels that are transparent.
     """
-    pixels, usable, weights = _all_copies(exemplar)
+    pixels, usable, weights = all_copies(exemplar)
     typical, led, blended = typical or _typical(exemplar), bool(guides), len(exemplar.boxes) > 1
     plan = _plan(pixels, typical, canvas)._replace(flow=flow)
     sources, features = analyse(plan, pixels, usable, weights, driver)
@@ -115,7 +115,7 @@ def find_field(
 
 def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:
     """Say whether a block fits between the transparent parts, and about what side that takes."""
-    pixels, usable, _ = _all_copies(exemplar)
+    pixels, usable, _ = all_copies(exemplar)
     plan, source = _plan(pixels, _typical(exemplar), canvas), as_source(pixels[..., :0], usable)
     for _ in range(plan.halvings):
         source = halve_source(source)
@@ -220,7 +220,7 @@ def refine(
     return field
 
 
-def _all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:
+def all_copies(exemplar: Exemplar) -> tuple[Pixels, Pixels, Array | None]:
     """Return an atlas of the exemplar's copies, its usable pixels, and their weights."""
     pixels, mask, boxes, transforms = exemplar
     usable, weights = opaque(pixels) if mask is None else opaque(pixels) & mask, None

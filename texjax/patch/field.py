@@ -120,7 +120,7 @@ class NearestNeighbourField(NamedTuple):
         A picture of half the size is compared with an exemplar that has lost as much detail.
         """
         search = RandomSearch(key, np.array(self.plan.atlas, np.int32))
-        arrays = self.source, self.matches.offsets, self._patches(), picture, search
+        arrays = self.source, self.matches.offsets, self._patches(), picture, self.labels, search
         return self.with_offsets(self.driver.call(_follow, *arrays, shape=self.shape))
 
     def seams(self, size: Shape) -> Float[Array, "h w 1"]:
@@ -311,18 +311,23 @@ def _follow(
     offsets: Int[Array, "n m 2"],
     patches: PatchGrid,
     picture: Float[Array, "h w _"],
+    labels: GuideChannels | None,
     search: RandomSearch,
     *,
     shape: Shape,
 ) -> Int[Array, "n m 2"]:
-    """Run texture optimisation with a picture as the guide."""
+    """Run texture optimisation with a picture as the guide, and with any labels."""
     colour, rim = source.colour, 0 if patches.period is None else 5
     if picture.shape[:2] != shape:
         height, width, _ = colour.shape
         colour = resize(resize(colour, (height // 2, width // 2)), (height, width))
     wanted = _with_contrast(wrap(resize(picture, shape, wraps=rim > 0), (rim, rim)))
     wanted = wanted[rim : rim + shape[0], rim : rim + shape[1]]
-    guide = GuideChannels(_with_contrast(colour), wanted).scaled(_FIDELITY)
+    offered = _with_contrast(colour)
+    if labels is not None and labels.target is not None:
+        offered = jnp.concatenate([offered, framed(labels.source, offered.shape[:2])], axis=-1)
+        wanted = jnp.concatenate([wanted, labels.target], axis=-1)
+    guide = GuideChannels(offered, wanted).scaled(_FIDELITY)
 
     def step(offsets: Array, number: Array) -> tuple[Array, None]:
         return optimise_offsets(number, offsets, source, patches, guide, search)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from texjax.arrays import colour_of
 from texjax.inputs.memory import check_programs
 from texjax.inputs.pictures import check_picture, in_channels_of
-from texjax.inputs.tracing import concrete
+from texjax.inputs.tracing import concrete, is_tracer, readable
 from texjax.losses.cooccurrence import cooccurrence_loss, fit_palette
 from texjax.losses.deep_correlation import deep_correlation_matrix
 from texjax.losses.sliced_wasserstein import sliced_wasserstein_loss
@@ -67,10 +67,14 @@ def compare(
     """Compare two images of any sizes. The result is taken in the exemplar's colour channels.
 
     In an image of over two megapixels, filter responses are sampled and the search for patches is
-    approximate. `tqc` itself is always exact.
+    approximate. `tqc` itself is always exact. Smaller images may be traced by `jit` or `vmap`.
     """
-    exemplar = concrete(check_picture(exemplar, "the exemplar"), "the exemplar")
-    result = concrete(check_picture(result, "the result"), "the result")
+    exemplar = readable(check_picture(exemplar, "the exemplar"))
+    result = readable(check_picture(result, "the result"))
+    if max(_area(exemplar), _area(result)) > _LARGE:
+        exemplar, result = (
+            concrete(x, "a picture of over two megapixels") for x in (exemplar, result)
+        )
     values = colour_of(exemplar).shape[-1] * (_area(exemplar) + _area(result))
     check_programs(4 * values, 25 * values, "comparing these", "Crop or reduce them.")
     exemplar = in_channels_of(exemplar, colour_of(exemplar), "the exemplar", SMALLEST)
@@ -87,14 +91,14 @@ def compare(
     shares = iter(driver.split([*works, _MOST_SEARCHED]))
     found = [_search(next(shares), *search) for search in searches]
     histograms = [_histograms(next(shares), image) for image in pair]
-    structural = np.mean([each.error for each in found])
-    statistical = float(driver.call(chi_squared, *histograms))
+    structural = sum(each.error for each in found) / len(found)
+    statistical = driver.call(chi_squared, *histograms)
 
     distances = driver.call(_statistics, ours, theirs, found[0].patches, found[1].patches)
-    copied, largest = _copied(found[0], np.asarray(exemplar))
-    copies = copied, min(largest * ours.size / theirs.size, 1)
+    copied, largest = driver.call(_copied, found[0], theirs)
+    copies = copied, jnp.minimum(largest * (ours.size / theirs.size), 1)
     values = structural + statistical, structural, statistical, *distances, *copies
-    return driver.finish(Comparison(*map(float, values)))
+    return driver.finish(Comparison._make(x if is_tracer(x) else float(x) for x in values))
 
 
 class _Neighbours(NamedTuple):
@@ -134,22 +138,25 @@ def _histograms(driver: Driver, image: Float[Array, "h w c"]) -> Float[Array, "4
     return driver.finish(jax.lax.map(soft_histogram, responses))
 
 
-def _copied(found: _Neighbours, exemplar: np.ndarray) -> tuple[float, float]:
+def _copied(found: _Neighbours, exemplar: Float[Array, "h w c"]) -> tuple[Array, Array]:
     """Return the share of the patches that are verbatim copies, and the most at any one offset."""
-    patches, corners, nearest, _ = map(np.asarray, found)
-    windows = _windows(exemplar, patches.shape[1])
+    patches, corners, nearest, _ = found
+    last = np.array([exemplar.shape[:2]], np.int32) - patches.shape[1]
 
-    def verbatim(places: np.ndarray) -> np.ndarray:
-        errors = patches - windows[*(inside := _within(windows, places)).T]
+    def verbatim(places: Array) -> Array:
+        errors = patches - read_patches(
+            exemplar, inside := jnp.clip(places, 0, last), patches.shape[1]
+        )
         missed, contrast = (x.var((1, 2)).mean(-1) for x in (errors, patches))
         alike = (missed <= _VERBATIM * contrast + 1e-9) & (abs(errors.mean((1, 2, 3))) < 0.05)
-        return alike & (inside == places).all(-1)
+        return (alike & (inside == places).all(-1)).astype(jnp.float32)
 
     # Equal patches split their votes between offsets, so the leading ones are each counted again.
-    copies = verbatim(nearest)
-    offsets, votes = np.unique((nearest - corners)[copies], axis=0, return_counts=True)
-    leading = [0, *offsets[np.argsort(-votes, kind="stable")[:_RECOUNTED]]]
-    return copies.mean(), max(verbatim(corners + offset).mean() for offset in leading)
+    copies, offsets = verbatim(nearest), nearest - corners
+    same = (offsets[:, None] == offsets[None]).all(-1)
+    votes = (same * copies[None]).sum(1) * (same.argmax(1) == jnp.arange(len(same)))
+    leading = jnp.pad(offsets[jnp.argsort(-votes)[:_RECOUNTED]], ((1, 0), (0, 0)))
+    return copies.mean(), jax.lax.map(lambda at: verbatim(corners + at[None]).mean(), leading).max()
 
 
 def _statistics(

@@ -6,7 +6,7 @@ each redrawn from a crop that wraps around the edges, so that the seam runs thro
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
-from texjax.arrays import Shape, colour_of, opaque
+from texjax.arrays import Pixels, Shape, colour_of, opaque
 from texjax.errors import InputError
 from texjax.inputs.masks import check_extend, check_seamless
 from texjax.inputs.materials import Material, MaterialOptions, unpack
@@ -23,9 +23,10 @@ from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Tile, kept_axis
 from texjax.ops.driver import Driver
 from texjax.patch.plan import make_plan
+from texjax.retouching.filters import put
 from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
 from texjax.retouching.layers import as_photo, redrawn
-from texjax.runtime.keys import concrete_key
+from texjax.runtime.keys import checked_key, concrete_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
 
@@ -46,6 +47,7 @@ class _BorderPiece(NamedTuple):
     width: int  # of the hole, on each side of the seam
 
 
+@independent
 def seamless(
     key: PRNGKeyArray,
     image: ArrayLike | Material,
@@ -57,12 +59,14 @@ def seamless(
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
     progress: Progress | None = None,
-) -> np.ndarray | Material:
+) -> Pixels | Material:
     """Make a photo tile at its own size, by redrawing its border from the rest of it.
 
+    It runs under `jit` and `vmap`.
+
     Args:
-        image: An image or a `Material`. The result is the same, in NumPy arrays. If its light is
-            uneven, pass it through `even_light` first.
+        image: An image or a `Material`. The result is the same, in NumPy arrays unless it is
+            traced. If its light is uneven, pass it through `even_light` first.
         border: The width that may change, as a share of the shorter side.
         preset: "best" adds patch flow, and lets a material's maps count in the matching.
         tile: "x" makes only the left and right edges meet, and "y" the top and bottom.
@@ -71,15 +75,15 @@ def seamless(
     """
     material, (colour, maps) = MaterialOptions(alpha, map_kinds, keep_colours), unpack(image)
     width = check_seamless(image, border, preset=preset, tile=tile, material=material)
-    key, shape, across = concrete_key(key), (len(colour), colour.shape[1]), kept_axis(tile)
+    key, shape, across = checked_key(key), (len(colour), colour.shape[1]), kept_axis(tile)
     area, given = math.prod(shape), [colour, *maps.values()]
     held = 4 * area * sum(each.shape[-1] for each in given)
     working = working_bytes(area if area <= _WHOLE else _PIECE**2, given)
     check_programs(held, working, f"making {shape[1]}x{shape[0]} seamless", "Crop or reduce it.")
 
     def redraw(
-        key: PRNGKeyArray, crops: list[np.ndarray], piece: _BorderPiece, driver: Driver
-    ) -> list[np.ndarray]:
+        key: PRNGKeyArray, crops: Sequence[Pixels], piece: _BorderPiece, driver: Driver
+    ) -> list[Pixels]:
         size, whole = piece.hole.shape, piece.crop is None
         plan = make_plan(size, size, size, tile=whole, block=2 * piece.width)
         field = fill_gap(
@@ -100,12 +104,11 @@ def seamless(
     if area <= _WHOLE and across is None:
         whole = _BorderPiece(None, np.ones(shape, bool), _border_mask(shape, 1), changed, width)
         return driver.finish(photo.result(redraw(key, photo.layers(), whole, driver), changed))
-    layers = [layer.copy() for layer in photo.layers()]
+    layers: list[Pixels] = [layer.copy() for layer in photo.layers()]
     for number, (piece, share) in enumerate(_border_pieces(shape, width, _PIECE, across, driver)):
         crops = [layer[piece.crop] for layer in layers]
         crops = redraw(jax.random.fold_in(key, number), crops, piece, share)
-        for layer, crop in zip(layers, crops, strict=True):
-            layer[piece.crop] = crop
+        layers = [put(layer, piece.crop, crop) for layer, crop in zip(layers, crops, strict=True)]
     return driver.finish(photo.result(layers, changed))
 
 
@@ -159,7 +162,7 @@ def extend(
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
     progress: Progress | None = None,
-) -> np.ndarray | Material:
+) -> Pixels | Material:
     """Grow a photo outward to `shape`, (height, width). None of its own pixels changes.
 
     Args:
@@ -206,7 +209,7 @@ def extend(
     )
     colour, *maps = redrawn(field, layers, hole, photo.working)
     if tone is not None and not keep_colours:
-        colour = blend(layers[0], _shaded(colour, tone, size), hole, plan)
+        colour = blend(layers[0], _shaded(np.asarray(colour), tone, size), hole, plan)
     return driver.finish(photo.result([colour, *maps], hole, place))
 
 

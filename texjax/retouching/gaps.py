@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from PIL import Image
 from scipy import ndimage
 
 from texjax.arrays import Pixels
+from texjax.inputs.tracing import namespace, readable, surely, values_of
 from texjax.ops.driver import Driver
 from texjax.patch import fast
 from texjax.patch.best import improve
@@ -26,6 +26,7 @@ from texjax.patch.guidance import GuideChannels
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
+from texjax.retouching.filters import box_mean, depths, enlarged, grown, restored
 
 # Bytes of memory at the peak, for each value of a colour or a map, and each pixel of patch flow.
 _COLOUR_BYTES, _MAP_BYTES, _FLOW_BYTES = 38, 12, 220
@@ -43,16 +44,19 @@ def working_bytes(area: int, layers: Sequence[Pixels], flow_area: float = 0) -> 
     return area * (_COLOUR_BYTES * colours + _MAP_BYTES * sum(others)) + _FLOW_BYTES * flow_area
 
 
-def plan_for(usable: np.ndarray, depth: int, shape: tuple[int, int] | None = None) -> Plan | None:
+def plan_for(usable: Pixels, depth: int, shape: tuple[int, int] | None = None) -> Plan | None:
     """Plan for blocks that span the hole, or else the largest that have places to come from.
 
-    `shape` is the picture's, if `usable` covers only a part of it.
+    `shape` is the picture's, if `usable` covers only a part of it. If that is traced, there is
+    taken to be room for a block of a third of the picture's side.
     """
+    block, whole = max(4 * depth, _SMALLEST_BLOCK), shape or usable.shape
+    if values_of(usable) is None:
+        return make_plan(usable.shape, whole, whole, block=min(block, min(usable.shape) // 3))
     if not usable.any():
         return None
     clear = ndimage.distance_transform_cdt(np.pad(usable, 1), "chessboard")
-    room, whole = 2 * np.quantile(clear[clear > 0], 0.8) - 1, shape or usable.shape
-    block = max(4 * depth, _SMALLEST_BLOCK)
+    room = 2 * np.quantile(clear[clear > 0], 0.8) - 1
     while (plan := make_plan(usable.shape, whole, whole, block=block)).room > room:
         if block < 4:
             return plan if plan.room < 2 * clear.max() - (2 << plan.halvings) else None
@@ -63,15 +67,15 @@ def plan_for(usable: np.ndarray, depth: int, shape: tuple[int, int] | None = Non
 def fill_gap(
     key: PRNGKeyArray,
     plan: Plan,
-    picture: np.ndarray,
+    picture: Pixels,
     shape: tuple[int, int],
     driver: Driver,
     *,
-    usable: np.ndarray,
-    kept: np.ndarray,
-    gap: np.ndarray,
+    usable: Pixels,
+    kept: Pixels,
+    gap: Pixels,
     tone: np.ndarray | None = None,
-    maps: Sequence[np.ndarray] = (),
+    maps: Sequence[Pixels] = (),
     outward: bool = False,
 ) -> NearestNeighbourField:
     """Cover `gap` with blocks, which may spread past it where they agree with the `kept` pixels.
@@ -83,11 +87,11 @@ def fill_gap(
     joint, cells = plan.flow and len(maps) > 0, plan.quilt
     quilt = empty_quilt(plan, driver)
     plan = plan._replace(atlas=(len(picture), picture.shape[1]), shape=shape)
-    matched = np.asarray(with_maps(picture, maps, usable)) if joint else picture
+    matched = readable(with_maps(picture, maps, usable)) if joint else picture
     sources, features = fast.analyse(plan, matched, usable, None, driver)
     patches = plan.patches(plan.halvings, driver)
 
-    def in_frame(array: np.ndarray, level: int = 0) -> jax.Array:
+    def in_frame(array: Pixels, level: int = 0) -> jax.Array:
         return jax.device_put(
             framed(array[:: 1 << level, :: 1 << level], plan.frame(level, driver))
         )
@@ -97,7 +101,8 @@ def fill_gap(
 
     colour = sources[0].colour
     pitch, margin = plan.cell << plan.halvings, plan.clearance + plan.cell << plan.halvings
-    nearness = np.exp(-ndimage.distance_transform_cdt(kept, "chessboard") / (_NEAR * pitch))
+    xp = namespace(kept, gap)
+    nearness = xp.exp(-depths(kept, "chessboard") / (_NEAR * pitch))
     confidence = (kept * (_FAR + nearness)).astype(np.float32)
     guide = GuideChannels(colour, colour, in_frame(confidence[..., None]))
     coarse = for_blocks(guide)
@@ -107,22 +112,22 @@ def fill_gap(
         wanted = framed(_continued(tone, torus), (rows * pitch, columns * pitch))
         coarse = for_blocks(GuideChannels(in_frame(tone), jax.device_put(wanted)))
 
-    gaps = ndimage.maximum_filter(gap, 2 * margin + 1)[::pitch, ::pitch]
-    depths = abs(ndimage.distance_transform_cdt(gaps, "taxicab"))
-    filled = usable[::pitch, ::pitch] & ~gaps
-    filled, depths = (framed(part, quilt.filled.shape) for part in (filled, depths))
+    gaps = grown(gap, 2 * margin + 1)[::pitch, ::pitch]
+    filled, order = usable[::pitch, ::pitch] & ~gaps, abs(depths(gaps, "taxicab"))
+    filled, order = (framed(part, quilt.filled.shape) for part in (filled, order))
     period, anchor = patches.period, np.zeros(2, np.int32)
     if period is None:  # a torus too, with an empty band between the picture's edges
         period = np.array(cells, np.int32) * plan.cell
-        anchor = np.argwhere(gaps).mean(axis=0).astype(np.int32)
+        sums = (gaps[None] * np.indices(gaps.shape, np.float32)).sum((1, 2))
+        anchor = (sums / gaps.sum().clip(1).astype(np.float32)).astype(np.int32)
 
     placing, mending, flowing, refining = fast.stage_drivers(plan, driver)
     candidates = fast.sample_blocks(plan, features, plan.blocks, driver)
     quilt = quilt._replace(filled=jax.device_put(filled))
-    arrays = key, features, candidates, quilt, depths, period, anchor, coarse
+    arrays = key, features, candidates, quilt, order, period, anchor, coarse
     quilt = placing.finish(driver.call(quilt_gaps, *arrays, blocks=plan.blocks))
     coarse = for_blocks(guide) if outward else coarse
-    outlines = outward or bool(gap.mean() < 0.5)
+    outlines = outward or not surely(gap.mean() >= 0.5)
     offsets = fast.requilt(plan, features, quilt, coarse, period, mending, outlines=outlines)
     if plan.flow:
         key_flow = jax.random.fold_in(key, 1)
@@ -145,45 +150,39 @@ def _continued(picture: np.ndarray, torus: list[int]) -> np.ndarray:
 
 
 def blend_map(
-    picture: np.ndarray, labels: Pixels, field: NearestNeighbourField, hole: np.ndarray
-) -> np.ndarray:
+    picture: Pixels, labels: Pixels, field: NearestNeighbourField, hole: Pixels
+) -> Pixels:
     """Do as `blend` does for a material's map, which keeps its range, or a mask's values."""
-    drawn = np.asarray(field.draw_map(picture, labels))[: len(picture), : picture.shape[1]]
-    least, most, flat = map(np.asarray, field.describe_map(picture, labels))
-    levelled = np.clip(blend(picture, drawn, hole, field.plan, robust=False), least, most)
-    return np.where(hole[..., None], np.where(flat, drawn, levelled), picture)
+    drawn = readable(field.draw_map(picture, labels))[: len(picture), : picture.shape[1]]
+    least, most, flat = (readable(x)[None, None] for x in field.describe_map(picture, labels))
+    levelled, xp = blend(picture, drawn, hole, field.plan, robust=False), namespace(drawn)
+    return xp.where(hole[..., None], xp.where(flat, drawn, levelled.clip(least, most)), picture)
 
 
 def blend(
-    picture: np.ndarray, drawn: Pixels, hole: np.ndarray, plan: Plan, *, robust: bool = True
-) -> np.ndarray:
+    picture: Pixels, drawn: Pixels, hole: Pixels, plan: Plan, *, robust: bool = True
+) -> Pixels:
     """Put `drawn` into the picture's hole, shaded so that the two meet without a step.
 
     Their difference just outside is carried inward, and fades. If `robust`, a large one is taken
     for two things meeting and not a change of light, and counts for less.
     """
-    drawn = np.asarray(drawn)[: len(picture), : picture.shape[1]]
+    drawn = readable(drawn)[: len(picture), : picture.shape[1]]
     # The shading is smooth, so in a large picture it is worked out on a coarser grid.
-    coarser = max(plan.halvings - 1, 0)
+    coarser, xp = max(plan.halvings - 1, 0), namespace(drawn, picture, hole)
     every, finer = np.s_[:: 1 << coarser, :: 1 << coarser], plan.halvings - coarser
-    inside, outside = hole[every], picture[every]
-    ring = ndimage.binary_dilation(inside, iterations=1 + finer) & ~inside
-    steps = outside[ring] - drawn[every][ring]
-    usual = 0.25 * outside[~inside].var(axis=0).sum() + 1e-9 if ring.any() else 1
-    confidence = 1 / (1 + robust * np.sum(steps**2, axis=-1, keepdims=True) / usual)
-    known = np.zeros((*inside.shape, picture.shape[-1] + 1), np.float32)
-    known[ring] = np.concatenate([confidence * steps, np.ones_like(confidence)], axis=-1)
+    kept, outside = ~hole[every], picture[every]
+    ring = (kept & (depths(kept, "taxicab") <= 1 + finer) & ~kept.all())[..., None]
+    shares = kept[..., None].astype(np.float32) / kept.sum().clip(1).astype(np.float32)
+    centred = outside - (shares * outside).sum((0, 1), keepdims=True)
+    steps, usual = outside - drawn[every], 0.25 * (shares * centred**2).sum() + 1e-9
+    confidence = 1 / (1 + robust * (steps**2).sum(-1, keepdims=True) / usual)
+    known = xp.where(ring, xp.concat([confidence * steps, xp.ones_like(confidence)], axis=-1), 0)
 
-    sums, mode = np.zeros_like(known), "wrap" if plan.tile else "constant"
+    sums, mode = xp.zeros_like(known), "wrap" if plan.tile else "constant"
     for spread in _SPREADS:
-        box, spread_out = (2 * spread + 1 << finer,) * 2 + (1,), known
-        for _ in range(2):
-            spread_out = ndimage.uniform_filter(spread_out, box, mode=mode)
-        sums += spread_out / spread
-    shades = (Image.fromarray(x / (sums[..., -1] + 0.004)) for x in np.moveaxis(sums, -1, 0)[:-1])
-    size = hole.shape[1], len(hole)
-    result = drawn + np.dstack(
-        [np.asarray(x.resize(size, Image.Resampling.BILINEAR)) for x in shades]
-    )
-    np.copyto(result.clip(0, 1, out=result), picture, where=~hole[..., None])
-    return result
+        side = 2 * spread + 1 << finer
+        sums += box_mean(box_mean(known, side, mode), side, mode) / spread
+    result = enlarged(sums[..., :-1] / (sums[..., -1:] + 0.004), hole.shape)
+    result += drawn
+    return restored(result.clip(0, 1), picture, ~hole)

@@ -5,30 +5,31 @@ about a millisecond on the host.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial, reduce
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
-from texjax.arrays import Shape, colour_of, has_alpha, opaque, round_up
+from texjax.arrays import Pixels, Shape, has_alpha, opaque, round_up
 from texjax.inputs.masks import check_inpaint, find_voids
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_programs
 from texjax.inputs.methods import Guided, Settings, as_method
+from texjax.inputs.tracing import concrete, is_traced, is_tracer, values_of
 from texjax.inputs.working import Working
 from texjax.io.weights import checked_backbone
 from texjax.ops.driver import Driver
-from texjax.patch.field import NearestNeighbourField
-from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
-from texjax.retouching.layers import as_photo, redrawn
-from texjax.retouching.lighting import gains_for_even_light
+from texjax.retouching.filters import put
+from texjax.retouching.gaps import working_bytes
+from texjax.retouching.holes import THIN, Refiner, fill_hole
+from texjax.retouching.layers import as_photo
 from texjax.retouching.specks import fill_specks
-from texjax.runtime.keys import concrete_key
+from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.methods import Method
@@ -36,12 +37,8 @@ from texjax.synthesis.methods import Method
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
 
-_TRIES = 4  # at most, for a fill that is as sharp as its surroundings
-_SOFT = 0.09  # the logarithm of the ratio of sharpness that is near enough
 _STEP = 512  # a crop is worked on at a multiple of this side, so that crops share programs
-_THIN = 6  # the depth of a hole that one small patch spans
 _MEETS = 1.5  # the step across a tile's edge, at most, over the steps beside it
-_DARK = 0.1  # a grey level below which hues are mostly noise
 _SPECK_WORK = 5  # the time for a pixel of a thin hole, over that for a pixel of a crop
 
 
@@ -57,6 +54,15 @@ class _Part(NamedTuple):
         return round_up(len(self.mask), _STEP), round_up(self.mask.shape[1], _STEP)
 
 
+class _Job(NamedTuple):
+    """What all the parts are filled with."""
+
+    working: Working
+    flow: bool
+    refine: Refiner | None
+
+
+@independent
 def inpaint(
     key: PRNGKeyArray,
     image: ArrayLike | Material,
@@ -73,13 +79,15 @@ def inpaint(
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
     progress: Progress | None = None,
-) -> np.ndarray | Material:
+) -> Pixels | Material:
     """Fill a hole from its surroundings. No pixel outside it changes, and none under it is read.
 
-    To save time on a large photo, each hole is filled from a crop around it.
+    To save time on a large photo, each hole is filled from a crop around it. It runs under `jit`
+    and `vmap`, where several holes, or a mask that is traced too, are filled from the whole photo.
 
     Args:
-        image: An image or a `Material`. The result is the same, in NumPy arrays.
+        image: An image or a `Material`. The result is the same, in NumPy arrays unless it is
+            traced.
         mask: Light or true in the hole, at any size of the image's proportions. Without one, the
             hole is where the image is NaN, or else where it is not opaque. NaN outside it stays.
         invert_mask: Dark is the hole.
@@ -87,7 +95,7 @@ def inpaint(
         tile: The image is a tile, so a hole at one edge goes on at the other. Without this, that is
             taken to be so wherever the opposite edges already meet.
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
-            `backbone`. `make_method` gives either too. Neither runs under `jit` or `vmap`.
+            `backbone`. `make_method` gives either too.
         preset: "best" adds patch flow to "patch", and lets a material's maps count in the matching.
 
     Ranges, `alpha`, `map_kinds` and `keep_colours` are as in `synthesize`.
@@ -107,17 +115,25 @@ def inpaint(
         backbone=backbone,
         material=material,
     )
-    key, refine = concrete_key(key), None
+    key, refine = checked_key(key), None
     if name == "guided":
         guided = cast(Guided, as_method(method, "fast", steps))
         refine = partial(guided.refine_hole, checked_backbone(backbone))
-    _check_memory(unpack(image), hole)
+    traced = is_traced() or any(map(is_tracer, jax.tree.leaves((key, image, mask))))
+    if not traced:
+        _check_memory(unpack(image), hole)
+    elif refine:
+        concrete(hole, "the mask of a guided fill")
     unknown = hole | find_voids(image)
     photo, driver = as_photo(image, material, unknown), driver_for(progress)
-    layers = photo.layers()
+    layers, job = photo.layers(), _Job(photo.working, preset == "best", refine)
     if mask is not None and has_alpha(layers[0]):
         layers[0][clear := _clear_part(layers[0], hole), -1] = 0
         unknown &= ~clear
+    if traced:
+        part, key = _as_one_part(hole & unknown, tile), jax.random.fold_in(key, 0)
+        blank = [jnp.where(unknown[..., None], 0, layer) for layer in layers]
+        return photo.result(_fill(key, blank, unknown, part, job, driver, tile), hole)
     for layer in layers:
         layer[unknown] = 0
     views = list(_views(hole & unknown, _wraps(layers[0], unknown, tile)))
@@ -125,7 +141,7 @@ def inpaint(
     for number, ((shift, part), share) in enumerate(zip(views, shares, strict=True)):
         _roll([*layers, unknown], shift)
         key_view = jax.random.fold_in(key, ~np.uint32(number)) if number else key
-        _fill_all(key_view, layers, unknown, part, photo.working, refine, preset == "best", share)
+        _fill_all(key_view, layers, unknown, part, job, share)
         _roll([*layers, unknown], -shift)
     return driver.finish(photo.result(layers, hole))
 
@@ -146,7 +162,7 @@ def _clear_part(picture: np.ndarray, hole: np.ndarray) -> np.ndarray:
     if (opaque(picture) | hole).all():
         return clear
     for box in ndimage.find_objects(ndimage.label(hole)[0]):
-        box = tuple(slice(max(side.start - _THIN, 0), side.stop + _THIN) for side in box)
+        box = tuple(slice(max(side.start - THIN, 0), side.stop + THIN) for side in box)
         distances, nearest = ndimage.distance_transform_edt(hole[box], return_indices=True)
         shown = np.float32(opaque(picture[box])[tuple(nearest)])
         width = 1 + 2 * round(distances.max() / 2)
@@ -195,28 +211,63 @@ def _fill_all(
     layers: list[np.ndarray],
     unknown: np.ndarray,
     hole: np.ndarray,
-    working: Working,
-    refine: Callable[..., NearestNeighbourField] | None,
-    flow: bool,
+    job: _Job,
     driver: Driver,
 ) -> None:
     """Fill the hole in each layer, and take it out of what is `unknown`, all in place."""
     _, labels, deepest = _depths(hole)
-    thin = hole & (deepest <= _THIN)[labels]
+    thin = hole & (deepest <= THIN)[labels]
     del labels
     parts = list(_parts(hole & ~thin))
     work = sum(math.prod(part.padded) for part in parts)
     specks, rest = driver.split([_SPECK_WORK * int(thin.sum()), work])
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    fill_specks(random, layers, unknown, thin, working, specks)
+    fill_specks(random, layers, unknown, thin, job.working, specks)
 
     if (unknown & thin).any():
         parts = list(_parts(unknown & hole))
     shares = rest.split([math.prod(part.padded) for part in parts])
     for number, (part, share) in enumerate(zip(parts, shares, strict=True)):
-        crops, deep = [layer[part.crop] for layer in layers], part.depth > _THIN
-        key_part, network = jax.random.fold_in(key, number), refine if deep else None
-        _fill(key_part, crops, unknown[part.crop], part, working, network, deep and flow, share)
+        _fill(jax.random.fold_in(key, number), layers, unknown, part, job, share)
+        unknown[part.crop] &= ~part.mask
+
+
+def _fill(
+    key: PRNGKeyArray,
+    layers: Sequence[Pixels],
+    unknown: Pixels,
+    part: _Part,
+    job: _Job,
+    driver: Driver,
+    tile: bool = False,
+) -> list[Pixels]:
+    """Fill a part of the hole in each layer, in place if that has values."""
+    refine = job.refine if part.depth > THIN else None
+    filled = fill_hole(
+        key,
+        [layer[part.crop] for layer in layers],
+        unknown[part.crop],
+        part.mask,
+        job.working,
+        driver,
+        depth=part.depth,
+        shape=(len(part.mask), part.mask.shape[1]) if refine or tile else part.padded,
+        tile=tile,
+        flow=job.flow,
+        refine=refine,
+    )
+    return driver.finish([put(x, part.crop, fill) for x, fill in zip(layers, filled, strict=True)])
+
+
+def _as_one_part(hole: np.ndarray, tile: bool) -> _Part:
+    """Choose one part for a traced call, since each further one would be compiled on its own."""
+    depth = min(hole.shape) // 8
+    if values_of(hole) is not None:
+        parts = list(_parts(hole))
+        depth = max(part.depth for part in parts)
+        if len(parts) == 1 and not tile:
+            return parts[0]
+    return _Part(np.s_[:, :], hole, depth)
 
 
 def _depths(hole: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -241,7 +292,7 @@ def _parts(hole: np.ndarray) -> Iterator[_Part]:
             first = np.unravel_index(np.argmax(mine * depths[box]), mine.shape)
             middle = [_middle(side, at, reach) for side, at in zip(box, first, strict=True)]
             crop = tuple(map(_span, middle, [reach + around] * 2, hole.shape))
-            part = left[crop] & (deepest[labels[crop]] <= max(2 * depth, _THIN))
+            part = left[crop] & (deepest[labels[crop]] <= max(2 * depth, THIN))
             distances = np.ix_(*(abs(np.r_[s] - m) for s, m in zip(crop, middle, strict=True)))
             part &= np.maximum(*distances) <= reach
             left[crop] &= ~part
@@ -263,82 +314,3 @@ def _span(middle: int, reach: int, side: int) -> slice:
     """Span `reach` pixels on each side of `middle`, moved or cut to lie in the picture."""
     start = max(min(middle - reach, side - 2 * reach - 1), 0)
     return slice(start, min(start + 2 * reach + 1, side))
-
-
-def _fill(
-    key: PRNGKeyArray,
-    layers: list[np.ndarray],
-    hole: np.ndarray,
-    part: _Part,
-    working: Working,
-    refine: Callable[..., NearestNeighbourField] | None,
-    flow: bool,
-    driver: Driver,
-) -> None:
-    """Fill `part` of the hole in each layer, and take it out of `hole`, all in place."""
-    usable, (_, mask, depth) = opaque(layers[0]) & ~hole, part
-    # Filters that reach into the hole must find something like its edge there.
-    nearest = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
-    filled = [layer[tuple(nearest)] for layer in layers]
-    if plan := plan_for(usable, depth):
-        plan, shaded = plan._replace(flow=flow), depth > _THIN and not working.keep_colours
-        gains = gains_for_even_light(layers[0], usable, depth) if shaded else None
-        if gains is not None:
-            filled[0] = (layers[0] * gains)[tuple(nearest)]
-        shape = hole.shape if refine else part.padded
-        # The closest match is often a smooth one, so a fill that is too soft is made again.
-        around = ndimage.maximum_filter(mask, 49) & usable
-        tries = []
-        for key_try in jax.random.split(key, _TRIES if depth > _THIN and around.any() else 1):
-            field = fill_gap(
-                key_try,
-                plan,
-                filled[0],
-                shape,
-                driver_for(),
-                usable=usable,
-                kept=usable,
-                gap=hole,
-                maps=filled[1:],
-            )
-            start = colour_of(blend(filled[0], field.draw(), hole, plan))
-            tries.append((_softness(start, mask, around), field, start))
-            if tries[-1][0] < _SOFT:
-                break
-        _, field, start = min(tries, key=lambda one: one[0])
-        if refine:
-            field = refine(key, field, jnp.asarray(start), usable, hole, driver)
-        filled = redrawn(field, filled, hole, working)
-        if gains is not None:
-            filled[0] = np.clip(filled[0] / gains, 0, 1)
-        if not working.keep_colours and filled[0].shape[-1] > 2:
-            filled[0][mask, :3] = _within_hues(filled[0][mask, :3], layers[0][usable, :3])
-    for layer, fill in zip(layers, filled, strict=True):
-        layer[mask] = fill[mask]
-    hole &= ~mask
-    driver.finish(None)
-
-
-def _within_hues(
-    colours: Float[np.ndarray, "n 3"], known: Float[np.ndarray, "m 3"]
-) -> Float[np.ndarray, "n 3"]:
-    """Draw colours into the convex hull of the known hues, as levelling can push them out of it."""
-
-    def hues(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        grey = rgb.mean(-1, keepdims=True)
-        return (rgb - grey) / (grey + _DARK), grey
-
-    (own, grey), (theirs, _) = hues(colours), hues(known[:: 1 + len(known) // 2**17])
-    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    middle, directions = theirs.mean(0), np.cos(angles + np.c_[0:3] * 2 * np.pi / 3, dtype="f4")
-    directions /= np.quantile((theirs - middle) @ directions, 0.999, axis=0) + 1e-4
-    excess = reduce(np.maximum, ((own - middle) @ each for each in directions.T))
-    pulled = grey + (middle + (own - middle) / excess.clip(1)[:, None]) * (grey + _DARK)
-    return np.where(excess[:, None] > 1, pulled.clip(0, 1), colours)
-
-
-def _softness(picture: np.ndarray, part: np.ndarray, around: np.ndarray) -> float:
-    """Measure how far apart the two regions' gradient energies are, as a logarithm."""
-    squares = np.sum(np.square(np.gradient(picture, axis=(0, 1))), axis=(0, 3))
-    inside, outside = (squares[where].sum() / (where.sum() + 1) + 1e-7 for where in (part, around))
-    return float(abs(np.log(inside / outside)) / 2)

@@ -25,9 +25,6 @@ _ROUNDS = 3  # of blurring what is left of the light
 _MOST_GAIN = 12.0  # with more, there would be only noise to see
 _MURKY = 0.12  # below about this brightness, a pixel's hue is mostly its file's noise
 
-_BLACK = 0.02  # around a hole, added to a grey before its logarithm is taken
-_EVEN, _UNEVEN = 0.6, 1.0  # the range of that logarithm: of large elements, and of a spotlight
-
 
 def even_light(
     image: ArrayLike, strength: float | int = 1.0, radius: float | int | None = None
@@ -155,35 +152,3 @@ def _cubic(plane: np.ndarray, weights: np.ndarray) -> np.ndarray:
     weighted = powers * weights.ravel()
     normal = weighted @ powers.T + 1e-4 * weights.sum() * np.eye(len(pairs))
     return (np.linalg.solve(normal, weighted @ plane.ravel()) @ powers).reshape(plane.shape)
-
-
-def gains_for_even_light(picture: np.ndarray, usable: np.ndarray, depth: int) -> np.ndarray | None:
-    """Return gains that even the light round a hole of this depth, or None if it is even already.
-
-    In a shadow all differences are small, and any block seems to fit. So inpainting divides the
-    light out before matching, and puts it back after. `measure_light` won't serve: it takes a hole
-    for mean light, and would even out a texture's own shading too.
-    """
-    sigma, colour = max(min(usable.shape) / 28, 0.5 * depth, 4), colour_of(picture)
-    step = max(int(sigma / 3), 1)
-    known = np.float32(np.dstack([colour.mean(-1) * usable, usable]))
-    known = ndimage.uniform_filter(known, (step, step, 1))[::step, ::step]
-
-    def logarithm(sigma: float) -> np.ndarray:
-        """Sum ever wider blurs, which count for ever less, and carry the light across the hole."""
-        sums = sum(
-            ndimage.gaussian_filter(known, (n * sigma / step,) * 2 + (0,)) / n**4 for n in (1, 2, 5)
-        )
-        sums = sums + 1e-6 * known.mean(axis=(0, 1))
-        return np.log(sums[..., 0] / (sums[..., 1] + 1e-30) + _BLACK)
-
-    spread = np.ptp(np.quantile(logarithm(2 * sigma), [0.05, 0.95]))
-    if (strength := min((spread - _EVEN) / (_UNEVEN - _EVEN), 1)) <= 0:
-        return None
-    light = ndimage.map_coordinates(
-        logarithm(sigma), np.indices(usable.shape) / step, order=1, mode="nearest"
-    )
-    gains = np.exp(-strength * light)[..., None]
-    gains /= max((gains * colour)[usable].max(), 1e-6)
-    channels = np.where(np.arange(picture.shape[-1]) < colour.shape[-1], gains, 1)
-    return channels.astype(np.float32)

@@ -61,7 +61,7 @@ class Stepwise(Driver):
 
     progress: Progress | None = None
     span: tuple[float, float] = 0.0, 1.0  # this driver's share of the whole work
-    _queued: list[tuple[Tree, float]] = field(default_factory=list)  # shared with its parts
+    _queued: list[tuple[Tree, float]] = field(default_factory=list, compare=False)  # shared
 
     def call(self, function: Callable[..., T], *arrays: Tree, **static: Hashable) -> T:
         (leaves, tree), options = jax.tree.flatten(arrays), tuple(static.items())

@@ -58,6 +58,7 @@ class Prepared(NamedTuple):
     add_alpha: bool
     is_material: bool
     strip: Strip | None = None
+    stretch: Array | None = None  # by which a pattern was made to fit a tile
 
     @property
     def maps(self) -> Mapping[str, Pixels]:
@@ -101,8 +102,11 @@ class Prepared(NamedTuple):
         return jnp.where(kind.unit, normals.normalised(result), result)
 
 
-def prepare(given: object, request: Request) -> Prepared:
-    """Bring a checked exemplar to the range, the size and the layout that the core works in."""
+def prepare(given: object, request: Request, stretch: Array | None = None) -> Prepared:
+    """Bring a checked exemplar to the range, the size and the layout that the core works in.
+
+    A `stretch` takes the place of the one that it would be given, to align it with another.
+    """
     _check_memory(given, request)
     options, working = request.options, to_working(*listed(given), request.options.material)
     working = with_cut_out_bled(working)
@@ -122,6 +126,7 @@ def prepare(given: object, request: Request) -> Prepared:
         working._replace(maps=maps),
         add_alpha=alpha and options.method.neural,
         is_material=isinstance(given, Material),
+        stretch=stretch,
     )
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
     if options.across is not None:
@@ -221,6 +226,8 @@ def _as_strip(prepared: Prepared, across: int) -> Prepared:
 
 def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
     """Stretch the exemplar, with its guide maps and its material's maps."""
+    stretch = stretch if prepared.stretch is None else prepared.stretch
+    prepared = prepared._replace(stretch=stretch)
     if surely(exact := _is_identity(stretch)):
         return prepared
 

@@ -1,7 +1,6 @@
 """Making a method with settings of one's own, and running any method on a checked request."""
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from itertools import pairwise
@@ -9,16 +8,27 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import register_dataclass
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from texjax.arrays import Pixels
 from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
-from texjax.inputs.materials import Material, MaterialOptions
-from texjax.inputs.methods import MEMORY, METHODS, Neural, Patch, Settings, as_method, check_preset
+from texjax.inputs.materials import Material, MaterialOptions, unpack
+from texjax.inputs.methods import (
+    MEMORY,
+    METHODS,
+    Neural,
+    Own,
+    Patch,
+    Settings,
+    as_method,
+    check_preset,
+)
 from texjax.inputs.pictures import check_picture, in_channels_of
-from texjax.inputs.ranges import to_unit
+from texjax.inputs.ranges import from_unit, to_unit
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.inputs.tracing import values_of
 from texjax.io.weights import checked_backbone
@@ -28,6 +38,7 @@ from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.exemplars import Prepared, prepare
+from texjax.synthesis.losses import checked_choice, checked_layers, checked_number, checked_weights
 
 if TYPE_CHECKING:  # These import Flax and optax, which patch synthesis must not wait for.
     import optax
@@ -36,6 +47,7 @@ if TYPE_CHECKING:  # These import Flax and optax, which patch synthesis must not
     from texjax.neural.objective import Term
     from texjax.neural.optimiser import Level, Optimiser
     from texjax.neural.problem import History, Problem
+    from texjax.neural.texture_loss import Statistic
 
 
 class Method(Settings):
@@ -46,6 +58,7 @@ class Method(Settings):
     setting. One that the method doesn't take is None, or empty.
     """
 
+    terms: tuple[str, ...] = ()
     steps = layers = optimiser = dtype = occurrence = patch_size = stride = bandwidth = None
     scales: tuple[float, ...] = ()
     loss_weights: Mapping[str, float | Array] = MappingProxyType({})
@@ -71,6 +84,7 @@ class Method(Settings):
         alpha: str = "transparency",
         map_kinds: Mapping[str, str] | None = None,
         keep_colours: bool = False,
+        snapshots: int | None = None,
         progress: Progress | None = None,
     ) -> tuple[Array | Material, dict[str, Array]]:
         """Return what `synthesize` does, and the history: each term's value at every step, by name.
@@ -81,6 +95,8 @@ class Method(Settings):
         Args:
             start: An image to begin from, in place of the method's own. It is resized to the
                 first of the `scales`.
+            snapshots: How many pictures to keep on the way, at about even steps, as the history's
+                "images". All have the result's shape, and the last is the result.
         """
         guides = check_guides(labels, progression, orientation, flips, rotations)
         material = MaterialOptions(alpha, map_kinds, keep_colours)
@@ -88,8 +104,14 @@ class Method(Settings):
         request = check_request(
             exemplar, shape, Options(method, scale, guides, tile, memory, material)
         )
-        result, history = _run(key, prepare(exemplar, request), backbone, progress, start)
-        return result, {name: _values(name, history) for name in self.loss_weights}
+        if snapshots is not None:
+            check_counts(snapshots=snapshots)
+        prepared = prepare(exemplar, request)
+        result, history = _run(key, prepared, backbone, progress, start, snapshots or 0)
+        values = {name: _values(name, history) for name in self.loss_weights}
+        if snapshots:
+            values["images"] = _snapshots(history, prepared, unpack(result).colour, snapshots)
+        return result, values
 
     def levels(
         self,
@@ -124,13 +146,15 @@ class Method(Settings):
     def __reduce__(self) -> tuple[Callable[[], "Method"], tuple[()]]:
         """Pickle it by its settings, since its class has no name to be imported by."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        if statistics := given.pop("statistics", ()):
+            given["extra_terms"] = given["extra_terms"] | dict(statistics)
         return partial(make_method, self.name, **given), ()
 
 
 # The dataclasses can't import JAX, so it is here that each gains `run` and becomes a pytree.
 _METHODS: dict[str, type[Method]] = {
     name: register_dataclass(type(settings.__name__, (Method, settings), {}))
-    for name, settings in METHODS.items()
+    for name, settings in (METHODS | {Own.name: Own}).items()
 }
 
 
@@ -150,17 +174,18 @@ def _run(
     backbone: object,
     progress: Progress | None,
     start: ArrayLike | None,
+    snapshots: int = 0,
 ) -> "tuple[Array | Material, History]":
     key, request, driver = checked_key(key), prepared.request, driver_for(progress)
     exemplar, canvas, guides = prepared.exemplar, prepared.canvas, prepared.guides
     if not isinstance(method := request.options.method, Neural):
-        if start is not None:
-            raise InputError("the patch method takes no start. Leave it out, or choose guided.")
+        if start is not None or snapshots:
+            raise InputError("the patch method takes no start or snapshots. Choose guided.")
         maps = prepared.working.matched_maps
         image, field = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
         field = field and field.without_pixels()
         return prepared.finish(Result(image, field)), []
-    problem = pose(method, prepared, backbone)
+    problem = pose(method, prepared, backbone)._replace(snapshots=snapshots)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)
         first = to_unit(first, prepared.working.colour_range)
@@ -183,15 +208,32 @@ def _values(name: str, history: "History") -> Array:
     return jnp.concatenate([jnp.zeros(0, jnp.float32), *parts])
 
 
+def _snapshots(history: "History", prepared: Prepared, result: Pixels, count: int) -> Array:
+    """Choose the pictures that are nearest to even steps, and make each like the result."""
+    from texjax.neural.problem import IMAGE
+
+    steps = np.cumsum([len(next(iter(run.values()))) for run in history])
+    pictures, (height, width) = [], prepared.canvas.shape
+    for step in np.arange(1, count) * steps[-1] / count if history else ():
+        size = tuple(map(max, history[-1][IMAGE].shape, (height, width)))  # with any margin
+        made = resize(history[abs(steps - step).argmin()][IMAGE], size)
+        made = made[(len(made) - height) // 2 :, (made.shape[1] - width) // 2 :][:height, :width]
+        made = prepared.strip.cut(made) if prepared.strip else made
+        made = from_unit(made.clip(0, 1), prepared.working.colour_range)
+        pictures.append(jnp.concatenate([made, result[..., made.shape[-1] :]], axis=-1))
+    return jnp.stack(pictures + [jnp.asarray(result)] * (count - len(pictures)))
+
+
 def make_method(
-    name: str,
+    name: str = Own.name,
     *,
     preset: str = "fast",
+    terms: Sequence[str] | None = None,
     steps: int | None = None,
     layers: Sequence[str] | None = None,
     scales: Sequence[float] | None = None,
     loss_weights: Mapping[str, float | Array] | None = None,
-    extra_terms: "Mapping[str, Term] | None" = None,
+    extra_terms: "Mapping[str, Term | Statistic] | None" = None,
     optimiser: "Optimiser | optax.GradientTransformation | None" = None,
     dtype: DTypeLike | None = None,
     occurrence: float | Array | None = None,
@@ -203,14 +245,18 @@ def make_method(
     """Make a method, with its preset's settings for those that are left out.
 
     Args:
-        name: "patch", which has no settings, "gram", "deepcorr" or "guided".
+        name: "patch", which has no settings, "gram", "deepcorr" or "guided". Without one, the
+            method is one's own: it lowers `terms` from noise, and from coarse to fine.
+        terms: For that, any of `texture_loss`'s.
         steps: The number at full size. The fast presets take more at smaller scales, and by
             default have a number of their own for each.
-        layers: Those of VGG-19 that the Gram or the correspondence loss is on, at every scale.
+        layers: Those of VGG-19 that the Gram or the correspondence loss is on, at every scale. For
+            a method of one's own, they may be any backbone's.
         scales: Sizes from coarse to fine, as shares of the result's. The last is 1. One that leaves
             too few pixels is passed over.
         loss_weights: Factors on the preset's own weights, by the names that `history` uses.
-        extra_terms: Terms of one's own by name, which count at every scale.
+        extra_terms: Terms of one's own by name, which count at every scale. A `Statistic` is
+            measured on the exemplar at each.
         optimiser: `Adam`, `LBFGS` or any optax transformation.
         dtype: That of the backbone's activations: `jnp.bfloat16` or `jnp.float32`. Sums are
             float32.
@@ -226,9 +272,12 @@ def make_method(
     {'gram': 1.0, 'correlation': 0.0, 'diversity': 1.0, 'smoothness': 1.0}
     """
     given = {key: value for key, value in locals().items() if key in _CHECKS and value is not None}
-    check_preset(name, preset)
+    if name == Own.name:
+        check_choice("preset", preset, Own.defaults)
+    else:
+        check_preset(name, preset)
     method = _METHODS[name].of_preset(preset)
-    known = [setting.name for setting in fields(method)]
+    known = [setting.name for setting in fields(method) if setting.name != "statistics"]
     for setting in *unknown, *given:
         if setting not in known:
             raise InputError(
@@ -236,48 +285,23 @@ def make_method(
             )
     checked: dict = {setting: _CHECKS[setting](setting, value) for setting, value in given.items()}
     if method.neural:
-        terms, factors = checked.get("extra_terms", {}), checked.get("loss_weights", {})
-        checked["loss_weights"] = _weights(method.loss_weights, terms, factors)
+        from texjax.neural.objective import VGG_LAYERS, Term
+
+        extra, factors = checked.get("extra_terms", {}), checked.get("loss_weights", {})
+        own = checked.get("terms") or method.loss_weights
+        if not (own or extra):
+            raise InputError("give a method's name, or terms of one's own, such as (\"gram\",).")
+        for layer in checked.get("layers", ()) if name != Own.name else ():
+            check_choice("layer", layer, VGG_LAYERS)
+        checked["loss_weights"] = checked_weights(own, extra, factors)
+        checked["extra_terms"] = {n: term for n, term in extra.items() if isinstance(term, Term)}
+        checked["statistics"] = tuple(x for x in extra.items() if not isinstance(x[1], Term))
     return replace(method, **checked)
-
-
-def _weights(
-    own: Collection[str], extra: Collection[str], factors: Mapping[str, object]
-) -> dict[str, float | Array]:
-    """Give every term a factor, so that methods with different factors can be stacked."""
-    for name in set(extra) & set(own):
-        raise InputError(f"the method has a term {name!r} already. Give yours another name.")
-    names = *own, *extra
-    for name in factors:
-        check_choice("term", name, names)
-    return {name: _number(f"the weight of {name}", factors.get(name, 1.0)) for name in names}
-
-
-def _number(name: str, value: object, least: float = -math.inf) -> float | Array:
-    """Return one finite number as a float, or as it is if it is traced."""
-    if (number := values_of(value)) is None and getattr(value, "shape", None) == ():
-        return jnp.asarray(value, jnp.float32)
-    real = number is not None and number.shape == () and number.dtype.kind in "fiu"
-    if number is None or not (real and least <= number and abs(number) < math.inf):
-        limit = "" if least == -math.inf else " above 0" if least else ", 0 or more"
-        raise InputError(f"{name} must be one number{limit}, not {value!r:.60}. vmap gives many.")
-    return float(number)
 
 
 def _count(name: str, count: int) -> int:
     check_counts(**{name: count})
     return int(count)
-
-
-def _layers(name: str, layers: object) -> tuple[str, ...]:
-    from texjax.neural.objective import VGG_LAYERS
-
-    names = (layers,) if isinstance(layers, str) else layers
-    if not isinstance(names, Sequence) or not names:
-        raise InputError(f'{name} must be names, such as ("relu2_1",), not {layers!r:.60}.')
-    for layer in names:
-        check_choice("layer", layer, VGG_LAYERS)
-    return tuple(dict.fromkeys(names))
 
 
 def _scales(name: str, scales: object) -> tuple[float, ...]:
@@ -289,15 +313,23 @@ def _scales(name: str, scales: object) -> tuple[float, ...]:
     return tuple(rising[1:])
 
 
-def _terms(setting: str, terms: object) -> "dict[str, Term]":
+def _terms(setting: str, terms: object) -> "dict[str, Term | Statistic]":
     from texjax.neural.objective import Term
+    from texjax.neural.texture_loss import Statistic
 
-    checked = {}
+    checked: dict[str, Term | Statistic] = {}
     for name, term in checked_mapping(setting, terms).items():
+        if isinstance(term, Statistic):
+            checked[name] = term
+            continue
         if not isinstance(term, Term) or not callable(term.loss):
-            raise InputError(f"the term {name!r} must be a texjax.Term(layer, weight, function).")
+            raise InputError(
+                f"the term {name!r} must be a texjax.Term(layer, weight, function), or a Statistic."
+            )
         term.check()
-        checked[name] = term.replace(name=name, weight=_number(f"{name}'s weight", term.weight))
+        checked[name] = term.replace(
+            name=name, weight=checked_number(f"{name}'s weight", term.weight)
+        )
     return checked
 
 
@@ -317,14 +349,15 @@ def _dtype(name: str, dtype: object) -> DTypeLike:
 # For each setting, a function from its name and what was given to the value to keep.
 _CHECKS: dict[str, Callable[..., object]] = {
     "steps": _count,
-    "layers": _layers,
+    "terms": lambda _, terms: checked_choice(terms, None).terms if terms else (),
+    "layers": checked_layers,
     "scales": _scales,
     "loss_weights": checked_mapping,
     "extra_terms": _terms,
     "optimiser": _optimiser,
     "dtype": _dtype,
-    "occurrence": partial(_number, least=0),
+    "occurrence": partial(checked_number, least=0),
     "patch_size": _count,
     "stride": _count,
-    "bandwidth": partial(_number, least=1e-6),
+    "bandwidth": partial(checked_number, least=1e-6),
 }

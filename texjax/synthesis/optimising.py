@@ -40,7 +40,7 @@ def optimise(
     optimiser: Optimiser | optax.GradientTransformation = LBFGS(),  # noqa: B008
     progress: Progress | None = None,
 ) -> Float[Array, "H W c"]:
-    """Change `image` to lower `loss(image)`, and return it clipped to 0..1.
+    """Change `image` to lower `loss(image)` or a `texture_loss`, and return it clipped to 0..1.
 
     Pixels where `mask`, (height, width, 1), is 0 stay as they are. `loss` may be a list of
     `Level(shape, loss, steps, mask=None)`, each starting from the last one's result, resized.
@@ -66,7 +66,7 @@ def optimise(
     drivers = driver_for(progress).split([cost(level.shape) * level.steps for level in levels])
     for number, (level, driver) in enumerate(zip(levels, drivers, strict=True)):
         key_level = jax.random.fold_in(key, number)
-        image, _ = descend(key_level, resize(image, level.shape), level, optimiser, driver)
+        ((image, _),) = descend(key_level, resize(image, level.shape), level, optimiser, driver)
     return image
 
 

@@ -28,7 +28,7 @@ from texjax.models.terms import Weights
 from texjax.networks.expand import ExpansionGenerator
 from texjax.networks.state_dicts import EXPANSION_FIRST, from_torch, prefix_of
 from texjax.runtime.keys import checked_key
-from texjax.training.model import Model, checked_result_shape, make_model, settings_of
+from texjax.training.model import OWN, Model, checked_result_shape, make_model, settings_of
 
 
 class Generator(struct.PyTreeNode):
@@ -163,12 +163,30 @@ def locate_generator(source: PathLike) -> Path:
     return path
 
 
-def load_generator(source: PathLike) -> Generator:
-    """Load a run's folder, a file that `Generator.save` wrote, or a shipped generator by name."""
+def load_generator(source: PathLike, model: Model | None = None) -> Generator:
+    """Load a run's folder, a file that `Generator.save` wrote, or a shipped generator by name.
+
+    No code is stored, so a generator of one's own needs the `model` that it was trained as.
+    """
     settings, tree = read_generator(locate_generator(source))
     weights = jax.device_put(Weights(tree["params"], tree.get("statistics", {}), tree["constants"]))
     profile = settings["profile"] and base64.b64decode(settings["profile"])
-    return Generator(make_model(**settings["model"]), weights, settings["bits"], profile)
+    stored = settings["model"]
+    if stored["name"] != OWN:
+        if model is not None and model.name != stored["name"]:
+            raise InputError(f"{source} is {stored['name']}, and not that model. Leave it out.")
+        return Generator(make_model(**stored), weights, settings["bits"], profile)
+    if model is None or model.name != OWN:
+        raise InputError(
+            f"{source} is of a module of one's own. In Python, give load_generator its model."
+        )
+    images = 1, model.crop, model.crop, weights.constants["exemplar"].shape[-1]
+    ours, theirs = (
+        jax.tree.map(jnp.shape, x) for x in (model.variables(images)["params"], weights.params)
+    )
+    if ours != theirs:
+        raise InputError(f"{source} has parameters {theirs!r:.200}, and the model {ours!r:.200}.")
+    return Generator(model, weights, settings["bits"], profile)
 
 
 def is_checkpoint(path: Path) -> bool:

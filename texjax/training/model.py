@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
@@ -22,13 +23,16 @@ from texjax.io.weights import checked_backbone
 from texjax.losses.cooccurrence import cooccurrence_matrix
 from texjax.models import cooc, expand, spade, texturenet
 from texjax.models.canvas import Constants
+from texjax.models.own import Own
 from texjax.models.recipe import ImageLoss, Losses, Recipe, Setup
 from texjax.models.terms import State, Weights
 from texjax.networks.backbone import Backbone
+from texjax.neural.texture_loss import Statistic
 from texjax.retouching.inpainting import inpaint
 from texjax.runtime.keys import checked_key
 from texjax.runtime.stepwise import driver_for
 from texjax.synthesis.exemplars import without_alpha
+from texjax.synthesis.losses import checked_choice, checked_layers
 
 MODELS: dict[str, Mapping[str, Recipe]] = {
     "cooc": cooc.PRESETS,
@@ -36,8 +40,9 @@ MODELS: dict[str, Mapping[str, Recipe]] = {
     "texturenet": texturenet.PRESETS,
     "spade": spade.PRESETS,
 }
+OWN = "own"  # the name and the preset of a model that is made of a caller's module
 
-_SETTINGS = "guide", "colours", "rehearsals", "width", "crop", "padding"
+_SETTINGS = "guide", "colours", "rehearsals", "width", "crop", "padding", "noise_channels"
 
 checked_result_shape = partial(checked_shape, side=8192, maker="a generator")
 
@@ -176,7 +181,7 @@ class Model:
 
 
 def make_model(
-    name: str,
+    name: str | nn.Module,
     *,
     preset: str = "fast",
     batch: int | None = None,
@@ -186,14 +191,18 @@ def make_model(
     width: int | None = None,
     crop: int | None = None,
     padding: str | None = None,
+    terms: Sequence[str] | None = None,
+    layers: Sequence[str] | None = None,
+    noise: int | None = None,
     optimiser: optax.GradientTransformation | None = None,
     loss_weights: Mapping[str, float] | None = None,
-    extra_terms: Mapping[str, ImageLoss] | None = None,
+    extra_terms: Mapping[str, ImageLoss | Statistic] | None = None,
 ) -> Model:
     """Make a model, with its preset's settings for those that are left out.
 
     Args:
-        name: "cooc", "expand", "texturenet" or "spade".
+        name: "cooc", "expand", "texturenet" or "spade". Or a Linen module of one's own, from
+            noise, (n, h, w, noise), to images in 0..1, (n, h, w, channels).
         preset: "paper" for the paper's networks, "small" for its method at a size that a CPU can
             train, or "fast" for a design of texjax's own.
         batch: Examples in a step, over all devices.
@@ -201,26 +210,42 @@ def make_model(
         colours: For cooc, how many the palette has, from 2 to 8.
         rehearsals: For the fast preset, the iterations that fit its sketcher, one sketch each.
         width: For the paper and small presets, the `width` of the networks.
-        crop: For the paper and small presets, the side of an example: a multiple of 32.
+        crop: For the paper and small presets, the side of an example: a multiple of 32. For a
+            module of one's own it is any number, by default 64.
         padding: For expand's paper preset, "zeros" or "edge", as in `ExpansionGenerator`.
+        terms: For a module of one's own, those of `texture_loss` to train it on: by default "gram".
+        layers: Theirs, as in `texture_loss`.
+        noise: The channels of its noise: 8.
         optimiser: An optax transformation of gradients and parameters, for both networks. It
             replaces the preset's schedule too.
         loss_weights: Factors on the terms' own weights, by the names that `step` gives. A term at 0
             isn't computed.
         extra_terms: Losses of one's own for the generator, by name. Each takes a batch of its
             images in 0..1, and gives a scalar: a mean over the batch, which devices may share.
+            For a module of one's own, each may be a `Statistic` instead.
 
     >>> make_model("spade", guide="orientation").batch
     4
     """
-    check_choice("model", name, MODELS)
-    check_choice("preset", preset, MODELS[name])
-    model = Model(name, preset, MODELS[name][preset])
+    extra = dict(sorted(checked_mapping("extra_terms", extra_terms).items()))
+    if isinstance(name, nn.Module):
+        statistics = {n: extra.pop(n) for n in list(extra) if isinstance(extra[n], Statistic)}
+        choice = checked_choice(("gram",) if terms is None else terms, statistics)
+        names = None if layers is None else checked_layers("layers", layers)
+        model = Model(OWN, OWN, Own(module=name, choice=choice, layers=names))
+    elif (terms, layers) != (None, None):
+        raise InputError("terms and layers are for a module of one's own. Give extra_terms.")
+    else:
+        check_choice("model", name, MODELS)
+        check_choice("preset", preset, MODELS[name])
+        model = Model(name, preset, MODELS[name][preset])
     given = {"batch": batch, "guide": guide, "colours": colours, "rehearsals": rehearsals}
-    given |= {"width": width, "crop": crop, "padding": padding}
+    given |= {"width": width, "crop": crop, "padding": padding, "noise_channels": noise}
     settings = {setting: value for setting, value in given.items() if value is not None}
     for setting in settings.keys() - {"batch", *model.settings}:
-        raise InputError(f"{name}'s {preset} preset has no {setting} to set. Leave it out.")
+        raise InputError(
+            f"{model.name}'s {model.preset} preset has no {setting} to set. Leave it out."
+        )
     check_counts(**{n: value for n, value in settings.items() if n not in ("guide", "padding")})
     if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
         raise InputError(
@@ -228,18 +253,18 @@ def make_model(
             f"not {optimiser!r:.60}."
         )
     own = [term.name for term in model.recipe.terms]
-    extra = sorted(checked_mapping("extra_terms", extra_terms).items())
-    terms = tuple((term, _checked_loss(term, loss, own)) for term, loss in extra)
+    losses = tuple((term, _checked_loss(term, loss, own)) for term, loss in extra.items())
     weights = sorted(checked_mapping("loss_weights", loss_weights).items())
-    factors = [(term, _checked_factor(term, x, [*own, *dict(terms)])) for term, x in weights]
+    factors = [(term, _checked_factor(term, x, [*own, *extra])) for term, x in weights]
     changed = tuple(pair for pair in factors if pair[1] != 1)
     model = model.replace(**settings)
-    return model.replace(own_optimiser=optimiser, loss_weights=changed, extra_terms=terms)
+    return model.replace(own_optimiser=optimiser, loss_weights=changed, extra_terms=losses)
 
 
 def settings_of(model: Model) -> dict[str, Tree]:
     """List what files store of a model: `make_model`'s arguments, without a caller's changes."""
-    return {"name": model.name, "preset": model.preset, "batch": model.batch, **model.settings}
+    own = {"layers": " ".join(model.layers or ())} if model.name == OWN else {}
+    return {"name": model.name, "preset": model.preset, "batch": model.batch} | model.settings | own
 
 
 def _as_condition(constants: Constants, given: object) -> Float[Array, "n m bins"]:
@@ -260,7 +285,7 @@ def _as_condition(constants: Constants, given: object) -> Float[Array, "n m bins
 def _checked_loss(name: str, loss: object, own: Sequence[str]) -> ImageLoss:
     if name in (*own, "step"):  # a run's history has its steps under that name
         raise InputError(f"the model uses the name {name!r} already. Give your term another.")
-    if not callable(loss):
+    if not callable(loss) or isinstance(loss, Statistic):
         raise InputError(
             f"the term {name!r} must be a function from a batch of images to a scalar."
         )
