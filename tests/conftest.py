@@ -110,13 +110,13 @@ def rescaled_vgg(vgg):
 
 @pytest.fixture(scope="session")
 def real_hub():
-    """`with real_hub():` lets this process download the ResNets, and only those."""
+    """`with real_hub():` lets this process download any backbone but VGG-19."""
 
     @contextmanager
     def connect():
         with pytest.MonkeyPatch.context() as patch:
-            resnets = {name: source for name, source in SOURCES.items() if name != "vgg19"}
-            patch.setattr("texjax.io.weights.SOURCES", resnets)
+            others = {name: source for name, source in SOURCES.items() if name != "vgg19"}
+            patch.setattr("texjax.io.weights.SOURCES", others)
             patch.setenv("HF_ENDPOINT", REAL_ENDPOINT)
             patch.setattr(constants, "HF_HUB_OFFLINE", REALLY_OFFLINE)
             yield
@@ -142,6 +142,12 @@ def published_file(kept_folder, real_hub):
 def resnet18(published_file):
     convert(published_file("resnet18"), "resnet18")
     return load_backbone("resnet18")
+
+
+@pytest.fixture(scope="session")
+def inception(published_file):
+    convert(published_file("inception"), "inception")
+    return load_backbone("inception")
 
 
 @pytest.fixture

@@ -39,6 +39,16 @@ BRIEFER = {
     "compress(key, image, ratio=0.01)": "compress(key, image[:64, :64], ratio=0.4)",
     "summarise(key, image,": "summarise(key, image[:64, :64],",
     "summary, (512, 512)": "summary, (64, 64)",
+    "[:192, :192]": "[:32, :32]",
+    "(192, 288)": "(48, 48)",
+    "[:256:2, :256:2]": "[:32:2, :32:2]",
+    "steps=60,": 'steps=2, layers=["relu1_1"],',
+    "steps=60)": "steps=2)",
+    "key, start, loss, steps=600": "key, start, loss, steps=2",
+    '("sliced_wasserstein",))': '("sliced_wasserstein",), layers=["relu1_1"])',
+    '"relu1_1", "relu2_1", "relu3_1"\n': '("relu1_1",)\n',
+    "(key, 2000)": "(key, 2)",
+    "(key, 200)": "(key, 2)",
 }
 # And for the commands, the side of their photos and further flags. The last match counts.
 SMALLER = {

@@ -20,14 +20,14 @@ _OF_A_FILE = {
     "neural": commands.neural,
     "patch": patch.in_a_program,
 }
-PARTS = "growth", *_OF_A_FILE, "gram", "guided", "training", "batches"
+PARTS = "growth", *_OF_A_FILE, "gram", "loss", "guided", "training", "batches"
 _FIGURES = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end -->)", re.DOTALL)
 
 
 def rows(parts: list[str], path: Path, rounds: int) -> Iterator[Row]:
     for name, measure in _OF_A_FILE.items():
         yield from measure(path, rounds) if name in parts else ()
-    for measure in steps.gram, steps.guided, steps.training, batches.batches:
+    for measure in steps.gram, steps.loss, steps.guided, steps.training, batches.batches:
         yield from measure(texjax.read_image(path), rounds) if measure.__name__ in parts else ()
 
 

@@ -47,6 +47,20 @@ def gram(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
         yield _race("Gram", texjax.gram_loss, (noise(side, side), vgg, targets), 2 * rounds)
 
 
+def loss(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
+    """Race `texture_loss` against the same loss written by hand."""
+    vgg, image, key = random_vgg(), noise(256, 256), jax.random.key(0)
+    options = {"pooling": "average", "padding": "reflect"}
+    targets = jax.tree.map(texjax.gram_matrix, vgg(exemplar, GRAM_LAYERS, **options))
+    by_hand = step_of(lambda *pair: texjax.gram_loss(*pair) / 16, **options)
+    made = texjax.texture_loss(exemplar, backbone=vgg)
+    step = jax.jit(jax.value_and_grad(lambda image, made: made(key, image)))
+    peer = Peer("by hand", lambda: jax.block_until_ready(by_hand(image, vgg, targets)))
+    work = f"`texture_loss` step, {len(image)}²"
+    yield race_warm(work, lambda: jax.block_until_ready(step(image, made)), peer, 6 * rounds)
+    check_alike(step(image, made)[1], peer.run()[1])
+
+
 def guided(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
     small = jax.image.resize(exemplar, (256, 256, exemplar.shape[-1]), "linear")
     sources = (vgg := random_vgg())(small, GRAM_LAYERS[1:])

@@ -74,7 +74,7 @@ def run(
 
     results = {}
     try:
-        options.pictures = _read(options.textures or texjax.examples.NAMES)
+        options.pictures = read_textures(options.textures or texjax.examples.NAMES)
         options.output.mkdir(parents=True, exist_ok=True)
         for part in options.only or (tiny if options.tiny else known):
             results[part] = table, figure = known[part](options)
@@ -99,7 +99,7 @@ def _save(figure: Image.Image, path: Path) -> None:
             return
 
 
-def _read(sources: Sequence[str]) -> dict[str, np.ndarray]:
+def read_textures(sources: Sequence[str]) -> dict[str, np.ndarray]:
     """Whatever in a folder is not a picture is skipped."""
     pictures = {}
     for source in sources:

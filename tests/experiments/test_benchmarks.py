@@ -45,6 +45,7 @@ def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path, monkeyp
     monkeypatch.setattr(os, "environ", os.environ | {"PATH": ""})
     monkeypatch.setattr(jax.config, "update", lambda *_: None)  # or the tests' cache would go off
     flags = "--rounds", 1, "--page", page, "--exemplar", exemplar, "--only", "patch", "gram"
+    flags += ("loss",)
     monkeypatch.setattr(sys, "argv", ["benchmarks", *map(str, flags)])
     main()
     measured, rest = page.read_text("utf-8").split("<!-- end -->")
@@ -53,4 +54,5 @@ def test_the_benchmarks_write_their_page_with_or_without_peers(tmp_path, monkeyp
     peers = {row[1].strip(): row[3].split()[:1] for row in rows}
     assert peers["Patch, warm, 512²"] == []
     assert peers["Gram step, 32²"] == ["PyTorch"]
+    assert peers["`texture_loss` step, 32²"] == ["by"]
     assert not any(work.startswith("Guided") for work in peers)

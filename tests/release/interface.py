@@ -18,7 +18,7 @@ import texjax
 from texjax.cli.commands import app
 
 ROOT = Path(texjax.__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "pretrained" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 # Users get models and methods from these, and never call the classes.
 MADE = {"Model": lambda: texjax.make_model("cooc"), "Method": lambda: texjax.make_method("guided")}

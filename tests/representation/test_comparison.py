@@ -50,3 +50,11 @@ def test_a_large_pictures_figures_are_near_the_exact_ones_and_progress_rises(mon
     assert rough == pytest.approx(exact, rel=0.1)
     assert shares.rise_to_one()
     assert len(set(shares)) > 6
+
+
+def test_a_batch_under_jit_gives_each_results_figures():
+    exemplar = LEAVES[:48, :48]
+    results = np.stack([exemplar[:40, 8:], LEAVES[99:139, :40]])
+    found = jax.jit(jax.vmap(texjax.compare, (None, 0)))(exemplar, results)
+    wanted = [texjax.compare(exemplar, result) for result in results]
+    np.testing.assert_allclose(np.transpose(found), wanted, rtol=1e-2, atol=1e-4)

@@ -21,7 +21,8 @@ from texjax.models.recipe import Conditioning, Setup
 from texjax.models.terms import Example, Forward, LossTerm, State, TrainingData, Weights
 from texjax.networks.expand import PADDINGS, ExpansionDiscriminator, ExpansionGenerator
 from texjax.networks.layers import DiscriminatorOutput, bordered
-from texjax.neural.objective import features_at
+from texjax.neural.gram import gram_measures
+from texjax.neural.objective import Objective, measured
 from texjax.ops.blocks import depth_to_space, space_to_depth
 from texjax.ops.grids import read_patches
 from texjax.ops.pyramid import local_mean
@@ -177,10 +178,10 @@ def _critic_style(forward: Forward) -> Array:
 
 
 def _style(forward: Forward) -> Array:
-    def loss(*pair: Array) -> Array:
-        backbone = forward.state.data["backbone"]
-        ours, theirs = (features_at(backbone, image, _LAYERS, "zeros") for image in pair)
-        return jnp.mean(jnp.stack([gram_loss(ours[name], theirs[name]) for name in _LAYERS]))
+    backbone, measures = forward.state.data["backbone"], gram_measures(_LAYERS, 1 / len(_LAYERS))
+
+    def loss(image: Array, real: Array) -> Array:
+        return Objective(backbone, measured(backbone, real, measures, "zeros"))(image)
 
     return jnp.mean(jax.vmap(loss)(forward.images, (forward.batch.real + 1) / 2))
 

@@ -14,6 +14,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -292,7 +293,7 @@ class Recipe(ABC):
                 True,
                 method=self.generate if part == "generator" else self.discriminate,
                 mutable="batch_stats",
-                rngs={"dropout": key_dropout},
+                rngs={"dropout": key_dropout, "params": key_dropout},  # Flax's default stream
             )
             return output, new.get("batch_stats", {})
 
@@ -350,12 +351,11 @@ def _extra(name: str, loss: ImageLoss, forward: Forward) -> Array:
 def _first_state(recipe: Recipe, key: PRNGKeyArray, state: State) -> State:
     batch = jax.tree.map(lambda x: x[None], recipe.example(key, state, state.step))
     inputs = {"generator": (batch.inputs,), "critic": (batch.real, batch.real_condition)}
-    # With the default generator, compiling a draw for every layer takes five times as long.
-    key = jax.random.wrap_key_data(jax.random.bits(key, (4,), jnp.uint32), impl="rbg")
     params, statistics, optimiser = {}, {}, {}
     for part, network in recipe.networks(state.constants).items():
         method = recipe.generate if part == "generator" else recipe.discriminate
-        tree = network.init(jax.random.fold_in(key, len(part)), *inputs[part], False, method=method)
+        initialise = sequential_vmap(partial(_variables, network, method, len(part)))
+        tree = initialise(jax.random.bits(key, (4,), jnp.uint32), inputs[part])
         params[part], statistics[part] = tree.get("params", {}), tree.get("batch_stats", {})
         optimiser[part] = _first_optimiser_state(recipe.optimiser(part), params[part])
     for term in recipe.terms:
@@ -363,6 +363,14 @@ def _first_state(recipe: Recipe, key: PRNGKeyArray, state: State) -> State:
             statistics[term.name] = term.first_statistics(state.data)
     average = jax.tree.map(jnp.copy, params["generator"])
     return State(state.step, params, statistics, optimiser, average, *state[5:])
+
+
+def _variables(
+    network: nn.Module, method: Callable, number: int, bits: Array, inputs: Tree
+) -> Tree:
+    """Draw by the "rbg" generator, which compiles five times as fast, and must not be batched."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(bits, impl="rbg"), number)
+    return network.init(key, *inputs, False, method=method)
 
 
 def _first_optimiser_state(optimiser: optax.GradientTransformation, params: Tree) -> Tree:
@@ -381,7 +389,9 @@ def _first_optimiser_state(optimiser: optax.GradientTransformation, params: Tree
 def _draw(recipe: Recipe, shape: Shape, noise: Array, weights: Weights, guide: Array) -> Array:
     constants, network = weights.constants, recipe.networks(weights.constants)["generator"]
     variables = {"params": weights.params, "batch_stats": weights.statistics}
-    run: Callable = partial(network.apply, variables, method=recipe.generate)
+    run: Callable = partial(
+        network.apply, variables, rngs=jax.random.key(0), method=recipe.generate
+    )
 
     def paint(window: Array) -> Array:
         return recipe.to_image(constants, run(window[None], False)[0])

@@ -35,7 +35,8 @@ def enlarged(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     if (values := values_of(picture)) is None:
         return jax.image.resize(picture, (*shape, picture.shape[-1]), "linear")
     planes = (Image.fromarray(plane) for plane in np.moveaxis(values, -1, 0))
-    return np.dstack([x.resize((shape[1], shape[0]), Image.Resampling.BILINEAR) for x in planes])
+    size = shape[1], shape[0]
+    return np.dstack([np.asarray(x.resize(size, Image.Resampling.BILINEAR)) for x in planes])
 
 
 def grown(mask: Pixels, side: int) -> Pixels:
@@ -93,5 +94,6 @@ def _flooded(mask: Pixels, metric: str) -> tuple[jax.Array, jax.Array]:
         return (depth != state[1]).any(), depth, origin
 
     numbers = jnp.arange(mask.size, dtype=jnp.int32).reshape(mask.shape)
-    first = jnp.any(mask), far * jnp.asarray(mask, jnp.int32), numbers
-    return jax.lax.while_loop(lambda state: state[0], step, first)[1:]
+    first: tuple[jax.Array, ...] = jnp.any(mask), far * jnp.asarray(mask, jnp.int32), numbers
+    _, depth, origin = jax.lax.while_loop(lambda state: state[0], step, first)
+    return depth, origin

@@ -113,9 +113,9 @@ def fill_gap(
         coarse = for_blocks(GuideChannels(in_frame(tone), jax.device_put(wanted)))
 
     gaps = grown(gap, 2 * margin + 1)[::pitch, ::pitch]
-    filled, order = usable[::pitch, ::pitch] & ~gaps, abs(depths(gaps, "taxicab"))
-    filled, order = (framed(part, quilt.filled.shape) for part in (filled, order))
-    period, anchor = patches.period, np.zeros(2, np.int32)
+    filled = framed(usable[::pitch, ::pitch] & ~gaps, quilt.filled.shape)
+    order = framed(xp.abs(depths(gaps, "taxicab")), quilt.filled.shape)
+    period, anchor = patches.period, xp.zeros(2, np.int32)
     if period is None:  # a torus too, with an empty band between the picture's edges
         period = np.array(cells, np.int32) * plan.cell
         sums = (gaps[None] * np.indices(gaps.shape, np.float32)).sum((1, 2))

@@ -65,8 +65,8 @@ def fill_hole(
     around = grown(mask, 49) & usable
 
     def attempt(key_try: PRNGKeyArray) -> _Attempt:
-        masks = {"usable": usable, "kept": usable, "gap": unknown}
-        field = fill_gap(key_try, plan, filled[0], shape, driver_for(), maps=filled[1:], **masks)
+        arguments = key_try, plan, filled[0], shape, driver_for()
+        field = fill_gap(*arguments, usable=usable, kept=usable, gap=unknown, maps=filled[1:])
         start = colour_of(blend(filled[0], field.draw(), unknown, plan))
 
         def draw() -> list[Pixels]:
@@ -150,7 +150,7 @@ def _gains(picture: Pixels, usable: Pixels, depth: int) -> Pixels | None:
         sums = sum((separable(blur, known) / n**4 for n, blur in blurs.items()), sums)
         return xp.log(sums[..., :1] / (sums[..., 1:] + 1e-30) + _BLACK)
 
-    spread = xp.ptp(xp.quantile(logarithm(2 * sigma), np.float32([0.05, 0.95])))
+    spread = xp.ptp(xp.quantile(logarithm(2 * sigma), np.array([0.05, 0.95], np.float32)))
     if surely((strength := ((spread - _EVEN) / (_UNEVEN - _EVEN)).clip(0, 1)) == 0):
         return None
     gains = xp.exp(-strength * enlarged(logarithm(sigma), usable.shape))

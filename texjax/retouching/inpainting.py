@@ -131,9 +131,9 @@ def inpaint(
         layers[0][clear := _clear_part(layers[0], hole), -1] = 0
         unknown &= ~clear
     if traced:
-        part, key = _as_one_part(hole & unknown, tile), jax.random.fold_in(key, 0)
+        whole, key = _as_one_part(hole & unknown, tile), jax.random.fold_in(key, 0)
         blank = [jnp.where(unknown[..., None], 0, layer) for layer in layers]
-        return photo.result(_fill(key, blank, unknown, part, job, driver, tile), hole)
+        return photo.result(_fill(key, blank, unknown, whole, job, driver, tile), hole)
     for layer in layers:
         layer[unknown] = 0
     views = list(_views(hole & unknown, _wraps(layers[0], unknown, tile)))
