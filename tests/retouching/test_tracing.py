@@ -57,7 +57,7 @@ def test_a_batch_of_masks_is_filled_from_outside_them():
         np.testing.assert_array_equal(result[~mask], tile[~mask])
         assert abs(result[mask].mean() - tile.mean()) < 0.1
         assert sharpness(result) == pytest.approx(sharpness(tile), rel=0.05)
-        assert seam(result) < 1.3
+        assert seam(result) < 1.2 * seam(tile)
 
 
 @pytest.mark.long

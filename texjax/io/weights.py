@@ -52,7 +52,7 @@ SOURCES = {
     "resnet18": Origin("ResNet-18", "timm/resnet18.a1_in1k", 46_807_446, convert_resnet),
     "resnet50": Origin("ResNet-50", "timm/resnet50.a1_in1k", 102_469_840, convert_resnet),
     "inception": Origin(
-        "Inception v3", "timm/inception_v3.tv_in1k", 4_900_000, convert_inception, prefix="Conv2d_"
+        "Inception v3", "timm/inception_v3.tv_in1k", 4_194_304, convert_inception, prefix="Conv2d_"
     ),
 }
 
