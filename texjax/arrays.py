@@ -17,6 +17,9 @@ STATIC = {"static": True}  # the metadata of a dataclass's field that is not a p
 _Pixels = TypeVar("_Pixels", bound=Pixels)
 _Given = TypeVar("_Given")
 
+MOST_ELEMENTS = 40  # tiles or bricks across an exemplar. Quilting's blocks span smaller ones.
+SMALLEST_ELEMENT = 8  # pixels a side
+
 
 def scaled(shape: tuple[int, ...], factor: float | int) -> Shape:
     """Multiply a height and a width by `factor`, keeping each at one pixel or more."""

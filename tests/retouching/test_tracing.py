@@ -10,7 +10,7 @@ import pytest
 import texjax
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, seam, sharpness
-from texjax.retouching import filters
+from texjax.inputs import filters
 
 KEY, LEAVES = jax.random.key(0), example("leaves")[:80, :88]
 Y, X = np.indices(LEAVES.shape[:2])

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Annotated
 
+import numpy as np
 from typer import Argument, Context, Option
 
 from texjax.cli import files, jobs, options
 from texjax.cli.options import Preparation
+from texjax.inputs.masks import check_exclude
 from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
-from texjax.inputs.numbers import check_scale, parse_size
+from texjax.inputs.numbers import check_scale, parse_grid, parse_size
 from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
 from texjax.io.output_files import OutputFiles
 
@@ -45,6 +47,18 @@ def synth(
     tile: Annotated[bool, Option("--tile", help="Make the opposite edges meet.")] = False,
     tile_x: options.TileX = False,
     tile_y: options.TileY = False,
+    grid: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMNSxROWS|none",
+            help="How many tiles or bricks the exemplar holds, if patch doesn't find them itself. "
+            "With none, it cuts through them.",
+        ),
+    ] = None,
+    exclude: Annotated[
+        str | None,
+        Option(metavar="MASK", help="White on what is not to be used, such as a stain or a drain."),
+    ] = None,
     crop: options.Crop = None,
     corners: options.Corners = None,
     maps: options.Maps = None,
@@ -94,6 +108,7 @@ def synth(
     preparation.check()
     settings = as_method(method, preset, steps, backbone or weights)
     check_scale(scale)
+    counts = parse_grid(grid)
     options.check_cluster(coordinator, processes, process)
     neural, carrying = settings.neural, settings.preset in settings.carrying_presets
     if coordinator is not None:
@@ -106,7 +121,11 @@ def synth(
         material = options.material(alpha, maps, map_kinds, keep_colours)
         source, cut = preparation.cut(whole, material), partial(preparation.cut_guide, whole)
         guides = inputs.guides(labels, progression, orientation, flips, rotations, cut)
-        asked = Options(settings, scale, guides, tiling, memory, material)
+        marks = None if exclude is None else inputs.mask(exclude)
+        marked = check_exclude(marks, whole.subject, (names[0], exclude or ""))
+        if marked is not None:
+            marked = cut(np.asarray(marked, np.float32)[..., None])[..., 0] > 0.5
+        asked = Options(settings, scale, guides, tiling, memory, material, counts, marked)
         request = check_request(source.subject, shape, asked, names=names)
         note_request(source.subject, request)
 

@@ -11,8 +11,8 @@ from texjax.errors import InputError, check_choice
 from texjax.inputs.materials import MaterialOptions, check_material, unpack
 from texjax.inputs.methods import Patch, as_method
 from texjax.inputs.numbers import checked_shape
-from texjax.inputs.pictures import AS_DATA, check_proportions, in_unit_range
-from texjax.inputs.requests import Tile, kept_axis
+from texjax.inputs.pictures import AS_DATA, check_picture, check_proportions, in_unit_range
+from texjax.inputs.requests import Tile, kept_axis, listed
 from texjax.inputs.tracing import concrete, namespace, readable, surely, values_of
 
 LARGEST_PHOTO = 8192  # the side of a square of that area
@@ -79,6 +79,25 @@ def blanked(picture: Pixels, hole: Pixels) -> np.ndarray:
         return xp.array(picture, np.float32)
     other = xp.nan_to_num(xp.asarray(picture)[xp.unravel_index(hole.argmin(), hole.shape)])
     return xp.where(hole[..., None], other[None, None], picture).astype(np.float32, copy=False)
+
+
+def check_exclude(
+    mask: object, exemplar: object, names: tuple[str, str] = ("the exemplar", "exclude")
+) -> Pixels | None:
+    """Return where a mask marks the part of one exemplar that is not to be used."""
+    if mask is None:
+        return None
+    (picture, *others), marks = listed(exemplar)[0], readable(in_unit_range(mask, names[1]))
+    if others:
+        raise InputError(f"{names[1]} belongs to one exemplar. Leave out it, or the others.")
+    check_proportions(marks, names[1], check_picture(picture, names[0], any_range=True), names[0])
+    if values_of(marks) is None:
+        return colour_of(marks).max(-1) > 0.5
+    if (marked := _marked(marks, False)).all():
+        raise InputError(
+            f"{names[1]} leaves nothing of {names[0]}. Paint what is to go white, on black."
+        )
+    return marked
 
 
 def check_seamless(

@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 
@@ -79,6 +80,19 @@ def parse_size(text: str | None) -> Shape | None:
     ):
         raise InputError(f"--size {text} is not a size. Give pixels, as in 512, 1024x768 or 2K.")
     return height, width
+
+
+def parse_grid(text: str | None) -> Shape | Literal["none"] | None:
+    """Read "COLUMNSxROWS" as (rows, columns).
+
+    >>> parse_grid("4x3"), parse_grid("None")
+    ((3, 4), 'none')
+    """
+    if text is None or text.strip().lower() == "none":
+        return None if text is None else "none"
+    if not (match := re.fullmatch(r"\s*0*([1-9]\d{0,5})\s*[xX×*]\s*0*([1-9]\d{0,5})\s*", text)):
+        raise InputError(f"--grid {text} is not a grid. Give columns by rows, as in 4x3, or none.")
+    return int(match[2]), int(match[1])
 
 
 def _pixels(side: str) -> int:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from texjax.arrays import Pixels, Shape, adopted
+from texjax.arrays import MOST_ELEMENTS, SMALLEST_ELEMENT, Pixels, Shape, adopted
 from texjax.errors import InputError
 from texjax.inputs.guides import GuideOptions
 from texjax.inputs.materials import Material, MaterialOptions, check_material, unpack
@@ -13,6 +13,7 @@ from texjax.inputs.numbers import check_scale, checked_shape, with_proportions
 from texjax.inputs.pictures import check_visible
 
 Tile = bool | Literal["x", "y"]
+Grid = tuple[int, int] | Literal["none"] | None
 
 _MOST_EXEMPLARS = 16
 _LARGEST_ATLAS = 8192  # the side of a square with the area of several exemplars
@@ -32,6 +33,15 @@ class Options(NamedTuple):
     tile: Tile = False
     memory: float = MEMORY
     material: MaterialOptions = MaterialOptions()
+    grid: Grid = None
+    exclude: Pixels | None = None  # (h, w) booleans, of the exemplar's proportions
+
+    @property
+    def lays_elements(self) -> bool:
+        """Tell whether an exemplar that has joints is to be laid as whole elements."""
+        plain = not (self.guides.kinds or self.guides.augmented) and self.across is None
+        copies = not self.method.neural and self.method.preset != "paper"
+        return plain and copies and self.grid != "none"
 
     @property
     def across(self) -> int | None:
@@ -88,6 +98,7 @@ def check_request(
     shape = _default_shape(shapes, options) if shape is None else shape
     shape = checked_shape(shape, method.largest_result[method.preset], _called(method))
     request = Request(options, shape, shapes, names)
+    _check_grid(request)
     _check_guided(request, " and ".join(names))
     return request
 
@@ -195,6 +206,26 @@ def _default_shape(exemplar_shapes: list[Shape], options: Options) -> Shape:
         length = min(512 * math.ceil((height if options.across else width) / 256), 8192)
         return (length, width) if options.across else (height, length)
     return with_proportions(side, options.guides.proportions)
+
+
+def _check_grid(request: Request) -> None:
+    options, (sides, *others) = request.options, request.exemplar_shapes
+    if (grid := options.grid) is None or (isinstance(grid, str) and grid == "none"):
+        return
+    counts = isinstance(grid, tuple) and all(isinstance(n, int) and n > 0 for n in grid)
+    if not counts or len(grid) != 2:
+        raise InputError(f'a grid is two whole numbers, (rows, columns), or "none", not {grid!r}.')
+    if others or not options.lays_elements:
+        raise InputError(
+            "a grid is for patch, from one exemplar, and with no guides, flips, rotations or "
+            "strip. Leave out the grid, or those."
+        )
+    rows, columns = (min(side // SMALLEST_ELEMENT, MOST_ELEMENTS) for side in sides)
+    if grid[0] > rows or grid[1] > columns:
+        raise InputError(
+            f"a grid of {grid[1]}x{grid[0]} can't fit {request.names[0]}, which has room for "
+            f"{columns}x{rows}. Give fewer columns or rows, or leave the grid out."
+        )
 
 
 def _check_guided(request: Request, name: str) -> None:

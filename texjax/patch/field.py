@@ -21,6 +21,7 @@ from texjax.ops.padding import wrap
 from texjax.ops.pyramid import blur, local_mean, resize
 from texjax.patch.blending import FADE, register, restore_contrast, solve_biases
 from texjax.patch.guidance import GuideChannels
+from texjax.patch.laying import Laying
 from texjax.patch.patches import ONWARD, PatchGrid, enlarge, gaussian_window, halve_offsets
 from texjax.patch.plan import Plan
 from texjax.patch.source import Source, as_source, framed, pyramid, standardise
@@ -183,7 +184,7 @@ class Result(NamedTuple):
     """What a method makes. With a field, a material's maps can be drawn to go with the image."""
 
     image: Float[Array, "h w c"]
-    field: NearestNeighbourField | None = None
+    field: NearestNeighbourField | Laying | None = None
 
 
 def _draw(

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from texjax.arrays import Pixels, Shape, colour_of, opaque
 from texjax.errors import InputError
+from texjax.inputs.filters import put
 from texjax.inputs.masks import check_extend, check_seamless
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_programs
@@ -23,7 +24,6 @@ from texjax.inputs.pictures import AS_DATA
 from texjax.inputs.requests import Tile, kept_axis
 from texjax.ops.driver import Driver
 from texjax.patch.plan import make_plan
-from texjax.retouching.filters import put
 from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
 from texjax.retouching.layers import as_photo, redrawn
 from texjax.runtime.keys import checked_key, concrete_key, independent

@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 from scipy import ndimage
 
 from texjax.arrays import Pixels
+from texjax.inputs.filters import box_mean, depths, enlarged, grown, restored
 from texjax.inputs.tracing import namespace, readable, surely, values_of
 from texjax.ops.driver import Driver
 from texjax.patch import fast
@@ -26,7 +27,6 @@ from texjax.patch.guidance import GuideChannels
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
-from texjax.retouching.filters import box_mean, depths, enlarged, grown, restored
 
 # Bytes of memory at the peak, for each value of a colour or a map, and each pixel of patch flow.
 _COLOUR_BYTES, _MAP_BYTES, _FLOW_BYTES = 38, 12, 220

@@ -14,11 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import ndimage
 
 from texjax.arrays import Pixels, Shape, colour_of, opaque
+from texjax.inputs.filters import box_mean, enlarged, grown, nearest, put, restored, separable
 from texjax.inputs.tracing import either, namespace, surely, values_of
 from texjax.inputs.working import Working
 from texjax.ops.driver import Driver
 from texjax.patch.field import NearestNeighbourField
-from texjax.retouching.filters import box_mean, enlarged, grown, nearest, put, restored, separable
 from texjax.retouching.gaps import blend, fill_gap, plan_for
 from texjax.retouching.layers import redrawn
 from texjax.runtime.stepwise import driver_for

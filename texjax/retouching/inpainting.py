@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from scipy import ndimage
 
 from texjax.arrays import Pixels, Shape, has_alpha, opaque, round_up
+from texjax.inputs.filters import put
 from texjax.inputs.masks import check_inpaint, find_voids
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_programs
@@ -24,7 +25,6 @@ from texjax.inputs.tracing import concrete, is_traced, is_tracer, values_of
 from texjax.inputs.working import Working
 from texjax.io.weights import checked_backbone
 from texjax.ops.driver import Driver
-from texjax.retouching.filters import put
 from texjax.retouching.gaps import working_bytes
 from texjax.retouching.holes import THIN, Refiner, fill_hole
 from texjax.retouching.layers import as_photo

@@ -8,12 +8,12 @@ import numpy as np
 
 from texjax.arrays import Pixels
 from texjax.images import normals
+from texjax.inputs.filters import put, restored
 from texjax.inputs.masks import blanked
 from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.tracing import either, readable, values_of
 from texjax.inputs.working import Working, to_working
 from texjax.patch.field import NearestNeighbourField
-from texjax.retouching.filters import put, restored
 from texjax.retouching.gaps import blend, blend_map
 from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import map_at_size, with_cut_out_bled

@@ -1,5 +1,6 @@
 """From the pictures that a caller gave to what a method takes, and from its result back again."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -21,30 +22,33 @@ from texjax.images.filling import fill_by_offsets
 from texjax.images.lattice import fit_lattice
 from texjax.images.strips import Strip, fit_period
 from texjax.inputs.guides import GuideOptions
+from texjax.inputs.joints import find_courses
 from texjax.inputs.materials import Material
 from texjax.inputs.memory import check_programs
 from texjax.inputs.methods import Neural
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import AS_DATA, by_channel, is_grey
 from texjax.inputs.requests import Request, listed
-from texjax.inputs.tracing import is_traced, readable, surely
+from texjax.inputs.tracing import is_traced, namespace, readable, surely, values_of
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
 from texjax.patch.fast import has_room
 from texjax.patch.field import NearestNeighbourField, Result
+from texjax.patch.laying import Courses, Laying
 from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import at_sizes, map_at_size, nearest_at_size, with_cut_out_bled
 
+_log = logging.getLogger("texjax")
+
+_SMALLEST_JOINTED = 96  # pixels a side, of an exemplar that is searched for joints
+_NOTICEABLE = 0.01  # a stretch
+
 # Bytes of memory at the peak, fitted to the measurements in docs/performance.md.
-_PER_VALUE = (
-    8  # of the exemplar and of the result. A map's are held at other times, and count less.
-)
+_PER_VALUE = 8  # of the exemplar and the result. A map's are held at other times, and count less.
 _PER_MATCHED_VALUE = 13  # more for each value of a material under best
 _PER_FLOW_PIXEL = 60  # of the result, at the quilt's scale
-_NETWORK, _OF_A_BLOCK = (
-    500_000_000,
-    0.6,
-)  # for its programs; the share of its allowance that it uses
+_NETWORK = 500_000_000  # for its programs
+_OF_A_BLOCK = 0.6  # the share of its allowance that a neural method uses
 
 
 class Prepared(NamedTuple):
@@ -59,6 +63,9 @@ class Prepared(NamedTuple):
     is_material: bool
     strip: Strip | None = None
     stretch: Array | None = None  # by which a pattern was made to fit a tile
+    drop_alpha: bool = False  # which only marks what is excluded
+    courses: Courses | None = None  # if it may be laid as whole elements
+    unstretched: "Prepared | None" = None  # to lay those from
 
     @property
     def maps(self) -> Mapping[str, Pixels]:
@@ -82,13 +89,21 @@ class Prepared(NamedTuple):
             image = jnp.where(grey, jnp.mean(image, -1, keepdims=True), image)
         if self.add_alpha:
             image = jnp.pad(image, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        if self.drop_alpha:
+            image = image[..., :-1]
         if self.strip:
             image, drawn = jax.tree.map(self.strip.cut, (image, drawn))
         material = self.working.restore(image, drawn)
         return material if self.is_material else cast(Array, material.colour)
 
+    def laid(self, laying: Laying) -> Array | Material:
+        """Draw the result from whole elements."""
+        own = self.unstretched or self
+        image = laying.draw_map(own.exemplar.pixels, np.array([self.working.keep_colours]))
+        return own.finish(Result(image, laying))
+
     def _draw_map(
-        self, field: NearestNeighbourField, kind: Normals, labels: Pixels, picture: Pixels
+        self, field: NearestNeighbourField | Laying, kind: Normals, labels: Pixels, picture: Pixels
     ) -> Array:
         if len(transforms := self.exemplar.transforms) > 1:
             copied = partial(augment, picture, transforms)
@@ -97,6 +112,9 @@ class Prepared(NamedTuple):
         if self.working.keep_colours:
             return field.copy(picture)
         result = field.draw_map(picture, labels)
+        if isinstance(field, Laying) and picture.shape[-1] > 1:
+            (mirrored,) = normals.turned(result[None], kind, field.mirror[None], picture)
+            result = jnp.where(field.backward[..., None], mirrored, result)
         if kind.unit is False or picture.shape[-1] < 3:
             return result
         return jnp.where(kind.unit, normals.normalised(result), result)
@@ -112,6 +130,8 @@ def prepare(given: object, request: Request, stretch: Array | None = None) -> Pr
     working = with_cut_out_bled(working)
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
+    if options.exclude is not None:
+        pictures = [_without(options.exclude, pictures[0])]
     if options.method.neural:
         materials = [without_alpha(Material(picture, maps)) for picture in pictures]
         pictures, maps = [material.colour for material in materials], materials[0].maps
@@ -127,7 +147,12 @@ def prepare(given: object, request: Request, stretch: Array | None = None) -> Pr
         add_alpha=alpha and options.method.neural,
         is_material=isinstance(given, Material),
         stretch=stretch,
+        drop_alpha=options.exclude is not None and not (alpha or options.method.neural),
     )
+    if options.lays_elements and not boxes and (courses := _courses(pixels, request)):
+        if courses.found is True:
+            return prepared._replace(courses=courses)
+        prepared = prepared._replace(courses=courses, unstretched=prepared)
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
     if options.across is not None:
         prepared = _as_strip(prepared, options.across)
@@ -136,6 +161,43 @@ def prepare(given: object, request: Request, stretch: Array | None = None) -> Pr
     if has_alpha(pixels) and not paper:
         _check_room(prepared)
     return prepared
+
+
+def _without(marked: Pixels, picture: Pixels) -> Pixels:
+    """Make the marked part of a picture transparent, with the fringe that a filter would read."""
+    from texjax.inputs.filters import enlarged, grown  # SciPy takes a while to import.
+
+    xp, marks = namespace(picture := readable(picture), marked), marked[..., None].astype("f4")
+    hidden = grown(enlarged(marks, picture.shape[:2])[..., 0] > 0, 3)[..., None]
+    alpha = picture[..., -1:] if has_alpha(picture) else np.float32(1)
+    return xp.concat([colour_of(picture), alpha * ~hidden], axis=-1)
+
+
+def _courses(pixels: Pixels, request: Request) -> Courses | None:
+    """Look for whole elements, and say how a tile stretches them. Refuse a grid that has none."""
+    options, (height, width) = request.options, request.shape
+    if (grid := options.grid) is None and min(pixels.shape[:2]) < _SMALLEST_JOINTED:
+        return None
+    courses = find_courses(readable(pixels), request.shape, bool(options.tile), cast(Shape, grid))
+    if courses is None and grid is not None:
+        raise InputError(
+            f"a grid of {grid[1]}x{grid[0]} leaves no whole element of {request.names[0]}"
+            f"{f' that fits a tile of {width}x{height}' * bool(options.tile)}. "
+            "Give another grid or size, or exclude less."
+        )
+    if courses and courses.found is True and options.tile:
+        across, along = courses.counts * courses.usual
+        sides = (along, across) if courses.upright else (across, along)
+        _note_stretch(np.divide(request.shape, sides))
+    return courses
+
+
+def _note_stretch(factors: Pixels) -> None:
+    if (values := values_of(factors)) is not None and abs(values - 1).max() > _NOTICEABLE:
+        _log.warning(
+            "to fit the tile a whole number of times, the pattern is stretched by "
+            f"{values[1] - 1:+.0%} across and {values[0] - 1:+.0%} down"
+        )
 
 
 def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper: bool) -> Guides:
@@ -228,6 +290,7 @@ def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
     """Stretch the exemplar, with its guide maps and its material's maps."""
     stretch = stretch if prepared.stretch is None else prepared.stretch
     prepared = prepared._replace(stretch=stretch)
+    _note_stretch(1 / readable(stretch).diagonal())
     if surely(exact := _is_identity(stretch)):
         return prepared
 
@@ -281,7 +344,11 @@ def _check_room(prepared: Prepared) -> None:
         return
     fits, room = has_room(prepared.exemplar, prepared.canvas)
     if surely(~fits):
+        name, excluded = " and ".join(prepared.request.names), prepared.request.options.exclude
         raise InputError(
-            f"{' and '.join(prepared.request.names)} is too transparent: patch synthesis needs an "
-            f"opaque square of about {room} pixels. {AS_DATA}"
+            f"{name} is too transparent: patch synthesis needs an opaque square of about {room} "
+            f"pixels. {AS_DATA}"
+            if excluded is None
+            else f"the mask to exclude leaves too little of {name}: patch synthesis needs a square "
+            f"of about {room} pixels. Exclude less."
         )

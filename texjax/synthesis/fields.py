@@ -11,16 +11,19 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 from texjax.arrays import Pixels, Tree, adopted
 from texjax.errors import InputError, check_choice
 from texjax.inputs.guides import check_guides
+from texjax.inputs.masks import check_exclude
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.methods import Patch, Settings, as_method
-from texjax.inputs.requests import Options, Request, Tile, check_request
+from texjax.inputs.requests import Grid, Options, Request, Tile, check_request
+from texjax.inputs.tracing import either
 from texjax.ops.driver import Driver
 from texjax.patch.fast import all_copies
 from texjax.patch.field import NearestNeighbourField, Result
+from texjax.patch.laying import Laying, lay
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
-from texjax.synthesis.exemplars import prepare
+from texjax.synthesis.exemplars import Prepared, prepare
 
 _CARRIED = "carried"  # the name of a map
 _STATIC = int | float | str | Driver | Settings
@@ -31,9 +34,14 @@ class Field:
     """Where each pixel of a result is copied from. It is a pytree, which `find_field` gives."""
 
     def __init__(
-        self, matches: NearestNeighbourField, exemplar: Pixels, request: Request, stretch: Tree
+        self,
+        matches: NearestNeighbourField | None,
+        laying: Laying | None,
+        exemplar: Pixels,
+        request: Request,
+        stretch: Array | None,
     ) -> None:
-        self._matches, self._exemplar = matches, exemplar
+        self._matches, self._laying, self._exemplar = matches, laying, exemplar
         self._request, self._stretch = request, stretch
 
     @property
@@ -56,19 +64,30 @@ class Field:
             )
         if pixels.shape != own:
             return self._carried(pixels, copied=False)
-        prepared = prepare(adopted(picture), self._request, self._stretch)
-        field = self._matches.with_pixels(all_copies(prepared.exemplar)[0])
-        return prepared.finish(Result(field.draw(), field))
+        return self._drawn(adopted(picture), self._request.options.material, copied=False)
 
     def _carried(self, pixels: Pixels, *, copied: bool) -> Array:
-        options = self._request.options
-        material = options.material._replace(map_kinds={_CARRIED: "data"})
-        request = self._request._replace(options=options._replace(material=material))
-        prepared = prepare(Material(self._exemplar, {_CARRIED: pixels}), request, self._stretch)
-        if copied:
-            prepared = prepared._replace(working=prepared.working._replace(keep_colours=True))
-        result = cast(Material, prepared.finish(Result(self._matches.draw(), self._matches)))
-        return jnp.asarray(result.maps[_CARRIED])
+        options = self._request.options.material._replace(map_kinds={_CARRIED: "data"})
+        drawn = self._drawn(Material(self._exemplar, {_CARRIED: pixels}), options, copied=copied)
+        return jnp.asarray(cast(Material, drawn).maps[_CARRIED])
+
+    def _drawn(self, given: object, material: MaterialOptions, *, copied: bool) -> Array | Material:
+        matches, laying, request = self._matches, self._laying, self._request
+
+        def prepared(tile: Tile) -> Prepared:
+            options = request.options._replace(material=material, grid="none", tile=tile)
+            found = prepare(given, request._replace(options=options), self._stretch)
+            keep_colours = copied or found.working.keep_colours
+            return found._replace(working=found.working._replace(keep_colours=keep_colours))
+
+        def quilted() -> Array | Material:
+            own = prepared(request.options.tile)
+            field = cast(NearestNeighbourField, matches).with_pixels(all_copies(own.exemplar)[0])
+            return own.finish(Result(field.draw(), field))
+
+        if laying is None:
+            return quilted()
+        return either(laying.found, lambda: prepared(False).laid(laying), quilted)
 
     def tree_flatten(self) -> tuple[list[Tree], Tree]:
         """Give its arrays as the leaves. Its sizes and settings are static."""
@@ -99,6 +118,8 @@ def find_field(
     rotations: int | None = None,
     alpha: str = "transparency",
     keep_colours: bool = False,
+    grid: Grid = None,
+    exclude: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Field:
     """Find the nearest-neighbour field by which `synthesize` makes its result with "patch".
@@ -109,14 +130,16 @@ def find_field(
     check_choice("preset with a field", preset, Patch.carrying_presets)
     guides = check_guides(labels, progression, orientation, flips, rotations)
     method, material = as_method("patch", preset, None), MaterialOptions(alpha, None, keep_colours)
-    request = check_request(
-        exemplar, shape, Options(method, scale, guides, tile, material=material)
-    )
+    excluded = check_exclude(exclude, exemplar)
+    options = Options(method, scale, guides, tile, material=material, grid=grid, exclude=excluded)
+    request = check_request(exemplar, shape, options)
     if len(request.exemplar_shapes) > 1:
         raise InputError("a field's coordinates are in one exemplar. Leave out the others.")
-    prepared = prepare(exemplar, request)
-    parts = prepared.exemplar, prepared.canvas, prepared.guides, driver_for(progress)
-    _, field = cast(Patch, method).paint(checked_key(key), *parts, prepared.working.matched_maps)
-    assert field is not None
-    field = field._replace(driver=driver_for())  # which reports to nobody
-    return Field(field, unpack(exemplar).colour, request, prepared.stretch)
+    prepared, key, driver = prepare(exemplar, request), checked_key(key), driver_for(progress)
+    source, canvas, courses, matches = prepared.exemplar, prepared.canvas, prepared.courses, None
+    laying = courses and lay(key, courses, source.shape, canvas.shape, canvas.tile, driver_for())
+    if not (courses and courses.found is True):
+        parts = source, canvas, prepared.guides, driver, prepared.working.matched_maps
+        field = cast(NearestNeighbourField, cast(Patch, method).paint(key, *parts).field)
+        matches = field._replace(driver=driver_for())  # which reports to nobody
+    return Field(matches, laying, unpack(exemplar).colour, request, prepared.stretch)

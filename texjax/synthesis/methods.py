@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from texjax.arrays import Pixels
 from texjax.errors import InputError, check_choice, check_counts, checked_mapping
 from texjax.inputs.guides import check_guides
+from texjax.inputs.masks import check_exclude
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.methods import (
     MEMORY,
@@ -29,11 +30,12 @@ from texjax.inputs.methods import (
 )
 from texjax.inputs.pictures import check_picture, in_channels_of
 from texjax.inputs.ranges import from_unit, to_unit
-from texjax.inputs.requests import Options, Tile, check_request
-from texjax.inputs.tracing import values_of
+from texjax.inputs.requests import Grid, Options, Tile, check_request
+from texjax.inputs.tracing import either, values_of
 from texjax.io.weights import checked_backbone
 from texjax.ops.pyramid import resize
-from texjax.patch.field import Result
+from texjax.patch.field import NearestNeighbourField, Result
+from texjax.patch.laying import lay
 from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.runtime.stepwise import driver_for
@@ -84,6 +86,8 @@ class Method(Settings):
         alpha: str = "transparency",
         map_kinds: Mapping[str, str] | None = None,
         keep_colours: bool = False,
+        grid: Grid = None,
+        exclude: ArrayLike | None = None,
         snapshots: int | None = None,
         progress: Progress | None = None,
     ) -> tuple[Array | Material, dict[str, Array]]:
@@ -101,9 +105,9 @@ class Method(Settings):
         guides = check_guides(labels, progression, orientation, flips, rotations)
         material = MaterialOptions(alpha, map_kinds, keep_colours)
         method = as_method(self, self.preset, None, backbone)
-        request = check_request(
-            exemplar, shape, Options(method, scale, guides, tile, memory, material)
-        )
+        excluded = check_exclude(exclude, exemplar)
+        options = Options(method, scale, guides, tile, memory, material, grid, excluded)
+        request = check_request(exemplar, shape, options)
         if snapshots is not None:
             check_counts(snapshots=snapshots)
         prepared = prepare(exemplar, request)
@@ -181,10 +185,17 @@ def _run(
     if not isinstance(method := request.options.method, Neural):
         if start is not None or snapshots:
             raise InputError("the patch method takes no start or snapshots. Choose guided.")
-        maps = prepared.working.matched_maps
-        image, field = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
-        field = field and field.without_pixels()
-        return prepared.finish(Result(image, field)), []
+
+        def quilted() -> Array | Material:
+            maps = prepared.working.matched_maps
+            image, field = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
+            field = field and cast(NearestNeighbourField, field).without_pixels()
+            return prepared.finish(Result(image, field))
+
+        if (courses := prepared.courses) is None:
+            return quilted(), []
+        laying = lay(key, courses, exemplar.shape, canvas.shape, canvas.tile, driver)
+        return driver.finish(either(courses.found, partial(prepared.laid, laying), quilted)), []
     problem = pose(method, prepared, backbone)._replace(snapshots=snapshots)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)

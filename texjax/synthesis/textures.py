@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.arrays import Tree
 from texjax.inputs.guides import check_guides
+from texjax.inputs.masks import check_exclude
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.methods import MEMORY, as_method
-from texjax.inputs.requests import Options, Tile, check_request
+from texjax.inputs.requests import Grid, Options, Tile, check_request
 from texjax.runtime.batches import batch_memory, fit_batch
 from texjax.runtime.keys import independent
 from texjax.runtime.progress import Progress
@@ -45,6 +46,8 @@ def synthesize(
     alpha: str = "transparency",
     map_kinds: Mapping[str, str] | None = None,
     keep_colours: bool = False,
+    grid: Grid = None,
+    exclude: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Array | Material:
     """Make a texture of `shape`, (height, width), that looks like `exemplar`.
@@ -84,6 +87,9 @@ def synthesize(
             "data", or normals as "xyz" (unit vectors), "xy" (in the first two channels) or
             "dxt5nm" (x in alpha, y in green).
         keep_colours: Only copy pixels, and never blend them, as pixel art needs.
+        grid: The (rows, columns) of tiles or bricks that the exemplar holds. By default "patch"
+            looks for their joints itself, and lays whole ones. "none" has it quilt in any case.
+        exclude: A mask, light on a part of the exemplar that is not to be used, such as a stain.
         progress: Called with (done, total) as the work goes on.
 
     Raises:
@@ -97,9 +103,9 @@ def synthesize(
     guides = check_guides(labels, progression, orientation, flips, rotations)
     settings = as_method(method, preset, steps, backbone)
     material = MaterialOptions(alpha, map_kinds, keep_colours)
-    request = check_request(
-        exemplar, shape, Options(settings, scale, guides, tile, memory, material)
-    )
+    excluded = check_exclude(exclude, exemplar)
+    options = Options(settings, scale, guides, tile, memory, material, grid, excluded)
+    request = check_request(exemplar, shape, options)
     return run_request(key, prepare(exemplar, request), backbone, progress)
 
 

@@ -72,7 +72,7 @@ _REWORDINGS = {
     r" --map-kind .*=\w+ overrules that\.": "",
     r" If that is the wrong way round, give --invert-mask\.": "",
     r"a larger --size, or --scale": "a larger size, or a scale of",
-    r"--size (.*) is not a size": r"“\1” is not a size",
+    r"--(size|grid) (.*) is not a ": r"“\2” is not a ",
     r", or --memory": "",
     r"another of the --maps": "another map",
     r"Give (a \S+ file with --weights)": r"Start texjax ui again, and give it \1",

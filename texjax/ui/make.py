@@ -10,7 +10,7 @@ from texjax.arrays import Shape
 from texjax.inputs.materials import MaterialOptions
 from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
-from texjax.inputs.numbers import parse_size
+from texjax.inputs.numbers import parse_grid, parse_size
 from texjax.inputs.requests import Options, Tile, check_request
 from texjax.io.input_files import Exemplars, InputFiles
 from texjax.synthesis.methods import run_request
@@ -28,6 +28,7 @@ _METHODS = [
 ]
 _TILINGS: dict[str, Tile] = {"Both ways": True, "Across": "x", "Down": "y", "No": False}
 _REPEATS: dict[Tile, Repeats] = {True: (3, 3), "x": (1, 3), "y": (3, 1), False: (1, 1)}
+_GRID = "The columns and rows of tiles or bricks in the photo, if they aren't kept whole"
 _EVEN_LIGHT, _ALPHA_IS_DATA = "Even light", "Alpha is data"
 
 
@@ -36,6 +37,10 @@ def build(tasks: TaskQueue) -> None:
         with gr.Column(scale=2):
             photo = Picker(tasks.files, "make", "leaves", components.corner_pad)
             maps = map_list(tasks.files, photo.source)
+            with gr.Accordion("Joints and stains", open=False):
+                grid = gr.Textbox(label="Grid", placeholder="4x3, or none", info=_GRID, max_lines=1)
+                gr.Markdown("Brush over anything that is not to be in the result.")
+                stains = components.brush_pad("make-stains", *photo.first, colours=["#ff2d78"])
         with gr.Column(scale=3):
             with gr.Row():
                 tiling = gr.Radio(list(_TILINGS), value="Both ways", label="Tiles", scale=4)
@@ -48,7 +53,9 @@ def build(tasks: TaskQueue) -> None:
                 seed = components.seed_box()
             panel = Panel(tasks, "make", "Make")
 
-    panel.runs(_make, [photo.source, photo.pad, maps, method, tiling, ticked, size, scale, seed])
+    components.on_each(photo.source.change, photo.blank_pad, photo.source, stains)
+    given = [photo.source, photo.pad, maps, grid, stains]
+    panel.runs(_make, [*given, method, tiling, ticked, size, scale, seed])
 
 
 def _make(
@@ -56,6 +63,8 @@ def _make(
     source: str,
     corners: components.Corners,
     maps: Maps,
+    grid: str | None,
+    stains: components.Strokes,
     method: str,
     tiling: str,
     ticked: list[str],
@@ -70,11 +79,16 @@ def _make(
         components.parse_scale(scale),
         tile=_TILINGS[tiling],
         material=MaterialOptions(alpha),
+        grid=parse_grid(components.typed(grid)),
     )
     shape, seed = parse_size(components.typed(size)), components.parse_seed(seed)
     carrying = preset in options.method.carrying_presets
     whole = InputFiles().exemplars([source], maps.used, alpha, carrying=carrying)
     photo, name = components.straightened(whole, corners)
+    if stains:
+        marks = components.drawn(stains, sides := whole.images[0].shape, max(sides))[..., 3:]
+        cut, _ = components.straightened(whole._replace(images=[marks], maps=()), corners)
+        options = options._replace(exclude=cut.images[0][..., 0] > 0.5)
     if _EVEN_LIGHT in ticked:
         photo = photo.apply(texjax.even_light)
     return synthesize(task, photo, name, shape, options, seed)

@@ -12,6 +12,7 @@ from texjax import examples
 from texjax.errors import InputError
 from texjax.io.image_reading import read_image, read_picture
 from texjax.ui.components import (
+    Update,
     Updates,
     clickable,
     dropzone,
@@ -32,6 +33,7 @@ class Picker:
         self.files, path = files, str(examples.path(first))
         self.source = gr.State(path)
         picture, proportions, caption = self._describe(path)
+        self.first = picture, proportions
         thumbnails = "".join(
             f'<button data-name="{each}" title="{each}"><img alt="{each}" '
             f'src="{_example(files, each)}"></button>'
@@ -61,6 +63,11 @@ class Picker:
             return {self.refusal: error_lines(self.files, error)}
         pad = gr.update(value=[], picture=picture, proportions=proportions)
         return {self.source: str(path), self.pad: pad, self.caption: caption, self.refusal: ""}
+
+    def blank_pad(self, path: str) -> Update:
+        """Return the update that shows a photo on a further pad."""
+        picture, proportions, _ = self._describe(path)
+        return gr.update(value=[], picture=picture, proportions=proportions)
 
     def _describe(self, path: str) -> tuple[str, float, str]:
         """Return the address of a copy to show, its width over its height, and a caption."""
