@@ -10,6 +10,7 @@ from .io.clips import (
     write_animation as write_animation,
     write_clip as write_clip,
 )
+from .io.engines import write_material as write_material
 from .io.image_reading import (
     read_image as read_image,
     read_metadata as read_metadata,
@@ -71,7 +72,12 @@ from .synthesis.folders import process_folder as process_folder
 from .synthesis.losses import texture_loss as texture_loss
 from .synthesis.methods import Method as Method, make_method as make_method
 from .synthesis.optimising import edit as edit, optimise as optimise, transfer as transfer
-from .synthesis.textures import batch_size as batch_size, synthesize as synthesize
+from .synthesis.surfaces import estimate_maps as estimate_maps
+from .synthesis.textures import (
+    batch_size as batch_size,
+    make_material as make_material,
+    synthesize as synthesize,
+)
 from .training.conditions import (
     add_perlin as add_perlin,
     edit_bin as edit_bin,

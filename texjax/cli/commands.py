@@ -30,6 +30,7 @@ app = typer.Typer(
 )
 _COMMANDS: list[Callable[..., None]] = [
     synth.synth,
+    synth.material,
     retouch.seamless,
     retouch.inpaint,
     retouch.extend,

@@ -1,7 +1,7 @@
 """The files that a command names: examples and weights to read, and results to write."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import texjax
@@ -12,8 +12,10 @@ from texjax.errors import InputError
 from texjax.inputs.materials import Material
 from texjax.inputs.numbers import check_seed
 from texjax.inputs.requests import Request
+from texjax.io.folders import find_materials
+from texjax.io.image_reading import Picture, in_one_space
 from texjax.io.image_writing import deepest_bits
-from texjax.io.input_files import InputFiles
+from texjax.io.input_files import Exemplars, InputFiles
 from texjax.io.output_files import OutputFiles
 
 if TYPE_CHECKING:
@@ -33,6 +35,35 @@ class Inputs(InputFiles):
                 f"{name} does not exist. The examples are {', '.join(examples.NAMES)}."
             )
         return name
+
+    def material(self, name: str, maps: Sequence[str]) -> tuple[str, Sequence[str]]:
+        """Return a picture with these maps, or the one material in a folder with its own too."""
+        if not os.path.isdir(located(name)):  # noqa: PTH112
+            return name, maps
+        first, *others = find_materials([name], os.devnull)
+        if others:
+            raise InputError(f"{name} holds {len(others) + 1} textures. Name the picture of one.")
+        return first.colour, (*first.maps, *maps)
+
+    def pair(
+        self, names: Sequence[str], maps: Sequence[str], alpha: str, *, carrying: bool
+    ) -> list[Exemplars]:
+        """Read textures in one colour space. A map goes to the one whose name is most alike."""
+
+        def owner(number: int) -> int:
+            alike = [len(os.path.commonprefix([x, maps[number]])) for x in names]  # noqa: RUF071
+            in_turn = number * len(names) // len(maps)
+            return in_turn if len(set(alike)) == 1 else alike.index(max(alike))
+
+        found = []
+        for at, name in enumerate(names):
+            colour, own = self.material(name, [x for n, x in enumerate(maps) if owner(n) == at])
+            found.append(self.exemplars([colour], own, alpha, carrying=carrying))
+        alike = in_one_space([Picture(each.images[0], each.bits, each.profile) for each in found])
+        return [
+            each._replace(images=[pixels], bits=max(x.bits for x in alike), profile=profile)
+            for each, (pixels, _, profile) in zip(found, alike, strict=True)
+        ]
 
 
 def located(name: str) -> str:

@@ -14,8 +14,11 @@ from texjax.arrays import Pixels, Shape
 from texjax.cli import files, terminal
 from texjax.errors import InputError
 from texjax.inputs.materials import Material
+from texjax.inputs.pairs import Pair
 from texjax.inputs.requests import Request
+from texjax.io.engines import GLB
 from texjax.io.folders import MaterialFiles, find_materials
+from texjax.io.image_writing import can_write
 from texjax.io.input_files import Exemplars
 from texjax.io.output_files import OutputFiles, OutputFolder
 
@@ -39,6 +42,12 @@ class Job(NamedTuple):
     request: Request | None = None
     opaque: bool = False  # as in `OutputFiles`
     retouched: bool = False
+    pair: Pair | None = None  # which takes the photo's place, and has requests of its own
+    kind: Callable[..., OutputFiles] = OutputFiles
+
+    @property
+    def subject(self) -> object:
+        return self.pair or self.photo.subject
 
 
 class Results(NamedTuple):
@@ -53,6 +62,10 @@ class Results(NamedTuple):
     backbone: str | None = None
     weights: str | None = None
     keep_location: bool = False
+    finished: bool = (
+        False  # whether they are materials for an engine, which have names of their own
+    )
+    paired: bool = False  # whether all the pictures go into one result
 
     def inputs(self) -> files.Inputs:
         return files.Inputs(self.weights, keep_location=self.keep_location)
@@ -68,24 +81,29 @@ Plan = Callable[[files.Inputs, Sequence[str], Sequence[str]], Job]  # from pictu
 
 def run(label: str, plan: Plan, pictures: list[str], maps: list[str] | None, to: Results) -> None:
     """Write and print the results: to one file, or to a folder if `-o` names one."""
-    if _wants_folder(pictures, to.output):
+    if to.finished and Path(to.output).suffix.lower() != GLB:
+        if can_write(Path(to.output).suffix) and not os.path.isdir(to.output):  # noqa: PTH112
+            raise InputError(
+                f"a material is several pictures. Give a folder, as in -o "
+                f"{Path(to.output).with_suffix('')}/, or one file whose name ends in {GLB}."
+            )
         return _run_on_each(label, plan, pictures, maps or [], to)
-    files.check_result_flags(to.output, to.seed, to.each)
+    if not to.finished and _wants_folder([] if to.paired else pictures, to.output):
+        return _run_on_each(label, plan, pictures, maps or [], to)
+    files.check_result_flags("a.png" if to.finished else to.output, to.seed, to.each)
     inputs = to.inputs()
     job = plan(inputs, pictures, maps or [])
-    outputs = OutputFiles(to.output, to.each, job.photo, opaque=job.opaque, retouched=job.retouched)
+    outputs = job.kind(to.output, to.each, job.photo, opaque=job.opaque, retouched=job.retouched)
     outputs.check(job.shape, inputs)
     if to.flags.get("coordinator"):
         outputs.keep_receipts(to.settings(label), inputs)
-    if len(pictures) > 1:
+    if len(job.photo.images) > 1 and not to.paired:
         terminal.say(
             f"note: {to.output} is one blend of {len(pictures)} exemplars. For a result from each, "
             "give a folder, as in -o results/"
         )
     networks = {"backbone": files.load_backbone(to.backbone, to.weights)} if to.neural else {}
-    files.write_results(
-        label, job.bind(), to.seed, job.photo.subject, outputs, job.request, **networks
-    )
+    files.write_results(label, job.bind(), to.seed, job.subject, outputs, job.request, **networks)
 
 
 def only(pictures: Sequence[str]) -> Sequence[str]:
@@ -113,11 +131,11 @@ def _wants_folder(pictures: list[str], output: str) -> bool:
 def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], to: Results) -> None:
     files.check_seed_and_count(to.seed, to.each)
     sources = [each if os.path.isdir(each) else files.located(each) for each in pictures]  # noqa: PTH112
-    found = find_materials(sources, to.output)
+    found = find_materials(sources[: 1 if to.paired else None], to.output, to.finished)
     if maps and len(found) > 1:
         raise InputError("--maps belong to one exemplar. Leave them out: each one's are found.")
     found = [each._replace(maps=(*each.maps, *maps)) for each in found]
-    folder = OutputFolder(to.output, found, to.each, to.overwrite)
+    folder = OutputFolder(to.output, found, to.each, to.overwrite, to.finished)
     for each in (each for each in found if each.maps):
         names = ", ".join(Path(name).name for name in each.maps)
         terminal.say(f"note: {each.colour} has the maps {names}")
@@ -138,11 +156,13 @@ def _run_on_each(label: str, plan: Plan, pictures: list[str], maps: list[str], t
 
     def make(material: MaterialFiles, report: "Progress") -> list[str]:
         inputs = to.inputs()
-        job = plan(inputs, [material.colour], material.maps)
-        outputs = folder.files(material, job.photo, opaque=job.opaque, retouched=job.retouched)
+        job = plan(inputs, *((pictures, maps) if to.paired else ([material.colour], material.maps)))
+        outputs = folder.files(
+            material, job.photo, opaque=job.opaque, retouched=job.retouched, kind=job.kind
+        )
         outputs.check(job.shape, inputs)
         outputs.keep_receipts(to.settings(label), inputs)
-        write = partial(make_files, job.bind(), to.seed, job.photo.subject, outputs, job.request)
+        write = partial(make_files, job.bind(), to.seed, job.subject, outputs, job.request)
         with in_turn if math.prod(job.shape) > _LARGE else nullcontext():
             return list(write(report, places[material], **networks))
 

@@ -1,7 +1,8 @@
 """The arguments and flags that several commands share, how they are parsed, and what they do."""
 
 import glob
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -146,6 +147,16 @@ Flips = Annotated[bool, Option("--flips", help="Use the exemplar's mirror images
 Rotations = Annotated[
     int | None, Option(metavar="N", help="Use N copies of the exemplar, rotated evenly.")
 ]
+
+
+def take_flags(command: Callable[..., None], other: Callable[..., None]) -> None:
+    """Have a command's `**flags` stand for all the arguments and flags of another that it lacks."""
+    own, theirs = (inspect.signature(each).parameters for each in (command, other))
+    named = {name: each for name, each in own.items() if each.kind != each.VAR_KEYWORD}
+    merged = (
+        each.replace(kind=each.KEYWORD_ONLY) for each in (named | dict(theirs) | named).values()
+    )
+    command.__dict__["__signature__"] = inspect.Signature(list(merged))
 
 
 def tiling(both: bool, x: bool, y: bool) -> Tile:

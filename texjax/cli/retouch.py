@@ -19,9 +19,8 @@ Photo = Annotated[str, Argument(metavar="IMAGE|FOLDER", help="The photo, or a fo
 More = Annotated[
     list[str] | None, Argument(metavar="[MORE]...", help="Further ones, if -o is a folder.")
 ]
-Preset = Annotated[
-    str, Option(metavar="fast|best", help="best takes seconds more, and joins up more lines.")
-]
+_PRESET = Option(metavar="best|fast", help="fast is quicker than best, and breaks more lines.")
+Preset = Annotated[str, _PRESET]
 KeepLocation = Annotated[
     bool, Option("--keep-location", help="Keep where the photo was taken, in its EXIF.")
 ]
@@ -51,7 +50,7 @@ def inpaint(
         str,
         Option(metavar="patch|guided", help="guided takes a minute more, and joins up more lines."),
     ] = "patch",
-    preset: Preset = "fast",
+    preset: Annotated[str | None, _PRESET] = None,
     maps: options.Maps = None,
     map_kinds: options.MapKinds = None,
     alpha: options.Alpha = "transparency",
@@ -117,7 +116,7 @@ def seamless(
             "--border", "The width that may change, as a share of the shorter side."
         ),
     ] = 0.125,
-    preset: Preset = "fast",
+    preset: Preset = "best",
     tile_x: options.TileX = False,
     tile_y: options.TileY = False,
     crop: options.Crop = None,

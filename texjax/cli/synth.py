@@ -1,19 +1,24 @@
-"""`texjax synth`, `transfer` and `edit`: the commands that run a method on an exemplar."""
+"""`texjax synth`, `material`, `transfer` and `edit`, which run a method on an exemplar."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 from typer import Argument, Context, Option
 
+from texjax.arrays import Tree
 from texjax.cli import files, jobs, options
 from texjax.cli.options import Preparation
+from texjax.errors import InputError
 from texjax.inputs.masks import check_exclude
 from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
 from texjax.inputs.numbers import check_scale, parse_grid, parse_size
-from texjax.inputs.requests import Options, check_edit, check_request, check_transfer
+from texjax.inputs.pairs import check_pair
+from texjax.inputs.requests import Options, Request, check_edit, check_request, check_transfer
+from texjax.inputs.roles import Relief
+from texjax.io.engines import EngineFiles
 from texjax.io.output_files import OutputFiles
 
 
@@ -59,6 +64,15 @@ def synth(
         str | None,
         Option(metavar="MASK", help="White on what is not to be used, such as a stain or a drain."),
     ] = None,
+    mask: Annotated[
+        str | None,
+        Option(
+            "--mask",
+            metavar="MASK",
+            help="For two exemplars: the first goes where it is black, and the second where it is "
+            "white. In the greys they meet along their own edges.",
+        ),
+    ] = None,
     crop: options.Crop = None,
     corners: options.Corners = None,
     maps: options.Maps = None,
@@ -69,15 +83,18 @@ def synth(
     light_strength: options.LightStrength = None,
     light_radius: options.LightRadius = None,
     preset: Annotated[
-        str,
+        str | None,
         Option(
-            metavar="fast|best|paper",
-            help="best, for patch, takes seconds more and keeps stones and lines whole. "
-            "paper is the method as published, and is slow.",
+            metavar="best|fast|paper",
+            help="best keeps stones and lines whole, and is the default of patch, which alone has "
+            "it. fast is the others'. paper is the method as published, and is slow.",
         ),
-    ] = "fast",
+    ] = None,
     seed: options.Seed = 0,
     count: options.Count = 1,
+    joined: Annotated[
+        bool, Option("--joined", help="With --tile and --count, any two results meet on all sides.")
+    ] = False,
     scale: options.Scale = None,
     steps: options.Steps = None,
     labels: options.Labels = None,
@@ -108,7 +125,9 @@ def synth(
     preparation.check()
     settings = as_method(method, preset, steps, backbone or weights)
     check_scale(scale)
-    counts = parse_grid(grid)
+    counts, (relief, directx) = parse_grid(grid), context.obj or (None, False)
+    if joined and (count == 1 or tiling is not True):
+        raise InputError("--joined makes several tiles that meet. Give --tile --count 4, or so.")
     options.check_cluster(coordinator, processes, process)
     neural, carrying = settings.neural, settings.preset in settings.carrying_presets
     if coordinator is not None:
@@ -117,30 +136,85 @@ def synth(
         take_share(coordinator, processes, process)
 
     def plan(inputs: files.Inputs, names: Sequence[str], maps: Sequence[str]) -> jobs.Job:
-        whole = inputs.exemplars(names, maps, alpha, carrying=carrying)
+        if relief and len(names) == 1:
+            colour, maps = inputs.material(names[0], maps)
+            names = [colour]
+        if mask is None:
+            wholes = [inputs.exemplars(names, maps, alpha, carrying=carrying)]
+        else:
+            wholes = inputs.pair(names, maps, alpha, carrying=carrying)
+        wholes = [each.for_engines() if relief else each for each in wholes]
+        whole = wholes[0]._replace(images=[image for each in wholes for image in each.images])
         material = options.material(alpha, maps, map_kinds, keep_colours)
         source, cut = preparation.cut(whole, material), partial(preparation.cut_guide, whole)
         guides = inputs.guides(labels, progression, orientation, flips, rotations, cut)
         marks = None if exclude is None else inputs.mask(exclude)
-        marked = check_exclude(marks, whole.subject, (names[0], exclude or ""))
+        pictures = whole._replace(maps=()).subject
+        marked = check_exclude(marks, pictures, (names[0], exclude or ""))
         if marked is not None:
             marked = cut(np.asarray(marked, np.float32)[..., None])[..., 0] > 0.5
-        asked = Options(settings, scale, guides, tiling, memory, material, counts, marked)
-        request = check_request(source.subject, shape, asked, names=names)
-        note_request(source.subject, request)
+        asked = Options(
+            settings, scale, guides, tiling, memory, material, counts, marked, joined, relief
+        )
+        pair = request = None
+        if mask is None:
+            request = check_request(source.subject, shape, asked, names=names)
+            note_request(source.subject, request)
+            source = preparation.lit(source, material)
+        else:
+            subjects = [preparation.lit(each, material).subject for each in wholes]
+            pair = check_pair(subjects, inputs.mask(mask), shape, asked, (*names, mask))
 
         def bind() -> jobs.Make:
-            from texjax.synthesis.methods import run_request
+            from texjax.synthesis import methods, pairs
 
-            return run_request
+            return pairs.run_pair if pair else methods.run_request
 
-        source = preparation.lit(source, material)
-        return jobs.Job(bind, source, request.shape, request, opaque=neural and alpha != "data")
+        size = pair.requests[0].shape if pair else cast(Request, request).shape
+        job = jobs.Job(bind, source, size, request, neural and alpha != "data", pair=pair)
+        kind = partial(EngineFiles, kinds=material.map_kinds, directx=directx)
+        return job._replace(kind=kind) if relief else job
 
-    results = jobs.Results(
-        output, seed, count, overwrite, context.params, neural, backbone, weights
-    )
-    jobs.run(method, plan, exemplars, maps, results)
+    to = jobs.Results(output, seed, count, overwrite, context.params, neural, backbone, weights)
+    to = to._replace(finished=relief is not None, paired=mask is not None)
+    jobs.run(method, plan, exemplars, maps, to)
+
+
+def material(
+    context: Context,
+    output: Annotated[
+        str,
+        Option(
+            "-o",
+            "--output",
+            metavar="FOLDER/|NAME.glb",
+            help="A folder gets a file for each map. A .glb holds them all, on a rectangle.",
+        ),
+    ],
+    depth: Annotated[
+        float, options.factor_option("--depth", "Deepen the estimated normals and occlusion.")
+    ] = 1.0,
+    roughness: Annotated[
+        float, options.factor_option("--roughness", "The mean estimated roughness, from 0 to 1.")
+    ] = 0.7,
+    invert_height: Annotated[
+        bool, Option("--invert-height", help="For a photo whose raised parts come out sunken.")
+    ] = False,
+    directx: Annotated[
+        bool, Option("--directx", help="Normals for Unreal, whose green points down.")
+    ] = False,
+    **flags: Tree,
+) -> None:
+    """Make a tile with height, normal, roughness and occlusion maps, for an engine.
+
+    Maps that you have are carried, and the others are estimated from the photo.
+    """
+    context.obj = Relief(depth, roughness, invert_height).checked(), directx
+    flags["tile"] |= not (flags["tile_x"] or flags["tile_y"])
+    synth(context, output=output, **flags)
+
+
+options.take_flags(material, synth)
 
 
 def transfer(

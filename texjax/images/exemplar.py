@@ -48,3 +48,4 @@ class Canvas(NamedTuple):
     shape: Shape
     tile: bool = False
     lattice: Lattice | None = None
+    shared: Array | None = None  # the offsets of another tile, whose border this one keeps

@@ -206,8 +206,8 @@ def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Fl
     weights /= jnp.sum(weights) + 1e-9
     reach = np.float32(min(_MOST_STRETCH * side.max(), exemplar / 3))
     best = jnp.zeros(2, jnp.float32)
-    for spacing in reach / 96, reach / 96**2:
-        tries = best[None] + spacing * (grid(193, 193).reshape(-1, 2) - 96)
+    for spacing, count in (reach / 96, 96), (reach / 96 / 24, 24):
+        tries = best[None] + spacing * (grid(2 * count + 1, 2 * count + 1).reshape(-1, 2) - count)
         cosines = sinusoids._replace(amplitudes=weights).at(tries + side[None])[:, :_PEAKS]
         costs = 0.5 * jnp.sum((tries / reach) ** 2, axis=1) - jnp.sum(cosines, axis=1)
         shears = _product(tries, side[::-1]) / side.max() ** 2

@@ -21,7 +21,7 @@ def normalised(normals: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
     return normals.at[..., :3].set(unit / 2 + 0.5)
 
 
-def points_down(normals: Float[Array, "h w c"]) -> Array:
+def points_down(normals: Pixels) -> Array:
     """Tell whether green is DirectX's y, which points down, and not OpenGL's, which points up.
 
     Slopes of a surface have no curl: x changes down the picture as y, read downward, does across.

@@ -102,7 +102,7 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
         xp.stack(xp.broadcast_arrays(*pair), axis=-1) * scales[None, None]
         for pair in ((tops - side / 2, joints[:, :-1] - side / 2), (breadths, xp.diff(joints)))
     )
-    reach = _product(sizes, abs(turn).T) / 2 + abs(_product(corners + sizes / 2, turn.T))
+    reach = _product(sizes, xp.abs(turn).T) / 2 + xp.abs(_product(corners + sizes / 2, turn.T))
     whole &= ((reach < (side / 2 + 1.5) * scales[None, None]) & (sizes >= SMALLEST_ELEMENT)).all(-1)
     usual = (sizes * whole[..., None]).sum((0, 1)) / whole.sum().clip(1).astype(np.float32)
     sides = xp.where(upright, *(np.array(each, np.float32) for each in (result[::-1], result)))
@@ -128,12 +128,11 @@ def _levelled(pixels: Pixels, *, guessing: bool) -> _Rows | None:
     side, every = 256 if shape.max() <= 320 else 512, 1 + int(shape.min()) // 1536
     down, across = (_resampling(length, every, side) for length in pixels.shape[:2])
     few = pixels[::every, ::every]
-    grey = xp.sqrt(
-        sum(xp.unstack(colour_of(few), axis=-1)).clip(0) / colour_of(few).shape[-1] + 0.02
-    )
+    planes = xp.unstack(colour_of(few), axis=-1)
+    grey = xp.sqrt(xp.maximum(sum(planes), 0) / len(planes) + 0.02)
     grey = _product(_product(down, grey), across.T)
     segments = _segments(grey), _segments(grey.T)
-    unit = sum(abs(xp.diff(each, axis=0)).mean() for each in segments) + 1e-4
+    unit = xp.stack([abs(xp.diff(each, axis=0)).mean() for each in segments]).sum() + 1e-4
     (level, slope), (plumb, lean) = (_direction(_lines(each, unit)) for each in segments)
     if guessing and surely(xp.maximum(level, plumb) < _STRAIGHT):
         return None
@@ -198,7 +197,7 @@ def _direction(lines: Pixels) -> tuple[Pixels, Pixels]:
     xp, frequencies = namespace(lines), np.fft.rfftfreq(len(lines)).astype(np.float32)[:, None]
     band = np.exp(-((7 * frequencies) ** 2)) * (frequencies * len(lines) > 2.5)
     spectra = xp.fft.rfft(lines, axis=0) * band
-    powers = (abs(_product(_shears(len(lines)), spectra[..., None])) ** 2).sum((0, 2))
+    powers = (xp.abs(_product(_shears(len(lines)), spectra[..., None])) ** 2).sum((0, 2))
     best = powers[1:-1].argmax() + 1
     before, here, after = powers[best - 1], powers[best], powers[best + 1]
     nudge = ((after - before) / (2 * (2 * here - before - after) + 1e-9)).clip(-1, 1)
@@ -209,8 +208,8 @@ def _direction(lines: Pixels) -> tuple[Pixels, Pixels]:
 def _turned(planes: Pixels, turn: Pixels, scales: Pixels) -> Pixels:
     """Level the courses, by bilinear interpolation."""
     xp, side = namespace(planes, turn), len(planes)
-    places = np.moveaxis(np.indices((side, side), np.float32), 0, -1) - (side - 1) / 2
-    places = _product(places, (turn * scales[None] / scales[:, None]).T) + (side - 1) / 2
+    centred = np.moveaxis(np.indices((side, side), np.float32), 0, -1) - (side - 1) / 2
+    places = _product(centred, (turn * scales[None] / scales[:, None]).T) + (side - 1) / 2
     whole, parts = xp.divmod(places.clip(0, side - 1.001), 1)
     (y, x), (down, across) = (
         xp.moveaxis(a, -1, 0) for a in (whole.astype("i4"), parts[..., None, :])
@@ -281,13 +280,12 @@ def _with_ends(joints: Pixels, side: int) -> Pixels:
     last = xp.where(joints < side, joints, -side).max(1, keepdims=True) + pitch
     ends = xp.concat([first, last], axis=1)
     kept = (abs(abs(ends - side / 2) - side / 2) < 0.012 * side) & _is_even(gaps, real, pitch)
-    return xp.sort(xp.concat([joints, xp.where(kept, ends, 9 * side)], axis=1))[
-        :, : MOST_ELEMENTS + 1
-    ]
+    joints = xp.sort(xp.concat([joints, xp.where(kept, ends, 9 * side)], axis=1))
+    return joints[:, : MOST_ELEMENTS + 1]
 
 
 def _is_even(sizes: Pixels, real: Pixels, usual: Pixels) -> Pixels:
-    return _median(abs(sizes - usual), real, 0.7) < _EVEN * usual
+    return _median(namespace(sizes).abs(sizes - usual), real, 0.7) < _EVEN * usual
 
 
 def _median(values: Pixels, where: Pixels, share: float = 0.5) -> Pixels:
@@ -353,7 +351,7 @@ def _alternates(bands: Pixels, joints: Pixels, inside: Pixels) -> Pixels:
             squares = ((looks - xp.roll(looks, steps, axis)) ** 2).mean(-1)
             return xp.where(pairs.sum() > 3, (squares * pairs).sum() / pairs.sum().clip(1), np.nan)
 
-        spread = 0.05 * abs(looks * inside[..., None]).mean() / inside.mean().clip(1e-4)
+        spread = 0.05 * xp.abs(looks * inside[..., None]).mean() / inside.mean().clip(1e-4)
         further = xp.fmin(distance(2), distance(3))
         return distance(1) > _ALTERNATING**2 * further + spread.astype(np.float32) ** 2
 
@@ -370,6 +368,5 @@ def _bond(joints: Pixels, inside: Pixels, usual: Pixels) -> tuple[Pixels, Pixels
     steps, pairs = (phases[1:] * phases[:-1].conj()).sum(), inside[1:].any(1) & inside[:-1].any(1)
     shares = np.array([0, 1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4], np.float32)
     fits = (steps * np.exp(-2j * np.pi * shares)).real * np.array([1, 1, 0.9, 0.9, 0.85, 0.85])
-    return _is_even(lengths, inside, usual) & (fits.max() > 0.5 * pairs.sum()), xp.asarray(shares)[
-        fits.argmax()
-    ]
+    regular = _is_even(lengths, inside, usual) & (fits.max() > 0.5 * pairs.sum())
+    return regular, xp.asarray(shares)[fits.argmax()]

@@ -29,14 +29,14 @@ def check_inpaint(
     method: str,
     steps: int | None,
     backbone: object,
-    preset: str = "fast",
+    preset: str | None = None,
     grow: int = 0,
     material: MaterialOptions,
     names: tuple[str, str] = ("the image", "the mask"),
 ) -> np.ndarray:
     """Return the hole, as (height, width) booleans. The photo may have voids, which are NaN."""
     check_choice("method for inpainting", method, ("patch", "guided"))
-    check_choice("preset", preset, _PRESETS)
+    check_choice("preset", preset or "fast", _PRESETS)
     smallest = as_method(method, preset, steps, backbone).smallest_exemplar
     voids = find_voids(given)
     image = _checked_photo(given, names[0], smallest, material, voids)

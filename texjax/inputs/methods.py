@@ -40,6 +40,7 @@ class Settings:
 
     name: ClassVar[str]
     neural: ClassVar[bool] = False
+    default_preset: ClassVar[str] = "fast"
     smallest_exemplar: ClassVar[int]  # pixels a side
     largest_exemplar: ClassVar[int | None] = None  # one with more area than this square is shrunk
     largest_result: ClassVar[dict[str, int]]  # the side of the largest square, for each preset
@@ -49,9 +50,9 @@ class Settings:
     preset: str = field(metadata=STATIC)
 
     @classmethod
-    def of_preset(cls, preset: str) -> Self:
-        """Return the method with one preset's default settings."""
-        return cls(preset=preset)
+    def of_preset(cls, preset: str | None) -> Self:
+        """Return the method with one preset's settings. None stands for its default preset."""
+        return cls(preset=preset or cls.default_preset)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +60,9 @@ class Patch(Settings):
     """Patch synthesis, which copies pieces of the exemplar. It has no settings but its preset."""
 
     name = "patch"
+    default_preset = "best"
     smallest_exemplar = 16
-    largest_result: ClassVar = {"fast": 16384, "best": 8192, "paper": 2048}
+    largest_result: ClassVar = {"fast": 16384, "best": 16384, "paper": 2048}
     guided_presets = carrying_presets = ("fast", "best")
 
     def paint(
@@ -113,8 +115,8 @@ class Neural(Settings, ABC):
     dtype: DTypeLike | None = field(default=None, metadata=STATIC)
 
     @classmethod
-    def of_preset(cls, preset: str) -> Self:
-        steps, scales, terms = cls.defaults[preset]
+    def of_preset(cls, preset: str | None) -> Self:
+        steps, scales, terms = cls.defaults[preset := preset or cls.default_preset]
         weights: dict[str, float | Array] = dict.fromkeys(terms, 1.0)
         return cls(preset=preset, steps=steps, scales=scales, loss_weights=weights)
 
@@ -258,16 +260,19 @@ def check_preset(method: str, preset: object) -> None:
         raise InputError(
             f"only the patch method has a best preset. For {method}, choose fast or paper."
         )
-    check_choice("preset", preset, METHODS[method].largest_result)
+    if preset is not None:
+        check_choice("preset", preset, METHODS[method].largest_result)
 
 
-def as_method(method: object, preset: str, steps: int | None, backbone: object = None) -> Settings:
+def as_method(
+    method: object, preset: str | None, steps: int | None, backbone: object = None
+) -> Settings:
     """Check a method or its name against the arguments that go beside it, and apply those."""
     if not isinstance(method, Settings):
         check_choice("method", method, METHODS)
         check_preset(str(method), preset)
         method = METHODS[str(method)].of_preset(preset)
-    elif preset not in ("fast", method.preset):
+    elif preset not in (None, "fast", method.preset):
         raise InputError(f"the method has the {method.preset} preset. Give make_method the other.")
     if isinstance(method, Neural) and steps is not None:
         check_counts(steps=steps)

@@ -11,11 +11,13 @@ from texjax.inputs.materials import Material, MaterialOptions, check_material, u
 from texjax.inputs.methods import MEMORY, Patch, Settings
 from texjax.inputs.numbers import check_scale, checked_shape, with_proportions
 from texjax.inputs.pictures import check_visible
+from texjax.inputs.roles import Relief
 
 Tile = bool | Literal["x", "y"]
 Grid = tuple[int, int] | Literal["none"] | None
 
 _MOST_EXEMPLARS = 16
+_SMALLEST_JOINED = 48  # pixels a side, for a tile to have an inside of its own
 _LARGEST_ATLAS = 8192  # the side of a square with the area of several exemplars
 _LARGEST_NEURAL = 1536  # and with that of a neural method's
 _LARGEST_EDIT = 1024
@@ -35,6 +37,8 @@ class Options(NamedTuple):
     material: MaterialOptions = MaterialOptions()
     grid: Grid = None
     exclude: Pixels | None = None  # (h, w) booleans, of the exemplar's proportions
+    joined: bool = False
+    relief: Relief | None = None  # if the result is to be a finished material
 
     @property
     def lays_elements(self) -> bool:
@@ -46,6 +50,11 @@ class Options(NamedTuple):
     @property
     def across(self) -> int | None:
         return kept_axis(self.tile)
+
+    @property
+    def wraps(self) -> tuple[bool, bool]:
+        """Tell for each axis whether the result's edges meet."""
+        return bool(self.tile) and self.across != 0, bool(self.tile) and self.across != 1
 
 
 class Request(NamedTuple):
@@ -88,9 +97,15 @@ def check_request(
     several = len(pictures) > 1
     names = names or [f"exemplar {i}" if several else "the exemplar" for i in range(len(pictures))]
     if any(isinstance(picture, Material) for picture in pictures):
-        raise InputError("a material goes alone. With several exemplars, leave out the maps.")
+        raise InputError("a material goes alone. With several exemplars, give a mask or no maps.")
+    if several and (options.relief or options.joined):
+        raise InputError(
+            "joined tiles are made from one exemplar. Leave out the others."
+            if options.joined
+            else "a material is made from one photo, or two and a mask. Leave out the others."
+        )
     check_material(pictures, maps, options.material, names)
-    _check_copying(options, pictures, bool(maps))
+    _check_copying(options, pictures, bool(maps or options.relief))
     if several and guides.kinds:
         raise InputError(f"{guides.kinds[0]} can guide only one exemplar. Leave out the others.")
 
@@ -99,6 +114,7 @@ def check_request(
     shape = checked_shape(shape, method.largest_result[method.preset], _called(method))
     request = Request(options, shape, shapes, names)
     _check_grid(request)
+    _check_joined(request)
     _check_guided(request, " and ".join(names))
     return request
 
@@ -225,6 +241,18 @@ def _check_grid(request: Request) -> None:
         raise InputError(
             f"a grid of {grid[1]}x{grid[0]} can't fit {request.names[0]}, which has room for "
             f"{columns}x{rows}. Give fewer columns or rows, or leave the grid out."
+        )
+
+
+def _check_joined(request: Request) -> None:
+    options, method = request.options, request.options.method
+    if options.joined and options.wraps != (True, True):
+        raise InputError("joined tiles meet on all four sides. Add --tile, or tile=True.")
+    if options.joined and (method.neural or method.preset == "paper"):
+        raise InputError(f"{_called(method)} can't join tiles. Choose patch, with best or fast.")
+    if options.joined and min(request.shape) < _SMALLEST_JOINED:
+        raise InputError(
+            f"joined tiles need {_SMALLEST_JOINED} pixels a side. Choose a larger size."
         )
 
 

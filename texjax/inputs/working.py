@@ -14,8 +14,8 @@ from texjax.inputs.pictures import holds_labels
 from texjax.inputs.ranges import Range, colour_range, from_unit, map_range, to_unit
 from texjax.inputs.tracing import either, namespace, readable, surely
 
-# The names of two maps that no caller's has.
-ALPHA, CUT_OUT = "\0the colour's alpha", "\0a cut-out's own colour"
+# The names of three maps that no caller's has.
+ALPHA, CUT_OUT, ESTIMATES = "\0the colour's alpha", "\0a cut-out's own colour", "\0estimates"
 
 
 class Working(NamedTuple):
@@ -32,8 +32,8 @@ class Working(NamedTuple):
 
     @property
     def matched_maps(self) -> list[Pixels]:
-        """The maps that may count in the matching. A cut-out's colour counts already."""
-        return [picture for name, picture in self.maps.items() if name != CUT_OUT]
+        """The maps that may count in the matching. Those made from the colour would add nothing."""
+        return [picture for name, picture in self.maps.items() if name not in (CUT_OUT, ESTIMATES)]
 
     def restore(self, colour: Pixels, maps: Mapping[str, Pixels]) -> Material:
         """Give a result the channels and the ranges of what was given."""
@@ -60,7 +60,8 @@ def to_working(
             maps[CUT_OUT] = colour
     keep_colours = bool(options.keep_colours)
     labels = {
-        name: holds_labels(each) & (name != CUT_OUT) | keep_colours for name, each in maps.items()
+        name: holds_labels(each) & (name not in (CUT_OUT, ESTIMATES)) | keep_colours
+        for name, each in maps.items()
     }
     if ALPHA in maps:  # Levelled, a cut-out's alpha would veil what is clear.
         labels[ALPHA] = labels[ALPHA] | cut_out

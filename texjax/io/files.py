@@ -105,6 +105,15 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"can't write {path}: {error.strerror}. Choose another place.") from error
 
 
+def made_folder(folder: Path) -> Path:
+    """Make a folder and any above it, unless they exist."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"can't make the folder {folder}: {error.strerror}.") from error
+    return folder
+
+
 def cache_folder() -> Path:
     """Return texjax's folder under `XDG_CACHE_HOME`, or in the platform's place for caches."""
     if root := os.environ.get("XDG_CACHE_HOME"):

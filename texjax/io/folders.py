@@ -45,13 +45,26 @@ class MaterialFiles(NamedTuple):
     subfolder: Path  # that it is in, below the folder that was searched
 
     @property
+    def name(self) -> str:
+        """Give the material's own name, without any word for its colour."""
+        match = _NAME.fullmatch(stem := Path(self.colour).stem)
+        if match and match["before"] and (self.maps or len(match["colour"] or "") > 2):
+            return match["before"] + match["variant"] + match["after"]
+        return stem
+
+    @property
     def is_data(self) -> bool:
         """Tell whether a map stands in for the colour. Alone, only normals are surely one."""
         return _rank(_NAME.fullmatch(Path(self.colour).stem)) >= (2 if self.maps else 3)
 
 
-def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[MaterialFiles]:
-    """List the materials among `sources`, searching any folders but for the `output` folder."""
+def find_materials(
+    sources: Iterable[PathLike], output: PathLike, renamed: bool = False
+) -> list[MaterialFiles]:
+    """List the materials among `sources`, searching any folders but for the `output` folder.
+
+    Unless their results are to be `renamed`, none may be in that folder.
+    """
     groups: defaultdict[tuple[Path, Path], list[Path]] = defaultdict(list)
     for source in (sources := [Path(each) for each in sources]):
         if not source.is_dir():
@@ -62,7 +75,7 @@ def find_materials(sources: Iterable[PathLike], output: PathLike) -> list[Materi
     if not any(groups.values()):
         names = " or ".join(map(str, sources)) or "an empty list"
         raise MissingFileError(f"there are no pictures in {names}. Give another folder.")
-    for (folder, _), files in groups.items():
+    for (folder, _), files in () if renamed else groups.items():
         if files and folder.is_dir() and Path(output).is_dir() and folder.samefile(output):
             raise InputError(
                 f"results keep their inputs' names, so in {output} they would replace them. "

@@ -7,7 +7,8 @@ end. On a full disk its JPEG writer ends the process, and its WebP drops the col
 import os
 import struct
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -89,11 +90,11 @@ def write_file(
     profile: bytes | None,
     metadata: Metadata | None,
     bands: int = 0,
-    written: Callable[[Path], object] = lambda _: None,
+    into: Path | None = None,
 ) -> None:
     """Do as `write_image` does, with a TIFF's last `bands` channels as data.
 
-    `written` is shown the whole file, just before that takes its place.
+    With a scratch file to write `into`, it is the caller who moves that to `path`.
     """
     own = pixels[..., : pixels.shape[-1] - bands] if bands else pixels
     check_output(path, own.shape, bits=bits)
@@ -117,22 +118,20 @@ def write_file(
         if is_coverage(samples) and not metadata.packed:
             samples[..., :-1] *= samples[..., -1:]
 
-    with whole_file(path) as scratch:
-        with scratch.open("w+b") as file:
-            if format_ is _TIFF:
-                from texjax.io.image_tiff import encode_tiff
+    with nullcontext(into) if into else whole_file(path) as scratch, scratch.open("w+b") as file:
+        if format_ is _TIFF:
+            from texjax.io.image_tiff import encode_tiff
 
-                encode_tiff(file, samples, bands, profile, metadata)
-            elif format_ is _PNG:
-                _encode_png(file, samples, profile, metadata)
-            elif format_ is _EXR:
-                _encode_exr(scratch, file, samples)
-            else:
-                dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**16 else None
-                tags = {"icc_profile": profile, "exif": metadata.exif, "dpi": dpi}
-                stated = {name: value for name, value in tags.items() if value}
-                as_pillow(samples).save(file, format_.name, **format_.options, **stated)
-        written(scratch)
+            encode_tiff(file, samples, bands, profile, metadata)
+        elif format_ is _PNG:
+            _encode_png(file, samples, profile, metadata)
+        elif format_ is _EXR:
+            _encode_exr(scratch, file, samples)
+        else:
+            dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**16 else None
+            tags = {"icc_profile": profile, "exif": metadata.exif, "dpi": dpi}
+            stated = {name: value for name, value in tags.items() if value}
+            as_pillow(samples).save(file, format_.name, **format_.options, **stated)
 
 
 def as_pillow(samples: np.ndarray) -> Image.Image:

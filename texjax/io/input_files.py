@@ -33,6 +33,23 @@ class Exemplars(NamedTuple):
     alpha: str = "transparency"
     layers: Sequence[str] = ()  # the names of those maps that are in the image's own file
 
+    @classmethod
+    def of(cls, material: Material) -> "Exemplars":
+        """Describe arrays that came from no file. The colour has 8 bits, if its range allows."""
+        maps = [
+            (name, PictureFile(Picture(np.asarray(pixels), 8, None), Metadata()))
+            for name, pixels in material.maps.items()
+        ]
+        colour = np.asarray(material.colour)
+        return cls([colour], 8 if fits_integers(colour) else 32, None, maps)
+
+    def for_engines(self) -> "Exemplars":
+        """Convert the images to sRGB, since an engine reads no profile."""
+        if self.profile is None or self.bits == 32:
+            return self
+        converted = self.apply(lambda x: in_srgb(Picture(x, self.bits, self.profile)).pixels)
+        return converted._replace(profile=None)
+
     @property
     def subject(self) -> np.ndarray | list[np.ndarray] | Material:
         """Return what the library is given: an image, several, or a material."""

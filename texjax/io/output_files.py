@@ -4,8 +4,8 @@ import hashlib
 import logging
 import os
 import threading
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from texjax.errors import InputError
 from texjax.inputs.materials import Material, unpack
 from texjax.inputs.normal_maps import find_normals
 from texjax.io.colour_spaces import SRGB, make_profile, to_linear
-from texjax.io.files import PathLike, check_writable, whole_file
+from texjax.io.files import PathLike, check_writable, made_folder, whole_file
 from texjax.io.folders import MaterialFiles
 from texjax.io.image_reading import Picture, PictureFile
 from texjax.io.image_writing import (
@@ -38,7 +38,7 @@ _RECEIPT_VERSION = 1
 _TIFF, _JPEG = (".tif", ".tiff"), (".jpg", ".jpeg")
 
 
-class _File(NamedTuple):
+class OutputFile(NamedTuple):
     """One file of a result: its colour, or a map."""
 
     stem: str
@@ -71,9 +71,7 @@ class OutputFiles:
         own_names: bool = False,
     ) -> None:
         self.numbers = _numbers(count)
-        self.job: bytes | None = (
-            None  # With one, each file gets a receipt. An empty one is unknown.
-        )
+        self.job: bytes | None = None  # With one, each file gets a receipt. b"" is an unknown one.
         colour, maps = _colour_file(path, like, opaque), dict(like.maps)
         if colour.ending.lower() in _TIFF and not like.metadata.linear:
             colour = colour._replace(maps=tuple(like.layers))
@@ -94,7 +92,7 @@ class OutputFiles:
             # A map comes out on the colour's pixels, so it has the colour's place on Earth.
             metadata = source.metadata._replace(geo=like.metadata.geo)
             self.files.append(
-                _File(*parts, pixels.shape[-1], bits, profile, metadata, maps=(name,))
+                OutputFile(*parts, pixels.shape[-1], bits, profile, metadata, maps=(name,))
             )
         if not retouched:
             self.files = [
@@ -104,14 +102,17 @@ class OutputFiles:
         elif like.metadata.geo and colour.ending.lower() not in _TIFF:
             _log.warning("%s can't hold the picture's place on Earth, as a .tif would.", path)
 
-    def paths(self, numbers: Sequence[str] = ()) -> Iterator[tuple[str, _File]]:
+    def paths(self, numbers: Sequence[str] = ()) -> Iterator[tuple[str, OutputFile]]:
         return ((f.stem + n + f.ending, f) for n in numbers or self.numbers for f in self.files)
 
     def check(self, shape: Shape, inputs: InputFiles) -> None:
         """Refuse now what `write` would refuse later, or what would replace an input."""
         for path, file in self.paths():
-            check_output(path, (*shape, file.channels), bits=file.bits)
+            self.check_file(path, file, shape)
             inputs.check_spared(path)
+
+    def check_file(self, path: str, file: OutputFile, shape: Shape) -> None:
+        check_output(path, (*shape, file.channels), bits=file.bits)
 
     def keep_receipts(self, settings: str, inputs: InputFiles) -> None:
         """Have the receipts name this job, so that it will know which of its results are done."""
@@ -132,24 +133,26 @@ class OutputFiles:
     def write(
         self, results: Iterable[Pixels | Material], indices: Sequence[int] = (0,)
     ) -> Iterator[str]:
-        """Write each result as it comes, and yield the path of each file once it is whole."""
+        """Write each result as it comes, with all of its files or none, and yield their paths."""
         for number, result in zip((self.numbers[i] for i in indices), results, strict=True):
-            colour, maps = unpack(result)
-            for path, file in self.paths([number]):
-                own = [colour[..., : file.channels]] * (file is self.files[0])
-                first, *bands = map(np.asarray, (*own, *(maps[name] for name in file.maps)))
-                pixels, signed = (
-                    np.dstack([first, *bands]) if bands else first,
-                    partial(self._sign, path),
-                )
-                pixels = to_linear(pixels, file.profile) if file.to_linear else pixels
-                write_file(path, pixels, file.bits, file.profile, file.metadata, len(bands), signed)
-                yield path
+            with ExitStack() as unfinished:
+                for path, file in self.paths([number]):
+                    scratch = unfinished.enter_context(whole_file(path))
+                    self.write_file(path, file, unpack(result), scratch)
+                    self._sign(path, scratch)
+            yield from (path for path, _ in self.paths([number]))
+
+    def write_file(self, path: str, file: OutputFile, result: Material, scratch: Path) -> None:
+        own = [result.colour[..., : file.channels]] * (file is self.files[0])
+        first, *bands = map(np.asarray, (*own, *(result.maps[name] for name in file.maps)))
+        pixels = np.dstack([first, *bands]) if bands else first
+        pixels = to_linear(pixels, file.profile) if file.to_linear else pixels
+        write_file(path, pixels, file.bits, file.profile, file.metadata, len(bands), scratch)
 
     def _sign(self, path: str, content: Path) -> None:
         """Leave a file's receipt before the file, so that a stop never leaves one without."""
         if self.job is not None:
-            _made((receipt := _receipt(path, content)).parent)
+            made_folder((receipt := _receipt(path, content)).parent)
             with whole_file(receipt) as scratch:
                 scratch.write_bytes(self.job)
 
@@ -158,22 +161,28 @@ class OutputFolder:
     """A folder, made if need be, where results keep their inputs' names and subfolders.
 
     Unless told to `overwrite`, it refuses to replace a file for which texjax has left no receipt.
+    Results that are `renamed` take a material's name, without the word for its colour.
     """
 
     def __init__(
-        self, path: PathLike, found: Sequence[MaterialFiles], count: int, overwrite: bool
+        self,
+        path: PathLike,
+        found: Sequence[MaterialFiles],
+        count: int,
+        overwrite: bool,
+        renamed: bool = False,
     ) -> None:
-        self.path, self.count, self.overwrite = Path(path), count, overwrite
+        self.path, self.count, self.overwrite, self.renamed = Path(path), count, overwrite, renamed
         self.inputs = {_identity(name) for each in found for name in (each.colour, *each.maps)}
         self.taken: dict[str, str] = {}  # the input that each result's file is for
         self.lock = threading.Lock()
-        check_writable(_made(self.path) / "probe")
+        check_writable(made_folder(self.path) / "probe")
         # A file's content may still change its result's suffix, so `files` checks again.
         self._check_ours(
             str(
                 self.path / each.subfolder / (Path(name).stem + number + _likely_suffix(name, each))
             )
-            for each in found
+            for each in (() if renamed else found)
             for name in (each.colour, *each.maps)
             for number in _numbers(count)
         )
@@ -185,16 +194,16 @@ class OutputFolder:
         *,
         opaque: bool = False,
         retouched: bool = False,
+        kind: Callable[..., OutputFiles] = OutputFiles,
     ) -> OutputFiles:
         """Name a material's results. A format that can't hold one becomes a format that can."""
         picture = Picture(like.images[0], like.bits, like.profile)
         suffix = _likely_suffix(material.colour, material)
         if suffix.lower() not in _JPEG or like.bits > 8 or has_alpha(picture.pixels):
             suffix = _lossless(suffix, PictureFile(picture, like.metadata))
-        path = str(_made(self.path / material.subfolder) / (Path(material.colour).stem + suffix))
-        outputs = OutputFiles(
-            path, self.count, like, opaque=opaque, retouched=retouched, own_names=True
-        )
+        stem = material.name if self.renamed else Path(material.colour).stem
+        path = str(made_folder(self.path / material.subfolder) / (stem + suffix))
+        outputs = kind(path, self.count, like, opaque=opaque, retouched=retouched, own_names=True)
         outputs.job = b""
         for path, _ in outputs.paths():
             if _identity(path) in self.inputs:
@@ -246,15 +255,7 @@ def _identity(path: str) -> str:
     return os.path.realpath(path).casefold()
 
 
-def _made(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"can't make the folder {folder}: {error.strerror}.") from error
-    return folder
-
-
-def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
+def _colour_file(path: str, like: Exemplars, opaque: bool) -> OutputFile:
     """Choose the channels, depth and profile of the colour's file, from the exemplars'."""
     suffix, profile = Path(path).suffix, like.profile
     colours = 3 if any(image.shape[-1] > 2 for image in like.images) else 1
@@ -269,7 +270,9 @@ def _colour_file(path: str, like: Exemplars, opaque: bool) -> _File:
             profile = make_profile(SRGB, 1.0, channels)
     linear = suffix.lower() == ".exr" and colours == 3 and like.bits < 32
     linear = linear and not find_normals("", like.images[0]).in_red  # which are no colours
-    return _File(path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata, linear)
+    return OutputFile(
+        path.removesuffix(suffix), suffix, channels, bits, profile, like.metadata, linear
+    )
 
 
 def _likely_suffix(name: str, material: MaterialFiles) -> str:

@@ -1,8 +1,8 @@
 """What the `best` preset does between quilting and texture optimisation: rounds of patch flow.
 
 Each round frees the patches around the worst seams, and keeps the flow's answer only where it has
-less seam error. If the rounds gain little in all, the quilt had nothing broken that the flow can
-join, and it is left as it was.
+less seam error. If the first rounds gain little, no seam crosses an element that the flow can join.
+The other rounds are then skipped, and the quilt is left as it was.
 """
 
 from functools import partial
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from texjax.arrays import Tree
 from texjax.ops.driver import Driver
 from texjax.ops.grids import CROSS, read
 from texjax.ops.nearest import squared_length
@@ -30,7 +31,10 @@ from texjax.patch.source import Source
 from texjax.patch.texture_optimisation import optimise_offsets
 
 # For each round, the share of the patches whose seams count as the worst.
-_ROUNDS = np.array([0.18, 0.07, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
+_ROUNDS = np.array([0.18, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
+# And the share of the quilt's seam error that must be all that is left, for the round to run.
+# The first does nearly all that can be done for a grain, and the others join up clear outlines.
+_PROMISING = np.array([np.inf, 0.6, 0.45, 0.45, 0.45, 0.4], np.float32)
 _SETTLING = 3  # rounds of texture optimisation, which align new patches to the pixel
 _MARGIN = 1.1  # by which the flow's answer must have less seam error
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
@@ -60,25 +64,36 @@ def improve(
     )
     arrays = source, target.patches, None, None
     quilt, _ = settling.loop(optimise_offsets, offsets, _SETTLING, *arrays)
-    flowed, errors = flowing.loop(
-        _one_round, quilt, len(_ROUNDS), key, source, coarse, fine, target
+    before = driver.call(_seam_errors, fine, usable, target, quilt)
+    constants = before, key, source, coarse, fine, target
+    (flowed, after), _ = flowing.loop(
+        _round_if_promising, (quilt, before), len(_ROUNDS), *constants
     )
-    after = driver.call(_seam_errors, fine, usable, target, flowed)
-    return jnp.where(jnp.sum(after) < _WORTHWHILE * errors[0], flowed, offsets)
+    return jnp.where(jnp.sum(after) < _WORTHWHILE * jnp.sum(before), flowed, offsets)
+
+
+def _round_if_promising(
+    number: Int[Array, ""], state: tuple[Array, Array], before: Array, *constants: Tree
+) -> tuple[tuple[Array, Array], None]:
+    """Take a round from these offsets and their seam errors, unless the last ones gained little."""
+    promising = jnp.sum(state[1]) < jnp.asarray(_PROMISING)[number] * jnp.sum(before)
+    return jax.lax.cond(
+        promising, lambda: _one_round(number, *state, *constants), lambda: state
+    ), None
 
 
 def _one_round(
     number: Int[Array, ""],
     offsets: Int[Array, "n m 2"],
+    errors: Float[Array, "n m"],
     key: PRNGKeyArray,
     source: Source,
     coarse: Dictionary,
     fine: Dictionary,
     target: FlowTarget,
-) -> tuple[Int[Array, "n m 2"], Float[Array, ""]]:
-    """Run the flow around the worst seams. Returns the offsets, and the seam error before it."""
+) -> tuple[Int[Array, "n m 2"], Float[Array, "n m"]]:
+    """Run the flow around the worst seams, and return the offsets with their seam errors."""
     key_coarse, key_fine = jax.random.split(jax.random.fold_in(key, number))
-    errors = _seam_errors(fine, source.usable, target, offsets)
     free = _worst(target, errors, jnp.asarray(_ROUNDS)[number])
     flowed = flow(key_coarse, coarse, target, offsets, free, COARSE)
     flowed = flow(key_fine, fine, target, flowed, free, FINE)
@@ -88,7 +103,8 @@ def _one_round(
         flowed = jax.lax.cond(turn == _SETTLING - 1, fuse, lambda same: same, flowed)
         return optimise_offsets(turn, flowed, source, target.patches)
 
-    return jax.lax.scan(settle, flowed, jnp.arange(_SETTLING))[0], jnp.sum(errors)
+    flowed, _ = jax.lax.scan(settle, flowed, jnp.arange(_SETTLING))
+    return flowed, _seam_errors(fine, source.usable, target, flowed)
 
 
 def _fuse(
@@ -155,4 +171,4 @@ def _worst(
     free = errors > ranked[(share * jnp.sum(counted)).astype(jnp.int32)]
     for _ in range(_REACH):
         free = jnp.stack([patches.neighbour(free, move) for move in CROSS]).any(0)
-    return free & patches.shown()
+    return free & patches.shown() & (target.joined is None or ~target.joined)

@@ -32,9 +32,11 @@ from texjax.ops.platforms import by_platform
 from texjax.patch.features import Candidates, Features, describe, read_blocks
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import Torus, read_offsets
+from texjax.patch.periods import to_lattice
 from texjax.patch.plan import Blocks
 
 _FORBIDDEN = 1e3  # the cost of a cut that would leave a hole
+_ASTRAY = 0.1  # the cost of each pixel by which a block is off a lattice
 # What to add to the mismatch of the blocks at some corners.
 Penalty = Callable[[Int[Array, "k 2"]], Float[Array, " k"]]
 
@@ -68,6 +70,20 @@ class BlockSearch(NamedTuple):
     def fits(self, corners: Int[Array, "k 2"]) -> Bool[Array, " k"]:
         """Say whether a block may be copied from each of these corners."""
         return read(self.candidates.fits, corners + self.blocks.overhang * self.features.cell)
+
+    def on_lattice(self, corners: Int[Array, "k 2"], origin: Int[Array, "2"]) -> Int[Array, "k 2"]:
+        """Move the blocks for a window at `origin` onto any lattice, if they fit there."""
+        if self.features.periods is None:
+            return corners
+        moved = corners + to_lattice(corners - origin[None], self.features.periods)
+        return jnp.where(self.fits(moved)[:, None], moved, corners)
+
+    def astray(self, corners: Int[Array, "k 2"], origin: Int[Array, "2"]) -> Array | float:
+        """Return what it costs for each of these blocks to be off any lattice."""
+        if self.features.periods is None:
+            return 0.0
+        moves = to_lattice(corners - origin[None], self.features.periods)
+        return _ASTRAY * jnp.sum(abs(moves), axis=-1, dtype=jnp.float32)
 
     def places(self, index: GuideIndex, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
         """Return where in the result the cells of a window lie."""
@@ -215,7 +231,7 @@ def _align(
         corners = around(corner, step * SQUARE)
         differences = read_packed(image, around(corners, samples)) - seen[None]
         errors = jnp.tensordot(squared_length(differences), overlap, 2)
-        errors += penalty(corners) if penalty else 0
+        errors += search.astray(corners, window.origin) + (penalty(corners) if penalty else 0)
         return best_of(corners, errors, search.fits(corners)), None
 
     return jax.lax.scan(nudge, corner, jnp.array([(cell + 1) // 2, 1], jnp.int32))[0]

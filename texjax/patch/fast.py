@@ -8,6 +8,7 @@ aligned to the pixel.
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ from texjax.patch.features import Candidates, Features, make_candidates, make_fe
 from texjax.patch.field import Matches, NearestNeighbourField, Result
 from texjax.patch.flow import FlowTarget
 from texjax.patch.guidance import GuideChannels, follow_elements, random_labels, stack_guides
-from texjax.patch.patches import PatchGrid, enlarge
+from texjax.patch.patches import PatchGrid, enlarge, halve_offsets, with_border
+from texjax.patch.periods import onto_lattice
 from texjax.patch.plan import LARGE, OUTLINE, SEAM, Blocks, Plan, make_plan
 from texjax.patch.quilting import Quilt
 from texjax.patch.source import (
@@ -43,6 +45,7 @@ from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
 
 _ROUNDS = 3  # of texture optimisation at each scale
 _GUIDED_ROUNDS = 10  # at the two coarsest, where a search finds most
+LARGEST_FLOWED = 8192**2  # pixels. Patch flow would take too much memory for a larger result.
 _CELLS_A_PART = 1 << 17  # that are quilted between two reports of progress
 
 
@@ -63,11 +66,11 @@ def synthesize_best(
     maps: Sequence[Pixels],
 ) -> Result:
     """Run the `best` preset, which adds patch flow, and matches a material's `maps` too."""
-    matched = exemplar
+    matched, flow = exemplar, math.prod(canvas.shape) <= LARGEST_FLOWED
     if maps:
         pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
         matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
-    field = find_field(key, matched, canvas, guides, driver, flow=True)
+    field = find_field(key, matched, canvas, guides, driver, flow=flow)
     field = field.with_pixels(all_copies(exemplar)[0]) if maps else field
     return Result(field.draw(), field)
 
@@ -103,14 +106,17 @@ def find_field(
 
     placing, mending, flowing, refining = stage_drivers(plan, driver)
     patches = plan.patches(plan.halvings, driver)
-    quilt = _quilt(key, plan, features, coarse, patches, placing)
+    shared = [] if canvas.shared is None else _at_each_level(canvas.shared, plan, driver)
+    quilt = _quilt(key, plan, features, coarse, patches, placing, *shared[-1:])
     offsets = requilt(plan, features, quilt, coarse, patches.period, mending, outlines=led)
+    offsets = driver.call(with_border, offsets, shared[-1], patches) if shared else offsets
     quilted = offsets if flow else None
     if flow:
-        key_flow, target = jax.random.fold_in(key, 3), FlowTarget(patches, coarse, None)
+        key_flow = jax.random.fold_in(key, 3)
+        target = FlowTarget(patches, coarse, None, patches.border() if shared else None)
         offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
     arrays = sources, features.deviation, offsets, fine if led else None
-    return refine(key, plan, *arrays, refining, labels=labels, quilted=quilted)
+    return refine(key, plan, *arrays, refining, labels=labels, quilted=quilted, shared=shared)
 
 
 def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:
@@ -189,8 +195,13 @@ def refine(
     labels: GuideChannels | None = None,
     kept: Bool[Array, "h w"] | None = None,
     quilted: Int[Array, "n m 2"] | None = None,
+    periods: Float[Array, "2 2"] | None = None,
+    shared: Sequence[Array] = (),
 ) -> NearestNeighbourField:
-    """Optimise the patches from coarse to fine, and blend them. A guide adds random search."""
+    """Optimise the patches from coarse to fine, and blend them. A guide adds random search.
+
+    `periods` are a lattice's at the quilt's scale. `shared` has a border's offsets at each level.
+    """
     guides, matched = [guide], jax.lax.stop_gradient(sources)
     for _ in range(plan.halvings):
         guides.append(guides[-1] and guides[-1].halved(1))
@@ -201,6 +212,10 @@ def refine(
         patches, here, rounds, search = plan.patches(level, driver), guides[level], _ROUNDS, None
         if area > 1:
             offsets = driver.call(enlarge, offsets, shape=patches.shape)
+        if area > 1 and periods is not None:
+            offsets = driver.call(onto_lattice, offsets, periods / math.isqrt(area))
+        if shared:
+            offsets = driver.call(with_border, offsets, shared[level], patches)
         driver.preview(partial(_thumbnail, patches), matched[level].pixels, offsets)
         if here is not None:
             size = np.array(plan.atlas, np.int32) >> level
@@ -213,6 +228,8 @@ def refine(
         layers = matched[0], matched[-1], labels, offsets, patches
         offsets, target = driver.call(follow_elements, *layers, halvings=plan.halvings)
         labels = labels._replace(target=target)
+    if shared:
+        offsets = driver.call(with_border, offsets, shared[0], patches)
     unblended = Matches(offsets, offsets, offsets)
     field = NearestNeighbourField(sources[0], unblended, deviation, plan, driver, labels, kept)
     field = field._replace(quilted=quilted).with_offsets(offsets)
@@ -249,6 +266,13 @@ def _plan(atlas: Pixels, typical: Shape, canvas: Canvas) -> Plan:
     return make_plan(typical, atlas.shape, canvas.shape, alpha=alpha, tile=canvas.tile, block=block)
 
 
+def _at_each_level(offsets: Int[Array, "n m 2"], plan: Plan, driver: Driver) -> list[Array]:
+    levels, grids = [offsets], [plan.patches(n, driver) for n in range(plan.halvings + 1)]
+    for finer, coarser in pairwise(grids):
+        levels.append(driver.call(halve_offsets, levels[-1], finer, shape=coarser.shape))
+    return levels
+
+
 def _quilt(
     key: PRNGKeyArray,
     plan: Plan,
@@ -256,21 +280,31 @@ def _quilt(
     guide: GuideChannels | None,
     patches: PatchGrid,
     driver: Driver,
+    shared: Array | None = None,
 ) -> Quilt:
-    """Quilt the canvas in raster order. For a tile, then fill its edges again, on a torus."""
+    """Quilt the canvas in raster order. For a tile, then fill its edges again, on a torus.
+
+    A tile whose border has `shared` offsets starts from that border, and is filled inward.
+    """
     blocks, parts = plan.blocks, 1 + math.prod(plan.quilt) // _CELLS_A_PART
     candidates = sample_blocks(plan, features, blocks, driver, large=plan.large)
     if plan.tile:  # Its rows follow its lattice, if it has any.
         candidates = candidates._replace(frequencies=None, phases=None)
     arrays = key, features, candidates, guide, patches.extent, np.int32(parts)
-    quilt = quilting.empty_quilt(plan, driver)
-    quilt, _ = driver.loop(quilting.quilt_rows, quilt, parts, *arrays, blocks=blocks)
-    if patches.period is None:
-        return quilt
-    quilt = driver.call(quilting.open_edges, quilt, features.cell, patches.period, blocks=blocks)
-    key, origin = jax.random.fold_in(key, 1), np.zeros(2, np.int32)
-    edges = key, features, candidates, quilt, None, patches.period, origin, guide
-    return driver.call(quilting.quilt_gaps, *edges, blocks=blocks)
+    quilt, cell, period = quilting.empty_quilt(plan, driver), features.cell, patches.period
+    if shared is not None:
+        border = partial(driver.call, quilting.within_border, quilt, shared, patches, cell)
+        quilt, anchor = border(depth=blocks.margin), blocks.size // 2
+    else:
+        quilt, _ = driver.loop(quilting.quilt_rows, quilt, parts, *arrays, blocks=blocks)
+        if period is None:
+            return quilt
+        quilt, anchor = driver.call(quilting.open_edges, quilt, cell, period, blocks=blocks), 0
+    key, origin = jax.random.fold_in(key, 1), np.full(2, anchor, np.int32)
+    edges = key, features, candidates, quilt, None, period, origin, guide
+    quilt = driver.call(quilting.quilt_gaps, *edges, blocks=blocks)
+    # Re-quilting leaves alone any window that has an empty cell.
+    return quilt if shared is None else quilt._replace(filled=~border(depth=1).filled)
 
 
 def _thumbnail(patches: PatchGrid, pixels: Array, offsets: Array) -> Array:

@@ -51,6 +51,7 @@ class Features(NamedTuple):
     periodicity: Float[Array, "n m"]  # how well it repeats at each offset
     deviation: Float[Array, ""]  # of its colours
     cell: Int[Array, ""]  # a cell's side, in pixels
+    periods: Float[Array, "2 2"] | None = None  # of a lattice that every offset must lie on
 
     def periodicity_at(self, slips: Int[Array, "*shape 2"]) -> Float[Array, "*shape"]:
         """Look up how well the exemplar repeats at these offsets, which are in pixels."""

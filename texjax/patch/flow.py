@@ -44,13 +44,13 @@ from texjax.patch.source import (
 _FARTHEST = 12  # pixels; no distance to an outline is told from a longer one
 _OUTLINE_WEIGHT = 1.2  # beside the colour's 1, and the edges' 1
 _SPACING = 0.3  # of the coarse lattice, for the elements' size
-_STRIDE = 4  # between patches, on the lattice
 _MARGIN = 20  # around the result, so that its edge is in the middle of patches too
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
 _NOISE = 256  # the side of the one array that every step's noise is read from, which repeats
 _SLACK = 64  # how far along it a step may start to read
 _LAST_TIME = 0.9
+_CPU_PATCHES = 16384  # a batch's distances are counted as if to so many, which suits a CPU's cache
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
 _OCCURRENCE = 1.2  # how fast a penalty grows on a part that is used twice as much as most
 
@@ -60,14 +60,19 @@ class FlowScale(NamedTuple):
 
     least_spacing: int
     size: int  # of a patch, on the lattice
+    stride: int  # between the result's patches
     patches: int  # of the exemplar, at most
     components: int  # that they are compared in
     start: float  # the time to go back to: 0 is all noise, and 1 the picture
     steps: int
 
 
-COARSE = FlowScale(least_spacing=3, size=16, patches=4096, components=48, start=0.34, steps=16)
-FINE = FlowScale(least_spacing=2, size=12, patches=16384, components=32, start=0.55, steps=4)
+COARSE = FlowScale(
+    least_spacing=3, size=16, stride=8, patches=4096, components=48, start=0.34, steps=10
+)
+FINE = FlowScale(
+    least_spacing=2, size=12, stride=6, patches=8192, components=32, start=0.55, steps=3
+)
 
 
 class Dictionary(NamedTuple):
@@ -139,6 +144,7 @@ class FlowTarget(NamedTuple):
     patches: PatchGrid
     guide: GuideChannels | None
     kept: Bool[Array, "h w"] | None  # where it is the exemplar itself, as around a hole
+    joined: Bool[Array, "n m"] | None = None  # the patches that other tiles share, and that stay
 
 
 class _Sampled(NamedTuple):
@@ -178,7 +184,9 @@ def flow(
     (height, width, channels), (key_noise, key_moves) = start.shape, jax.random.split(key)
     noise = jax.random.normal(key_noise, (_NOISE, _NOISE, channels), jnp.float32)
     noise = jnp.tile(noise, ((height + _SLACK) // _NOISE + 1, (width + _SLACK) // _NOISE + 1, 1))
-    patches = _STRIDE * grid(*(side // _STRIDE - scale.size // _STRIDE for side in (height, width)))
+    patches = scale.stride * grid(
+        *(side // scale.stride - scale.size // scale.stride for side in (height, width))
+    )
 
     # Left to the nearest, the flow drifts to plain patches. A guide or a hole has its own mix.
     even = target.kept is None and (target.guide is None or target.guide.target is None)
@@ -193,15 +201,15 @@ def flow(
         mixed = jnp.sqrt(1 - renewed) * state.noise + jnp.sqrt(renewed) * fresh
         noisy = state.image + level * mixed
         noisy = noisy if target.patches.period is None else read(noisy, points + _MARGIN)
-        shift = move % _STRIDE
+        shift = move % scale.stride
         middles = patches + shift[None, None] + scale.size // 2
         active, penalties = read(near, middles), state.penalties
         index = jnp.concatenate([dictionary.codes, -(lengths + penalties[regions])[:, None]], 1)
         seen = jnp.concatenate([noisy, *wanted], -1)
-        best = _search(seen, shift, active, dictionary.basis, index, scale.size)
+        best = _search(seen, shift, active, dictionary.basis, index, scale)
         found, window = dictionary.corners[best], jnp.ones(scale.size, jnp.float32)
-        voted = vote(lattice, found, window, _STRIDE, weights=jnp.float32(active) + 1e-6)
-        first = *(shift + scale.size - _STRIDE), np.int32(0)
+        voted = vote(lattice, found, window, scale.stride, weights=jnp.float32(active) + 1e-6)
+        first = *(shift + scale.size - scale.stride), np.int32(0)
         voted = jax.lax.dynamic_update_slice(start, voted, first)
         image = jnp.where(loose[..., None], voted, start)
         if even:
@@ -218,8 +226,8 @@ def flow(
     first = varying_like(_FlowState(start, 0 * start, 0 * shares, patches), start)
     last, _ = jax.lax.scan(step, first, (jnp.asarray((1 - times) / times), renewed, moves))
 
-    corners = target.patches.centres // spacing + _MARGIN - (scale.size - _STRIDE) // 2
-    found = spacing * (read(last.offsets, corners // _STRIDE) + _MARGIN)
+    corners = target.patches.centres // spacing + _MARGIN - (scale.size - scale.stride) // 2
+    found = spacing * (read(last.offsets, corners // scale.stride) + _MARGIN)
     # The lattice can't tell an offset from one that is nearly the same, and the old one is exact.
     moved = free & dictionary.any_fit & (abs(found - offsets) > spacing).any(-1)
     return jnp.where(moved[..., None], found, offsets)
@@ -234,7 +242,7 @@ def _sample(
 ) -> _Sampled:
     patches, torus, stride = target.patches, target.patches.torus, target.patches.stride
     sides = (n * stride // scale.least_spacing + 2 * _MARGIN + scale.size for n in patches.shape)
-    height, width = (round_up(side, _STRIDE) for side in sides)
+    height, width = (round_up(side, scale.stride) for side in sides)
     points = grid(height, width) - _MARGIN
     counts = ((patches.extent if torus is None else torus.period) + spacing // 2) // spacing
     inside = (points < counts[None, None] + _MARGIN).all(-1)
@@ -242,7 +250,7 @@ def _sample(
     places = spacing * points
     cells = (places + stride // 2) // stride
     origins, loose = places + read_offsets(offsets, cells, torus), inside & read(free, cells)
-    near = distance_to(loose, scale.size // 2) <= _STRIDE
+    near = distance_to(loose, scale.size // 2) <= scale.stride
     if target.kept is not None:
         kept = read(target.kept, places) & (places >= 0).all(-1)
         origins, loose = jnp.where(kept[..., None], places, origins), loose & ~kept
@@ -266,16 +274,16 @@ def _search(
     active: Bool[Array, "n m"],
     basis: Float[Array, "d k"],
     index: Float[Array, "patches k+1"],
-    size: int,
+    scale: FlowScale,
 ) -> Int[Array, "n m"]:
     """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
 
     def search(platform: Platform) -> Array:
-        batch = platform.distances // (len(index) if platform == GPU else FINE.patches)
-        read_noisy = patch_reader(platform, image, size, batch)
+        batch = platform.distances // (len(index) if platform == GPU else _CPU_PATCHES)
+        read_noisy = patch_reader(platform, image, scale.size, batch)
 
         def update(best: Array, places: Int[Array, "k 2"]) -> Array:
-            codes = read_noisy(_STRIDE * places + shift[None]).reshape(len(places), -1) @ basis
+            codes = read_noisy(scale.stride * places + shift[None]).reshape(len(places), -1) @ basis
             found = largest_product(jnp.pad(codes, ((0, 0), (0, 1)), constant_values=1), index)
             return write_patches(best, places, found[:, None, None])
 
@@ -287,11 +295,13 @@ def _search(
 def _leading_components(rows: Float[Array, "n d"], count: int) -> Float[Array, "d count"]:
     """Find an orthonormal basis that nearly spans the rows, by subspace iteration."""
     centred = rows - jnp.mean(rows, axis=0, keepdims=True)
-    covariance = centred.T @ centred
+
+    def improve(_: Array, basis: Array) -> Array:
+        return jnp.linalg.qr(centred.T @ (centred @ basis))[0]
+
     # A start made of the rows is the same with or without channels that are all zero.
     mixtures = np.random.default_rng(0).normal(size=(len(rows), count)).astype(np.float32)
-    start = centred.T @ mixtures
-    return jax.lax.fori_loop(0, 3, lambda _, basis: jnp.linalg.qr(covariance @ basis)[0], start)
+    return jax.lax.fori_loop(0, 2, improve, centred.T @ mixtures)
 
 
 def _above_threshold(values: Float[Array, "h w"], usable: Bool[Array, "h w"]) -> Bool[Array, "h w"]:

@@ -59,17 +59,28 @@ class Laying(NamedTuple):
 
 
 def lay(
-    key: PRNGKeyArray, courses: Courses, exemplar: Shape, shape: Shape, tile: bool, driver: Driver
+    key: PRNGKeyArray,
+    courses: Courses,
+    exemplar: Shape,
+    shape: Shape,
+    tile: bool,
+    driver: Driver,
+    key_border: PRNGKeyArray | None = None,
 ) -> Laying:
-    """Set out a result of `shape`, and choose each slot's element."""
+    """Set out a result of `shape`, and choose each slot's element.
+
+    Tiles with the same `key_border` meet. They have the same courses, with joints along their
+    edges, and share only the elements that cross an edge.
+    """
     least = max(SMALLEST_ELEMENT, min(exemplar) // (2 * MOST_ELEMENTS))
-    arrays = key, courses._replace(found=np.array(True)), np.array(exemplar, np.float32)
+    arrays = key, key_border, courses._replace(found=np.array(True)), np.array(exemplar, np.float32)
     parts = driver.call(_places, *arrays, shape=shape, tile=tile, most=max(shape) // least + 4)
     return Laying(*parts, courses.found, driver)
 
 
 def _places(
     key: PRNGKeyArray,
+    key_border: PRNGKeyArray | None,
     courses: Courses,
     exemplar: Float[Array, "2"],
     *,
@@ -80,6 +91,8 @@ def _places(
     key_rows, key_elements, key_turns, key_stagger, key_origin = jax.random.split(key, 5)
     sides = jnp.where(courses.upright, *(np.array(x, np.float32) for x in (shape[::-1], shape)))
     origin = jnp.round(jax.random.uniform(key_origin, (2,), jnp.float32) * courses.usual)
+    if joined := key_border is not None:
+        (key_rows, key_crossing, key_stagger), origin = jax.random.split(key_border, 3), 0 * origin
     numbers, (rows, columns) = jnp.arange(most, dtype=jnp.int32), courses.counts
 
     whole = jnp.broadcast_to(courses.whole, (most, len(courses.whole)))
@@ -87,19 +100,34 @@ def _places(
     breadths = courses.sizes[firsts[:, 0], 0]
     suits = whole & (abs(jnp.log(courses.sizes[None, :, 0] / breadths[:, None])) < _ALIKE)
     elements = jnp.where(courses.endless, firsts, _deal(key_elements, suits, columns))
+    turns = jax.random.uniform(key_turns, elements.shape, jnp.float32)
+    if joined:
+        crossing = ~courses.regular | (numbers * courses.bond % 1 > 1e-3)
+        shared = crossing[:, None] & (numbers == 0)[None] & ~courses.endless
+        elements = jnp.where(shared, _deal(key_crossing, suits, 1), elements)
+        turns = turns.at[:, 0].set(1)
     lengths = jnp.where(courses.regular, courses.usual[1], courses.sizes[elements, 1])
-    lengths *= 1 - courses.endless * jax.random.uniform(key_turns, lengths.shape, jnp.float32) / 3
+    lengths *= 1 - courses.endless * turns / 3
+    if joined:  # The first slot crosses the edge, and must leave room for others.
+        lengths = lengths.at[:, 0].min(jnp.where(courses.regular, np.inf, 0.6 * sides[1]))
     bottoms, ends = jnp.cumsum(jnp.round(breadths)), jnp.cumsum(jnp.round(lengths), axis=1)
     # A course that doesn't have to close is a ring too, but one that is longer than the result.
     last = jnp.argmin(abs(ends - sides[1]), 1) if tile else jnp.argmax(ends >= sides[1], 1)
+    last = jnp.maximum(last, int(joined))
     laps = ends[numbers, jnp.where(courses.regular & tile, columns - 1, last)][:, None]
     if tile:
-        bottoms, ends = bottoms * (sides[0] / bottoms[rows - 1]), ends * (sides[1] / laps)
+        fixed = joined * ~courses.regular * ends[:, :1]
+        ends = fixed + (ends - fixed) * ((sides[1] - fixed) / (laps - fixed))
+        bottoms = bottoms * (sides[0] / bottoms[rows - 1])
         laps = jnp.broadcast_to(sides[1], laps.shape)
 
     along = np.arange(max(shape), dtype=np.float32)[None] + 0.5
     bonded = (numbers * courses.bond % 1)[:, None] * ends[:, :1] + origin[1]
-    shifts = jnp.where(courses.regular, bonded, _stagger(key_stagger, ends, laps, along))
+    if joined:
+        staggered = jax.random.uniform(key_stagger, laps.shape, jnp.float32, 0.1, 0.9) * ends[:, :1]
+    else:
+        staggered = _stagger(key_stagger, ends, laps, along)
+    shifts = jnp.where(courses.regular, bonded, staggered)
     slots, parts = jax.vmap(_locate)(ends, (along + jnp.round(shifts)) % laps)
     across = along[0] + origin[0]
     row, depth = _locate(bottoms, across % sides[0] if tile else across)

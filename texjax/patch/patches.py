@@ -73,6 +73,11 @@ class PatchGrid:
         )
         return jnp.asarray((self.extent[0] >= rows[:, None]) & (self.extent[1] >= columns[None]))
 
+    def border(self) -> Bool[Array, "n m"]:
+        """Mark the patches that a tile's outermost pixels are drawn from."""
+        centres, last = self.centres, (self.extent - 2 * self.stride)[None, None]
+        return ((centres <= self.stride) | (centres >= last)).any(-1)
+
     def links(self) -> Bool[Array, "2 n m"]:
         """Mark the links that join two patches that show."""
         shown = self.shown()
@@ -113,6 +118,11 @@ def halve_offsets(offsets: Int[Array, "n m 2"], patches: PatchGrid, *, shape: Sh
     """Return the offsets of the same copies at half the scale, to the nearest pixel."""
     last = patches.extent // patches.stride + 1
     return read(offsets, jnp.minimum(2 * grid(*shape), last[None, None])) >> 1
+
+
+def with_border(offsets: Int[Array, "n m 2"], shared: Array, patches: PatchGrid) -> Array:
+    """Give the patches along a tile's edges the offsets that it shares with other tiles."""
+    return jnp.where(patches.border()[..., None], shared, offsets)
 
 
 def gaussian_window(stride: int, sigma: float) -> np.ndarray:

@@ -133,6 +133,21 @@ def open_edges(
     return Quilt(offsets, inner.all(-1), jnp.full_like(quilt.chosen, -1))
 
 
+def within_border(
+    quilt: Quilt,
+    offsets: Int[Array, "n m 2"],
+    patches: PatchGrid,
+    cell: Int[Array, ""],
+    *,
+    depth: int,
+) -> Quilt:
+    """Fill the cells within `depth` of a tile's edges from these offsets of its patches."""
+    cells, counts = grid(*quilt.filled.shape), (patches.extent - patches.stride + cell // 2) // cell
+    places = (cell * cells + patches.stride // 2) // patches.stride
+    border = ((cells < depth) | (cells >= counts[None, None] - depth)).any(-1)
+    return quilt._replace(offsets=read_offsets(offsets, places, patches.torus), filled=border)
+
+
 def quilt_gaps(
     key: PRNGKeyArray,
     features: Features,
@@ -218,8 +233,10 @@ def requilt_seams(
     def requilt_one(offsets: Int[Array, "n m 2"], corner: Int[Array, "2"]) -> Int[Array, "b b 2"]:
         old = block.open_window(search, offsets, filled, corner)
         numbers = block.shortlist(search, old)
-        corners = candidates.corners[numbers]
-        best = jnp.argmin(block.costs(search, old, corners, numbers, overlap_weight=2.0))
+        corners = search.on_lattice(candidates.corners[numbers], old.origin)
+        unmoved = numbers if features.periods is None else None
+        costs = block.costs(search, old, corners, unmoved, overlap_weight=2.0)
+        best = jnp.argmin(costs + 100 * search.astray(corners, old.origin))
         new = block.paste(search, old, corners[best])
         before, after = (jnp.sum(block.seam_errors(search, window)) for window in (old, new))
         return jnp.where(after < _WORTHWHILE * before, new.offsets, old.offsets)
@@ -295,10 +312,12 @@ def _place_block(
     alike = jax.lax.argmin(apart[..., 0] + apart[..., 1], 1, jnp.int32)
     numbers = jnp.concatenate([listed, jnp.where(possible, alike, listed[:2])])
     before = (len(listed), 0), (0, 0)
-    corners = jnp.where(jnp.pad(possible[:, None], before), jnp.pad(onward, before), known[numbers])
+    corners = search.on_lattice(known[numbers], window.origin)
+    corners = jnp.where(jnp.pad(possible[:, None], before), jnp.pad(onward, before), corners)
 
     scores = jnp.log(block.costs(search, window, corners, overlap_weight=4.0) + 0.3)
     scores += _usage_penalties(search, numbers, corners, nearby)
+    scores += 10 * search.astray(corners, window.origin)
     if index is not None:
         scores += 2 * jnp.mean(block.guide_errors(search, index, window, corners), axis=(0, 1))
     best = jnp.argmin(scores + (unwanted + 0.2 * jitter[::-1])[numbers])

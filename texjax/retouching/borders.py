@@ -53,7 +53,7 @@ def seamless(
     image: ArrayLike | Material,
     *,
     border: float = 0.125,
-    preset: str = "fast",
+    preset: str = "best",
     tile: Tile = True,
     alpha: str = "transparency",
     map_kinds: Mapping[str, str] | None = None,
@@ -68,7 +68,7 @@ def seamless(
         image: An image or a `Material`. The result is the same, in NumPy arrays unless it is
             traced. If its light is uneven, pass it through `even_light` first.
         border: The width that may change, as a share of the shorter side.
-        preset: "best" adds patch flow, and lets a material's maps count in the matching.
+        preset: "fast" leaves out patch flow, and matches a material by its colour alone.
         tile: "x" makes only the left and right edges meet, and "y" the top and bottom.
 
     Ranges, `alpha`, `map_kinds` and `keep_colours` are as in `synthesize`.

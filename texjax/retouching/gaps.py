@@ -2,13 +2,14 @@
 
 The picture is its own exemplar, and starts as a nearest-neighbour field whose offsets are all zero.
 Its kept pixels are guide channels for the blocks that cover the gap, so lines that run up to the
-gap go on through it.
+gap go on through it. If its lines have a lattice, or rows, every block's offset lies on that.
 
 The field's biases level the seams inside the gap, patch by patch. `blend` is a second leveller,
 because the gap's outline runs between single pixels, and those outside it must not change.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,13 +18,14 @@ from scipy import ndimage
 
 from texjax.arrays import Pixels
 from texjax.inputs.filters import box_mean, depths, enlarged, grown, restored
-from texjax.inputs.tracing import namespace, readable, surely, values_of
+from texjax.inputs.tracing import either, namespace, readable, surely, values_of
 from texjax.ops.driver import Driver
 from texjax.patch import fast
 from texjax.patch.best import improve
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.flow import FlowTarget
 from texjax.patch.guidance import GuideChannels
+from texjax.patch.periods import find_periods
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
@@ -89,7 +91,8 @@ def fill_gap(
     plan = plan._replace(atlas=(len(picture), picture.shape[1]), shape=shape)
     matched = readable(with_maps(picture, maps, usable)) if joint else picture
     sources, features = fast.analyse(plan, matched, usable, None, driver)
-    patches = plan.patches(plan.halvings, driver)
+    periods = driver.call(find_periods, jax.lax.stop_gradient(sources[-1]))
+    features, patches = features._replace(periods=periods), plan.patches(plan.halvings, driver)
 
     def in_frame(array: Pixels, level: int = 0) -> jax.Array:
         return jax.device_put(
@@ -132,10 +135,20 @@ def fill_gap(
     if plan.flow:
         key_flow = jax.random.fold_in(key, 1)
         target = FlowTarget(patches, None, in_frame(kept, plan.halvings))
-        offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
+        quilted, exemplar = offsets, (sources[-1], features, target)
+        flowed = partial(improve, key_flow, *exemplar, quilted, plan.cell, flowing)
+        offsets = either(periods.any(), lambda: quilted, flowed)  # It would bend lines.
     guide, deviation = guide.scaled(_PATCH_WEIGHT), features.deviation
     field = fast.refine(
-        key, plan, sources, deviation, offsets, guide, refining, kept=in_frame(kept)
+        key,
+        plan,
+        sources,
+        deviation,
+        offsets,
+        guide,
+        refining,
+        kept=in_frame(kept),
+        periods=periods,
     )
     return field.with_pixels(picture) if joint else field
 

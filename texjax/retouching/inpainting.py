@@ -20,7 +20,7 @@ from texjax.inputs.filters import put
 from texjax.inputs.masks import check_inpaint, find_voids
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_programs
-from texjax.inputs.methods import Guided, Settings, as_method
+from texjax.inputs.methods import Guided, Patch, Settings, as_method
 from texjax.inputs.tracing import concrete, is_traced, is_tracer, values_of
 from texjax.inputs.working import Working
 from texjax.io.weights import checked_backbone
@@ -72,7 +72,7 @@ def inpaint(
     grow: int = 0,
     tile: bool = False,
     method: str | Method = "patch",
-    preset: str = "fast",
+    preset: str | None = None,
     steps: int | None = None,
     backbone: "Backbone | None" = None,
     alpha: str = "transparency",
@@ -96,14 +96,15 @@ def inpaint(
             taken to be so wherever the opposite edges already meet.
         method: "patch", or "guided", which goes on to join up lines, and takes `steps` and a
             `backbone`. `make_method` gives either too.
-        preset: "best" adds patch flow to "patch", and lets a material's maps count in the matching.
+        preset: For "patch": "fast" leaves out patch flow, and matches a material by its colour.
 
     Ranges, `alpha`, `map_kinds` and `keep_colours` are as in `synthesize`.
     """
     material = MaterialOptions(alpha, map_kinds, keep_colours)
     name = method.name if isinstance(method, Settings) else method
-    if isinstance(method, Settings) and method.preset == "best":
-        preset = "best"
+    if isinstance(method, Patch) and method.preset != "paper":
+        preset = method.preset
+    preset = preset or ("best" if name == "patch" else "fast")
     hole = check_inpaint(
         image,
         mask,

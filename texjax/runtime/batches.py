@@ -56,7 +56,8 @@ def many(
 
     >>> import texjax
     >>> grey = np.full((16, 16, 1), 0.5)
-    >>> [image.shape for image in many(texjax.synthesize, jax.random.key(0), 2, grey, (30, 50))]
+    >>> made = many(texjax.synthesize, jax.random.key(0), 2, grey, (30, 50), preset="fast")
+    >>> [image.shape for image in made]
     [(30, 50, 1), (30, 50, 1)]
     """
     check_counts(count=count, at_once=1 if at_once == "auto" else at_once)

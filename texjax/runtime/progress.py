@@ -50,3 +50,8 @@ def progress_bar(label: str) -> Iterator[Progress]:
     ) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def part_of(progress: Progress | None, before: int, share: int, whole: int) -> Progress | None:
+    """Report a job as so many shares of a whole, which come after others."""
+    return progress and (lambda done, total: progress(before + share * done / total, whole))

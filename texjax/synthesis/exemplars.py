@@ -32,11 +32,12 @@ from texjax.inputs.requests import Request, listed
 from texjax.inputs.tracing import is_traced, namespace, readable, surely, values_of
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
-from texjax.patch.fast import has_room
+from texjax.patch.fast import LARGEST_FLOWED, has_room
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.laying import Courses, Laying
 from texjax.runtime.stepwise import run_part
 from texjax.synthesis.resizing import at_sizes, map_at_size, nearest_at_size, with_cut_out_bled
+from texjax.synthesis.surfaces import completed, with_estimates
 
 _log = logging.getLogger("texjax")
 
@@ -93,7 +94,10 @@ class Prepared(NamedTuple):
             image = image[..., :-1]
         if self.strip:
             image, drawn = jax.tree.map(self.strip.cut, (image, drawn))
-        material = self.working.restore(image, drawn)
+        material, options = self.working.restore(image, drawn), self.request.options
+        if options.relief:
+            shape = self.request.exemplar_shapes[0]
+            material = completed(material, shape, options.relief, options.wraps)
         return material if self.is_material else cast(Array, material.colour)
 
     def laid(self, laying: Laying) -> Array | Material:
@@ -126,8 +130,10 @@ def prepare(given: object, request: Request, stretch: Array | None = None) -> Pr
     A `stretch` takes the place of the one that it would be given, to align it with another.
     """
     _check_memory(given, request)
-    options, working = request.options, to_working(*listed(given), request.options.material)
-    working = with_cut_out_bled(working)
+    options, material = request.options, request.options.material
+    if options.relief:
+        given, material = with_estimates(given, material, options.relief)
+    working = with_cut_out_bled(to_working(*listed(given), material))
     pictures, maps = _at_their_sizes(working, request)
     alpha, paper = any(map(has_alpha, pictures)), options.method.preset == "paper"
     if options.exclude is not None:
@@ -319,6 +325,7 @@ def _check_memory(given: object, request: Request) -> None:
     """Refuse a synthesis for which too little memory is free."""
     (pictures, maps), options, method = listed(given), request.options, request.options.method
     colours, others = pictures[0].shape[-1], [each.shape[-1] for each in maps.values()]
+    others += [3, 1] * bool(options.relief)
     own, result = sum(map(math.prod, request.exemplar_shapes)), math.prod(request.shape)
     source = own * len(_transforms(options.guides, paper=method.preset == "paper"))
     values = source * (colours + 0.75 * max(others, default=0))
@@ -330,7 +337,7 @@ def _check_memory(given: object, request: Request) -> None:
         needed += _NETWORK + _OF_A_BLOCK * allowance
     elif method.preset == "best":
         needed += _PER_MATCHED_VALUE * own * (colours + sum(others)) * bool(others)
-        needed += _PER_FLOW_PIXEL * result * min(448**2 / own, 1)
+        needed += _PER_FLOW_PIXEL * result * min(448**2 / own, 1) * (result <= LARGEST_FLOWED)
     (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
     work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
     check_programs(

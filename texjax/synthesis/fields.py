@@ -108,7 +108,7 @@ def find_field(
     exemplar: ArrayLike | Material,
     shape: tuple[int, int] | None = None,
     *,
-    preset: str = "fast",
+    preset: str = "best",
     tile: Tile = False,
     scale: float | None = None,
     labels: Sequence[ArrayLike] | None = None,

@@ -23,6 +23,7 @@ from texjax.runtime.batches import batch_memory, in_order, many, own_share
 from texjax.runtime.keys import checked_key
 from texjax.runtime.progress import Progress
 from texjax.synthesis.exemplars import prepare
+from texjax.synthesis.joining import joined_tiles
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -56,6 +57,8 @@ def make_files(
     batched = request is not None and place is None and batch_memory(count) > 0
     if request is not None:
         subject, method = prepare(subject, request), request.options.method
+        if request.options.joined:
+            return outputs.write(joined_tiles(key, subject, numbers, progress), numbers)
         small = max(map(math.prod, request.exemplar_shapes)) <= _REHEARSED
         if not method.neural and method.preset != "paper" and small and not batched:
             kind = request.shape, request.options.tile, method.preset

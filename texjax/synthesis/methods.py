@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from functools import partial
 from itertools import pairwise
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +33,7 @@ from texjax.inputs.ranges import from_unit, to_unit
 from texjax.inputs.requests import Grid, Options, Tile, check_request
 from texjax.inputs.tracing import either, values_of
 from texjax.io.weights import checked_backbone
+from texjax.ops.driver import Driver
 from texjax.ops.pyramid import resize
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.laying import lay
@@ -181,21 +182,11 @@ def _run(
     snapshots: int = 0,
 ) -> "tuple[Array | Material, History]":
     key, request, driver = checked_key(key), prepared.request, driver_for(progress)
-    exemplar, canvas, guides = prepared.exemplar, prepared.canvas, prepared.guides
+    exemplar = prepared.exemplar
     if not isinstance(method := request.options.method, Neural):
         if start is not None or snapshots:
             raise InputError("the patch method takes no start or snapshots. Choose guided.")
-
-        def quilted() -> Array | Material:
-            maps = prepared.working.matched_maps
-            image, field = cast(Patch, method).paint(key, exemplar, canvas, guides, driver, maps)
-            field = field and cast(NearestNeighbourField, field).without_pixels()
-            return prepared.finish(Result(image, field))
-
-        if (courses := prepared.courses) is None:
-            return quilted(), []
-        laying = lay(key, courses, exemplar.shape, canvas.shape, canvas.tile, driver)
-        return driver.finish(either(courses.found, partial(prepared.laid, laying), quilted)), []
+        return copy_pieces(key, prepared, driver).result, []
     problem = pose(method, prepared, backbone)._replace(snapshots=snapshots)
     if start is not None:
         first = check_picture(start, "the start", any_range=True)
@@ -205,6 +196,39 @@ def _run(
         problem = problem._replace(start=prepared.strip.target(image) if prepared.strip else image)
     result, history = method.solver().solve(problem, key, driver)
     return prepared.finish(result), history
+
+
+class Copied(NamedTuple):
+    """A result of the patch method, and what tiles that are to meet it must know of it."""
+
+    result: Array | Material
+    offsets: Array | None  # of its field, if it was quilted
+    laid: Pixels  # whether it is of whole elements
+
+
+def copy_pieces(
+    key: PRNGKeyArray, prepared: Prepared, driver: Driver, key_border: PRNGKeyArray | None = None
+) -> Copied:
+    """Run the patch method: lay whole elements if there are any, and otherwise quilt.
+
+    Laid tiles that have the same `key_border` meet each other.
+    """
+    exemplar, canvas, courses = prepared.exemplar, prepared.canvas, prepared.courses
+    method, offsets = cast(Patch, prepared.request.options.method), None
+
+    def quilted() -> Array | Material:
+        nonlocal offsets
+        maps = prepared.working.matched_maps
+        image, field = method.paint(key, exemplar, canvas, prepared.guides, driver, maps)
+        if isinstance(field, NearestNeighbourField):
+            field, offsets = field.without_pixels(), field.matches.offsets
+        return prepared.finish(Result(image, field))
+
+    if courses is None:
+        return Copied(quilted(), offsets, np.array(False))
+    laying = lay(key, courses, exemplar.shape, canvas.shape, canvas.tile, driver, key_border)
+    result = driver.finish(either(courses.found, partial(prepared.laid, laying), quilted))
+    return Copied(result, offsets, np.array(True) & courses.found)
 
 
 def pose(method: Neural, prepared: Prepared, backbone: object) -> "Problem":
@@ -238,7 +262,7 @@ def _snapshots(history: "History", prepared: Prepared, result: Pixels, count: in
 def make_method(
     name: str = Own.name,
     *,
-    preset: str = "fast",
+    preset: str | None = None,
     terms: Sequence[str] | None = None,
     steps: int | None = None,
     layers: Sequence[str] | None = None,
@@ -284,7 +308,7 @@ def make_method(
     """
     given = {key: value for key, value in locals().items() if key in _CHECKS and value is not None}
     if name == Own.name:
-        check_choice("preset", preset, Own.defaults)
+        check_choice("preset", preset or Own.default_preset, Own.defaults)
     else:
         check_preset(name, preset)
     method = _METHODS[name].of_preset(preset)

@@ -1,23 +1,30 @@
 """One call from an exemplar to a texture, by any method."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Literal, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from texjax.arrays import Tree
+from texjax.errors import check_counts
 from texjax.inputs.guides import check_guides
 from texjax.inputs.masks import check_exclude
 from texjax.inputs.materials import Material, MaterialOptions
 from texjax.inputs.methods import MEMORY, as_method
+from texjax.inputs.pairs import check_pair
 from texjax.inputs.requests import Grid, Options, Tile, check_request
+from texjax.inputs.roles import Relief
 from texjax.runtime.batches import batch_memory, fit_batch
-from texjax.runtime.keys import independent
+from texjax.runtime.keys import checked_key, independent
 from texjax.runtime.progress import Progress
 from texjax.synthesis.exemplars import prepare
+from texjax.synthesis.joining import stacked_tiles
 from texjax.synthesis.methods import Method, run_request
+from texjax.synthesis.pairs import run_pair
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -28,11 +35,11 @@ _MANY = 1 << 20  # results: so many that their number doesn't limit a batch
 @independent
 def synthesize(
     key: PRNGKeyArray,
-    exemplar: ArrayLike | Sequence[ArrayLike] | Material,
+    exemplar: ArrayLike | Material | Sequence[ArrayLike | Material],
     shape: tuple[int, int] | None = None,
     *,
     method: str | Method = "patch",
-    preset: str = "fast",
+    preset: str | None = None,
     tile: Tile = False,
     scale: float | None = None,
     steps: int | None = None,
@@ -48,6 +55,8 @@ def synthesize(
     keep_colours: bool = False,
     grid: Grid = None,
     exclude: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    joined: int | None = None,
     progress: Progress | None = None,
 ) -> Array | Material:
     """Make a texture of `shape`, (height, width), that looks like `exemplar`.
@@ -65,7 +74,8 @@ def synthesize(
         method: "patch" copies pieces of the exemplar. "gram", "deepcorr" and "guided" optimise an
             image against a network's features. `make_method` gives one with other settings.
         preset: "fast", or "paper" for the method as it was published. "patch" also has "best",
-            which joins up more lines, and lets a material's maps count in the matching.
+            which keeps stones whole, and lets a material's maps count in the matching. That is its
+            default, and "fast" is the others'.
         tile: Make the opposite edges meet. A regular pattern is stretched to fit a whole number
             of times. "x" makes a strip that tiles only from side to side, and keeps the exemplar's
             order from top to bottom. "y" is the other way round. By default, a strip is as broad
@@ -90,6 +100,10 @@ def synthesize(
         grid: The (rows, columns) of tiles or bricks that the exemplar holds. By default "patch"
             looks for their joints itself, and lays whole ones. "none" has it quilt in any case.
         exclude: A mask, light on a part of the exemplar that is not to be used, such as a stain.
+        mask: With a list of two exemplars, or of two materials, the first goes where this is black
+            and the second where it is white. In the greys they meet along their own edges, or by
+            their heights if both have a map of that. It is stretched over the result.
+        joined: Make so many tiles, along a new first axis, of which any two meet on all sides.
         progress: Called with (done, total) as the work goes on.
 
     Raises:
@@ -97,20 +111,70 @@ def synthesize(
 
     >>> import jax, jax.numpy as jnp, texjax
     >>> stripes = jnp.indices((20, 20, 1))[1] % 4 / 3
-    >>> texjax.synthesize(jax.random.key(0), stripes, (30, 50)).shape
+    >>> texjax.synthesize(jax.random.key(0), stripes, (30, 50), preset="fast").shape
     (30, 50, 1)
     """
-    guides = check_guides(labels, progression, orientation, flips, rotations)
-    settings = as_method(method, preset, steps, backbone)
-    material = MaterialOptions(alpha, map_kinds, keep_colours)
-    excluded = check_exclude(exclude, exemplar)
-    options = Options(settings, scale, guides, tile, memory, material, grid, excluded)
-    request = check_request(exemplar, shape, options)
-    return run_request(key, prepare(exemplar, request), backbone, progress)
+    return _synthesize(None, **locals())
+
+
+@independent
+def make_material(
+    key: PRNGKeyArray,
+    photo: ArrayLike | Material | Sequence[ArrayLike | Material],
+    shape: tuple[int, int] | None = None,
+    *,
+    depth: float = 1.0,
+    roughness: float = 0.7,
+    invert_height: bool = False,
+    tile: Tile = True,
+    **options: object,
+) -> Material:
+    """Make a tile with "height", "normal", "roughness" and "occlusion" maps, from one photo.
+
+    Maps that a `Material` has are carried, and only the others are estimated. They are known by
+    the last word of their names, and come out under those four or "metalness". Normals are
+    OpenGL's. It runs under `jit` and `vmap`, and `write_material` saves it for an engine.
+
+    Args:
+        depth: A factor on the relief that estimated normals and occlusion show.
+        roughness: The mean of an estimated roughness, from 0 for a mirror to 1.
+        invert_height: Turns the height upside down, for a photo whose raised parts are the darker.
+        **options: Any of `synthesize`'s.
+    """
+    asked = inspect.signature(synthesize).bind(key, photo, shape, tile=tile, **options)
+    asked.apply_defaults()
+    relief = Relief(depth, roughness, invert_height).checked()
+    return cast(Material, _synthesize(relief, **asked.arguments))
+
+
+def _synthesize(
+    relief: Relief | None, key: PRNGKeyArray, exemplar: object, **given: Tree
+) -> Array | Material:
+    asked = SimpleNamespace(**given)
+    guides = check_guides(
+        asked.labels, asked.progression, asked.orientation, asked.flips, asked.rotations
+    )
+    method = as_method(asked.method, asked.preset, asked.steps, asked.backbone)
+    material = MaterialOptions(asked.alpha, asked.map_kinds, asked.keep_colours)
+    options = Options(method, asked.scale, guides, asked.tile, asked.memory, material, asked.grid)
+    excluded, joined = check_exclude(asked.exclude, exemplar), asked.joined is not None
+    options = options._replace(exclude=excluded, joined=joined, relief=relief)
+    if asked.mask is not None:
+        pair = check_pair(exemplar, asked.mask, asked.shape, options)
+        return run_pair(key, pair, asked.backbone, asked.progress)
+    request = check_request(exemplar, asked.shape, options)
+    if not joined:
+        return run_request(key, prepare(exemplar, request), asked.backbone, asked.progress)
+    check_counts(joined=asked.joined)
+    return stacked_tiles(checked_key(key), prepare(exemplar, request), asked.joined, asked.progress)
 
 
 def batch_size(
-    shape: tuple[int, int], *, method: str | Method = "patch", preset: str = "fast", maps: int = 0
+    shape: tuple[int, int],
+    *,
+    method: str | Method = "patch",
+    preset: str | None = None,
+    maps: int = 0,
 ) -> int:
     """Return how many results of `shape` are worth making at once, each with so many `maps`.
 

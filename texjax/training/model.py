@@ -98,7 +98,9 @@ class Model:
         pixels = self.check_exemplar(exemplar, progression)
         if (values := values_of(pixels)) is not None and not opaque(values).all():
             # A generator would learn the seams of a rougher fill.
-            pixels = unpack(inpaint(jax.random.key(0), values, ~opaque(values))).colour
+            pixels = unpack(
+                inpaint(jax.random.key(0), values, ~opaque(values), preset="fast")
+            ).colour
         colour = jnp.asarray(without_alpha(Material(pixels, {})).colour, jnp.float32)
         grey = None if progression is None else jnp.asarray(as_grey(progression, "the progression"))
         backbone = checked_backbone(backbone, "vgg19") if self.recipe.needs_backbone else None

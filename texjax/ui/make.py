@@ -12,7 +12,10 @@ from texjax.inputs.methods import as_method
 from texjax.inputs.notes import note_request
 from texjax.inputs.numbers import parse_grid, parse_size
 from texjax.inputs.requests import Options, Tile, check_request
+from texjax.inputs.roles import Relief
+from texjax.io.engines import EngineFiles
 from texjax.io.input_files import Exemplars, InputFiles
+from texjax.io.output_files import OutputFiles
 from texjax.synthesis.methods import run_request
 from texjax.ui import components
 from texjax.ui.picker import Maps, Picker, map_list
@@ -21,7 +24,7 @@ from texjax.ui.tasks import Panel, Task, TaskQueue
 
 _METHODS = [
     ("patch: sharp, in seconds", "patch"),
-    ("patch, best: fewer broken lines, slower", "best"),
+    ("patch, fast: quicker, with more broken lines", "fast"),
     ("guided: joins up lines, in a minute", "guided"),
     ("deepcorr: new regular patterns, in a minute", "deepcorr"),
     ("gram: new irregular shapes, in a minute", "gram"),
@@ -29,6 +32,7 @@ _METHODS = [
 _TILINGS: dict[str, Tile] = {"Both ways": True, "Across": "x", "Down": "y", "No": False}
 _REPEATS: dict[Tile, Repeats] = {True: (3, 3), "x": (1, 3), "y": (3, 1), False: (1, 1)}
 _GRID = "The columns and rows of tiles or bricks in the photo, if they aren't kept whole"
+_ESTIMATE, _INVERT, _DIRECTX = "Estimate the missing maps", "Invert the height", "DirectX normals"
 _EVEN_LIGHT, _ALPHA_IS_DATA = "Even light", "Alpha is data"
 
 
@@ -41,6 +45,10 @@ def build(tasks: TaskQueue) -> None:
                 grid = gr.Textbox(label="Grid", placeholder="4x3, or none", info=_GRID, max_lines=1)
                 gr.Markdown("Brush over anything that is not to be in the result.")
                 stains = components.brush_pad("make-stains", *photo.first, colours=["#ff2d78"])
+            with gr.Accordion("A material for an engine", open=False):
+                finish = gr.CheckboxGroup([_ESTIMATE, _INVERT, _DIRECTX], value=[], label="Maps")
+                depth = gr.Slider(0, 4, Relief().depth, step=0.1, label="Depth")
+                roughness = gr.Slider(0, 1, Relief().roughness, step=0.05, label="Roughness")
         with gr.Column(scale=3):
             with gr.Row():
                 tiling = gr.Radio(list(_TILINGS), value="Both ways", label="Tiles", scale=4)
@@ -54,7 +62,7 @@ def build(tasks: TaskQueue) -> None:
             panel = Panel(tasks, "make", "Make")
 
     components.on_each(photo.source.change, photo.blank_pad, photo.source, stains)
-    given = [photo.source, photo.pad, maps, grid, stains]
+    given = [photo.source, photo.pad, maps, grid, stains, finish, depth, roughness]
     panel.runs(_make, [*given, method, tiling, ticked, size, scale, seed])
 
 
@@ -65,6 +73,9 @@ def _make(
     maps: Maps,
     grid: str | None,
     stains: components.Strokes,
+    finish: list[str],
+    depth: float,
+    roughness: float,
     method: str,
     tiling: str,
     ticked: list[str],
@@ -72,7 +83,7 @@ def _make(
     scale: str | None,
     seed: float | None,
 ) -> TaskResult:
-    method, preset = ("patch", "best") if method == "best" else (method, "fast")
+    method, preset = ("patch", "fast") if method == "fast" else (method, None)
     alpha = "data" if _ALPHA_IS_DATA in ticked else "transparency"
     options = Options(
         as_method(method, preset, None),
@@ -80,9 +91,12 @@ def _make(
         tile=_TILINGS[tiling],
         material=MaterialOptions(alpha),
         grid=parse_grid(components.typed(grid)),
+        relief=Relief(depth, roughness, _INVERT in finish).checked()
+        if _ESTIMATE in finish
+        else None,
     )
     shape, seed = parse_size(components.typed(size)), components.parse_seed(seed)
-    carrying = preset in options.method.carrying_presets
+    carrying = options.method.preset in options.method.carrying_presets
     whole = InputFiles().exemplars([source], maps.used, alpha, carrying=carrying)
     photo, name = components.straightened(whole, corners)
     if stains:
@@ -91,22 +105,33 @@ def _make(
         options = options._replace(exclude=cut.images[0][..., 0] > 0.5)
     if _EVEN_LIGHT in ticked:
         photo = photo.apply(texjax.even_light)
-    return synthesize(task, photo, name, shape, options, seed)
+    return synthesize(task, photo, name, shape, options, seed, _DIRECTX in finish)
 
 
 def synthesize(
-    task: Task, photo: Exemplars, name: str, shape: Shape | None, options: Options, seed: int
+    task: Task,
+    photo: Exemplars,
+    name: str,
+    shape: Shape | None,
+    options: Options,
+    seed: int,
+    directx: bool = False,
 ) -> TaskResult:
     """Write texture.png and its maps. Messages call the photo by `name`."""
+    photo = photo.for_engines() if options.relief else photo
     request = check_request(photo.subject, shape, options, names=[name])
     neural = options.method.neural
-    outputs = task.outputs("texture", photo, opaque=neural and photo.alpha != "data")
+    kind = partial(EngineFiles, directx=directx, both=True) if options.relief else OutputFiles
+    outputs = task.outputs("texture", photo, kind, opaque=neural and photo.alpha != "data")
     outputs.check(request.shape, InputFiles())
     note_request(photo.subject, request)
 
     make = partial(run_request, backbone=task.load_backbone() if neural else None)
     paths = task.write_result(options.method.name, make, seed, photo.subject, outputs, request)
-    (height, width), best = request.shape, ", best" * (options.method.preset == "best")
+    (height, width), fast = (
+        request.shape,
+        ", fast" * (options.method.preset == "fast" and not neural),
+    )
     source = Path(photo.names[0]).name
-    caption = f"{width}x{height} from {source}, by {options.method.name}{best}, with seed {seed}"
+    caption = f"{width}x{height} from {source}, by {options.method.name}{fast}, with seed {seed}"
     return pictures(task.files, paths, caption, _REPEATS[options.tile])

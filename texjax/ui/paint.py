@@ -129,7 +129,7 @@ def _lay_out(
     photo, shape = InputFiles().exemplars([source]), _canvas_shape(size)
     labels = _spread(on_photo, photo.images[0]), components.drawn(on_canvas, shape)
     guides = check_guides(labels, names={"labels": ("the brushwork", "the canvas")})
-    options = Options(as_method(method, "fast", None), components.parse_scale(scale), guides)
+    options = Options(as_method(method, None, None), components.parse_scale(scale), guides)
     return synthesize(task, photo, source, shape, options, components.parse_seed(seed))
 
 

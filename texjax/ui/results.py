@@ -16,17 +16,16 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
 from texjax import examples
 from texjax.arrays import Shape, colour_of, scaled
-from texjax.images.normals import points_down
-from texjax.inputs.normal_maps import find_normals
 from texjax.inputs.ranges import colour_range, fits_integers, map_range, to_unit
+from texjax.inputs.roles import by_role
 from texjax.io.clips import eight_bits
+from texjax.io.engines import GLB
 from texjax.io.files import PathLike
 from texjax.io.image_reading import in_srgb, read_file, read_image, read_picture
 from texjax.io.image_writing import as_pillow
@@ -42,14 +41,8 @@ Repeats = tuple[int, int]  # how often a tile is laid down, and across
 
 _LONGEST_LIT = 512  # a script shades this many pixels a side in a few milliseconds
 _ROUGHNESS = 0.6  # where no map gives it
+_LIGHTING = "normal", "height", "roughness"
 _SLOPE = 0.3  # the typical one that a height map is given, as it has no unit
-_ROLES = {
-    "roughness": r"rough|rgh",
-    "gloss": r"gloss|smooth",
-    "packed roughness": r"(arm|orm)$",
-    "height": r"height|disp|bump",
-    "other": r"ao$|ambient|occlusion|metal|opacity|emiss|spec",
-}
 
 
 class ServedFiles:
@@ -119,9 +112,10 @@ def pictures(
     files: ServedFiles, paths: Sequence[Path], caption: str, repeats: Repeats = (1, 1)
 ) -> TaskResult:
     """Show the files of a picture and of any maps, with links to save them."""
-    (colour, *maps), (rows, columns) = paths, repeats
+    models, (rows, columns) = [path for path in paths if path.suffix == GLB], repeats
+    colour, *maps = paths = [path for path in paths if path not in models]
     shown = files.viewable(colour, read_for_screen)
-    html = save_links(files, *([_zipped(paths)] if maps else []), colour)
+    html = save_links(files, *([_zipped(paths)] if maps else []), *models, colour)
     lit = lit_figure(files, paths, (rows > 1, columns > 1))
     html += f'<div class="views">{figure(shown, caption, "result")}{lit}</div>'
     if rows * columns > 1:
@@ -152,7 +146,7 @@ def save_links(files: ServedFiles, *paths: Path) -> str:
 
 
 def _zipped(paths: Sequence[Path]) -> Path:
-    path = paths[0].with_suffix(".zip")
+    path = paths[0].with_name(f"{paths[0].stem.removesuffix('_basecolor')}.zip")
     with zipfile.ZipFile(path, "w") as archive:
         for file in paths:
             archive.write(file, file.name)
@@ -164,7 +158,8 @@ def lit_figure(files: ServedFiles, paths: Sequence[Path], tiles: tuple[bool, boo
 
     Along an axis that `tiles`, the seam is moved to the middle.
     """
-    if not (found := _by_role(paths[1:])):
+    maps = by_role({path.name: read_picture(path).pixels for path in paths[1:]}, None)
+    if not (found := {role: maps[role] for role in _LIGHTING if role in maps}):
         return ""
     colour = read_for_screen(paths[0])
     shape = scaled(colour.shape, min(_LONGEST_LIT / max(colour.shape), 1))
@@ -173,64 +168,27 @@ def lit_figure(files: ServedFiles, paths: Sequence[Path], tiles: tuple[bool, boo
     def prepared(picture: np.ndarray) -> np.ndarray:
         return np.roll(_resized(picture, shape), shifts, axis=(0, 1))
 
-    surface = _surface({role: prepared(pixels) for role, (_, pixels) in found.items()}, shape)
+    surface = _surface(
+        {role: prepared(np.asarray(to_unit(x, map_range(x)))) for role, x in found.items()}, shape
+    )
     colour = prepared(to_unit(colour, colour_range([colour])))
-    used = ", ".join(f"{path.name} as {role}" for role, (path, _) in found.items())
+    used = ", ".join(found)
     return (
         f'<figure class="lit"><canvas width="{shape[1]}" height="{shape[0]}" '
         f'data-colour="{files.show(colour)}" data-surface="{files.show(surface)}" role="img" '
-        f'aria-label="The material, lit"></canvas><figcaption>Lit, with {escape(used)}. '
+        f'aria-label="The material, lit"></canvas><figcaption>Lit by its maps: {used}. '
         "Point at it to move the light.</figcaption></figure>"
     )
 
 
-def _by_role(paths: Sequence[Path]) -> dict[str, tuple[Path, np.ndarray]]:
-    """Read the first map of each role into 0..1. Normals are known by content, others by name."""
-    found: dict[str, tuple[Path, np.ndarray]] = {}
-    for path in paths:
-        pixels = read_picture(path).pixels
-        pixels = to_unit(pixels, map_range(pixels))
-        normals = find_normals(path.name, pixels)
-        if normals.in_red or normals.in_alpha:
-            found.setdefault("normals", (path, _right_and_down(pixels, bool(normals.in_alpha))))
-        elif role := _named_role(path.stem):
-            found.setdefault(role, (path, pixels))
-    return found
-
-
-def _named_role(name: str) -> str | None:
-    """Tell a map's role by the last word that gives one, as the first words name the material.
-
-    >>> _named_role("rough_wood_disp_2k"), _named_role("rough_wood_ao")
-    ('height', None)
-    """
-    words = re.findall("[a-z]{2,}", name.lower())
-    roles = (role for word in words[::-1] for role in _ROLES if re.match(_ROLES[role], word))
-    role = next(roles, "other")
-    return None if role == "other" else role
-
-
-def _right_and_down(normals: np.ndarray, x_in_alpha: bool) -> np.ndarray:
-    vectors = normals[..., [3 if x_in_alpha else 0, 1]]
-    if not points_down(jnp.asarray(vectors[:_LONGEST_LIT, :_LONGEST_LIT])):
-        vectors[..., 1] = 1 - vectors[..., 1]
-    return vectors
-
-
 def _surface(maps: dict[str, np.ndarray], shape: Shape) -> np.ndarray:
     """Stack the normal's x and y, rightward and downward, and the roughness, each in 0..1."""
-    tilt = 2 * maps["normals"] - 1 if "normals" in maps else np.zeros((*shape, 2), np.float32)
+    tilt = (2 * maps.get("normal", np.full((*shape, 2), 0.5))[..., :2] - 1) * [[[1, -1]]]
     if "height" in maps and min(shape) > 1:
         slopes = np.dstack(np.gradient(maps["height"][..., 0])[::-1])
         # Normals hold the same relief already, so beside them it need only show its faults.
-        tilt -= slopes * _SLOPE / (slopes.std() + 1e-6) / (3 if "normals" in maps else 1)
-    roughness = np.full(shape, _ROUGHNESS, np.float32)
-    if "roughness" in maps:
-        roughness = maps["roughness"][..., 0]
-    elif "packed roughness" in maps:
-        roughness = maps["packed roughness"][..., :2][..., -1]
-    elif "gloss" in maps:
-        roughness = 1 - maps["gloss"][..., 0]
+        tilt -= slopes * _SLOPE / (slopes.std() + 1e-6) / (3 if "normal" in maps else 1)
+    roughness = maps.get("roughness", np.full(shape, _ROUGHNESS))
     return np.dstack([tilt / 2 + 0.5, roughness]).clip(0, 1)
 
 

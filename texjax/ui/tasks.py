@@ -67,10 +67,16 @@ class Task:
         self.say(describe_device())
         return self._progress(label)
 
-    def outputs(self, stem: str, like: Exemplars, **kind: bool) -> OutputFiles:
-        """Name a result's files, in a format that loses nothing. `kind` goes to `OutputFiles`."""
+    def outputs(
+        self,
+        stem: str,
+        like: Exemplars,
+        kind: Callable[..., OutputFiles] = OutputFiles,
+        **traits: bool,
+    ) -> OutputFiles:
+        """Name a result's files, in a format that loses nothing. `traits` go to their `kind`."""
         suffix = ".png" if like.bits < 32 else ".exr" if like.metadata.linear else ".tif"
-        return OutputFiles(str(self.folder / f"{stem}{suffix}"), 1, like, **kind)
+        return kind(str(self.folder / f"{stem}{suffix}"), 1, like, **traits)
 
     def write_result(
         self,

@@ -1,0 +1,102 @@
+"""The offsets at which a photo's lines repeat, as a constraint on a field that fills part of it.
+
+Thin joints hardly show in an autocorrelation of grey levels, but they do in one of a map of lines
+(Liu, Collins and Tsin, 2004). A lattice is held as two frequencies, the columns of a matrix. An
+offset is on it if it is a whole number of cycles of both. Rows have only one, and the rest is zero.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from texjax.ops.grids import SQUARE, grid, read, shifted
+from texjax.ops.pyramid import blur
+from texjax.patch.source import Source, edge_strength, mean_of_usable
+
+_SIDE, _REACH = 448, 191  # pixels: of the part that is measured, and the longest offset
+_LOBE = 7  # pixels, within which any picture is like itself
+_REGULAR = 0.3  # the autocorrelation that no irregular texture reaches
+_STRONG = 0.72  # of the highest peak, for a peak of the lattice, and not of its rows alone
+_PEAKS = 48
+_SLACK = 0.12  # cycles, by which a peak may miss the lattice
+
+_product = partial(jnp.matmul, precision="highest")
+
+
+def find_periods(source: Source) -> Float[Array, "2 2"]:
+    """Find the frequencies of the lattice or the rows in a source's usable part, or else zeros."""
+    alike, lags = _autocorrelation(source), grid(2 * _REACH + 1, 2 * _REACH + 1) - _REACH
+    peaks = jnp.stack([shifted(alike, move) <= alike for move in SQUARE]).all(0)
+    peaks &= (abs(lags).max(-1) > _LOBE) & (lags[..., 0] >= 0) & (abs(lags).max(-1) < _REACH)
+    top, lengths = jnp.max(alike * peaks), jnp.sum(lags**2, axis=-1)
+    peaks &= alike > _STRONG * top
+
+    # Where planks run on, a ridge of the autocorrelation does too, and any offset along it fits.
+    angles = np.linspace(0, np.pi, 720, endpoint=False, dtype=np.float32)
+    headings = np.stack([np.sin(angles), np.cos(angles)], axis=-1)
+    rays = np.rint(headings[:, None] * np.linspace(16, 110, 48)[None, :, None]).astype(np.int32)
+    ridges = jnp.mean(read(alike, jnp.asarray(rays + _REACH)), axis=1)
+    rows = jnp.max(ridges) > _STRONG * top
+
+    def shortest(among: Bool[Array, "n n"]) -> Float[Array, "2"]:
+        return jnp.float32(lags.reshape(-1, 2)[jnp.argmin(jnp.where(among, lengths, 1 << 30))])
+
+    first = jnp.where(rows, jnp.asarray(headings)[jnp.argmax(ridges)], shortest(peaks))
+    normal = jnp.stack([first[1], -first[0]]) / (jnp.linalg.norm(first) + 1e-9)
+    apart = abs(_product(lags, normal))
+    nearest = jnp.min(jnp.where(peaks & (apart > _LOBE), apart, np.inf))
+    second = shortest(peaks & (abs(apart - nearest) < 2))
+    periods = jnp.linalg.inv(jnp.stack([first, second])) * jnp.stack([~rows, np.True_])[None]
+
+    strengths, numbers = jax.lax.top_k((alike * peaks).ravel(), _PEAKS)
+    places, moves = lags.reshape(-1, 2)[numbers] + _REACH, np.eye(2, dtype=np.int32)[None]
+    before, here, after = (read(alike, places[:, None] + n * moves) for n in (-1, 0, 1))
+    exact = places - _REACH + (after - before) / (2 * (2 * here - before - after) + 1e-6)
+    for reach in 48, 96, 2 * _REACH:  # The near peaks tell how many cycles the far ones are.
+        cycles = _product(exact, periods)
+        fitting = (abs(cycles - cycles.round()).max(1) < _SLACK) & (strengths > 0)
+        used = exact * (fitting & (abs(exact).max(1) < reach))[:, None]
+        squares = _product(used.T, used) + 30 * np.eye(2, dtype=np.float32)
+        periods += _product(jnp.linalg.inv(squares), _product(used.T, cycles.round() - cycles))
+    found = (top > _REGULAR) & (nearest < np.inf) & (fitting.sum() > 0.7 * (strengths > 0).sum())
+    found &= fitting.sum() > 2
+    return jnp.where(found, jnp.round(periods * 2**18) / 2**18, 0)
+
+
+def to_lattice(offsets: Int[Array, "*n 2"], periods: Float[Array, "2 2"]) -> Int[Array, "*n 2"]:
+    """Return the move that takes each offset to the nearest on the lattice."""
+    cycles, squares = _product(offsets.astype(jnp.float32), periods), _product(periods.T, periods)
+    inverse = _product(jnp.linalg.inv(squares + jnp.diag(squares.diagonal() == 0)), periods.T)
+    return jnp.round(_product(cycles.round() - cycles, inverse)).astype(jnp.int32)
+
+
+def onto_lattice(offsets: Int[Array, "n m 2"], periods: Float[Array, "2 2"]) -> Int[Array, "n m 2"]:
+    """Undo the rounding of offsets that were found on the lattice at half the scale."""
+    moves = to_lattice(offsets, periods)
+    return offsets + moves * (abs(moves) <= 1).all(-1, keepdims=True)
+
+
+def _autocorrelation(source: Source) -> Float[Array, "n n"]:
+    """Correlate the map of lines with itself, at each offset that leaves enough of an overlap."""
+    middle = jnp.tensordot(source.shares, jnp.float32(grid(*source.usable.shape)), 2)
+
+    def part(image: Array) -> Array:
+        padded = jnp.pad(image, ((_SIDE // 2,) * 2, (_SIDE // 2,) * 2, (0, 0)))
+        start = *(jnp.int32(middle + 0.25) // 16 * 16), np.int32(0)
+        return jax.lax.dynamic_slice(padded, start, (_SIDE, _SIDE, image.shape[-1]))
+
+    grey, known = part(jnp.mean(source.colour, -1, keepdims=True)), part(source.usable[..., None])
+    usable, area = known[..., 0], jnp.sum(known, dtype=jnp.float32) + 1
+    grey = jnp.log(grey.clip(0) + 0.1)
+    lines = jnp.sqrt(edge_strength(mean_of_usable(grey, usable, 0.5)))[..., None] * known
+    lines = jnp.minimum(lines, 4 * jnp.sum(lines) / area)
+    sums = blur(jnp.concatenate([lines, known], axis=-1), 10.0, radius=24)
+    lines = mean_of_usable(lines, usable, 1.0) - sums[..., :1] / (sums[..., 1:] + 1e-6)
+    planes, size = jnp.stack([lines[..., 0] * usable, usable]), (_SIDE + _REACH + 1,) * 2
+    both = jnp.fft.irfft2(abs(jnp.fft.rfft2(planes, size)) ** 2, size)
+    products, counts = jnp.roll(both, _REACH, (1, 2))[:, : 2 * _REACH + 1, : 2 * _REACH + 1]
+    alike = products / (counts + 1) / (products[_REACH, _REACH] / area + 1e-9)
+    return jnp.where(counts > 0.2 * area, alike, 0)
