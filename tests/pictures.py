@@ -85,3 +85,23 @@ def steepness(image, tiles=False):
 def smooth_map(shape, sigma=14):
     noise = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=shape), sigma)
     return np.float32(0.5 + 0.12 * (noise - noise.mean()) / noise.std()).clip(0, 1)[..., None]
+
+
+def floor(course=64, length=64, bond=0.0, shape=(256, 256)):
+    """Slabs or boards of several tints, with thin joints. Each course is shifted by `bond`."""
+    (y, x), random = np.indices(shape) + 20, np.random.default_rng(0)
+    x = x + np.int32(y // course * bond * length)
+    tints = random.uniform(0.55, 0.8, (32, 32, 3))[y // course, x // length]
+    joints = (y % course < 3) | (x % length < 3)
+    grain = random.normal(0, 0.015, (*shape, 1))
+    return np.float32(np.where(joints[..., None], 0.2, tints) + grain)
+
+
+def slab_sizes(image):
+    """The height, the width and the share of that box, of each slab that the edges don't cut."""
+    labels, _ = ndimage.label(np.asarray(image).mean(-1) > 0.4)
+    cut = {*labels[[0, -1]].ravel(), *labels[:, [0, -1]].ravel()}
+    owns = [
+        labels[box] == n for n, box in enumerate(ndimage.find_objects(labels), 1) if n not in cut
+    ]
+    return np.array([(*own.shape, own.mean()) for own in owns])

@@ -47,9 +47,9 @@ def imports_jax(done):
 def test_a_seed_repeats_a_result_alone_in_a_batch_and_on_several_devices(capsys):
     texjax.write_image("in.png", SMALL)
     for flags in "a.png", "b.png", "c.png --seed 1", "d.png --count 2":
-        run(f"synth in.png --size 70x50 -o {flags}")
+        run(f"synth in.png --size 70x50 --preset fast -o {flags}")
     assert capsys.readouterr().out == "a.png\nb.png\nc.png\nd-0.png\nd-1.png\n"
-    line = "synth", "in.png", "--size", "70x50", "-o", "e.png", "--count", 2
+    line = "synth", "in.png", "--size", "70x50", "--preset", "fast", "-o", "e.png", "--count", 2
     assert imports_jax(run_apart(*line, JAX_NUM_CPU_DEVICES="4", PYTHONPROFILEIMPORTTIME="1"))
     assert all(Path(f"d-{i}.png").read_bytes() == Path(f"e-{i}.png").read_bytes() for i in (0, 1))
     a, b, c, d0, d1 = (texjax.read_image(f"{name}.png") for name in ("a", "b", "c", "d-0", "d-1"))
@@ -62,8 +62,8 @@ def test_a_result_keeps_the_depth_and_profile_and_takes_the_size_as_width_by_hei
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     opaque = np.pad(SMALL, ((0, 0), (0, 0), (0, 1)), constant_values=1)
     texjax.write_image("mur [é].png", opaque, bits=16, profile=profile)
-    run(["synth", "mur [é].png", "-o", "deep.tif", "--size", "70x50"])
-    run(["synth", "mur [é].png", "-o", "flat.jpg", "--size", "70x50"])
+    run(["synth", "mur [é].png", "-o", "deep.tif", "--size", "70x50", "--preset", "fast"])
+    run(["synth", "mur [é].png", "-o", "flat.jpg", "--size", "70x50", "--preset", "fast"])
     pixels, bits, kept = read_picture("deep.tif")
     assert (pixels.shape, bits, kept) == ((50, 70, 3), 16, profile)
     assert read_picture("flat.jpg").bits == 8
@@ -197,7 +197,8 @@ def test_each_map_is_written_beside_the_result_in_its_own_channels_and_depth(cap
     texjax.write_image("in.png", SMALL)
     texjax.write_image("height.tif", SMALL[..., :1], bits=16)
     texjax.write_image("rough.jpg", SMALL[::2, ::2])
-    run("synth in.png --maps height.tif --maps rough.jpg -o a.tga --size 70x50 --keep-colours")
+    maps = "--maps height.tif --maps rough.jpg"
+    run(f"synth in.png {maps} -o a.tga --size 70x50 --preset fast --keep-colours")
     names = capsys.readouterr().out.split()
     assert names == ["a.tga", "a-height.png", "a-rough.tga"]
     colour, height, rough = map(read_picture, names)

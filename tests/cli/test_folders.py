@@ -38,13 +38,14 @@ def test_each_picture_and_material_keeps_its_name_and_a_bad_file_stops_no_other(
         texjax.write_image(path, pixels[:24, :24], bits=bits)
     Path("in/broken.png").write_bytes(Path("in/wood/oak_diff_1k.png").read_bytes()[:999])
     with pytest.raises(texjax.InputError, match="1 of 3 failed, and 2 are done"):
-        run("synth in -o out/ --size 70x50")
+        run("synth in -o out/ --size 70x50 --preset fast")
     out, err = capsys.readouterr()
     assert "error: in/broken.png is cut short" in err
     assert written("out") == ["leaves.jpg", "wood/oak_DISP_1k.tif", "wood/oak_diff_1k.png"]
     assert sorted(out.split()) == [f"out/{name}" for name in written("out")]
 
-    run("synth in/wood/oak_diff_1k.png --maps in/wood/oak_DISP_1k.tif -o alone.tif --size 70x50")
+    oak = "in/wood/oak_diff_1k.png --maps in/wood/oak_DISP_1k.tif"
+    run(f"synth {oak} -o alone.tif --size 70x50 --preset fast")
     for one, other in ("alone", "diff_1k.png"), ("alone-oak_DISP_1k", "DISP_1k.tif"):
         alone, among = map(texjax.read_picture, (f"{one}.tif", f"out/wood/oak_{other}"))
         np.testing.assert_array_equal(alone.pixels, among.pixels)

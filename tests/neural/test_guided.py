@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import texjax
+from tests import quick
 from texjax.neural.objective import features_at
 
 KEY = jax.random.key(0)
@@ -36,7 +37,7 @@ def contrast(image, region):
 def test_guided_lowers_the_loss_of_its_patch_start_and_stays_sharp(vgg):
     shares = []
     result = guided(vgg, progress=lambda done, total: shares.append(done / total))
-    assert loss(vgg, result) < 0.9 * loss(vgg, texjax.synthesize(KEY, STONES, SHAPE))
+    assert loss(vgg, result) < 0.9 * loss(vgg, quick.synthesize(KEY, STONES, SHAPE))
     assert np.diff(result, axis=0).std() == pytest.approx(np.diff(STONES, axis=0).std(), rel=0.1)
     assert (shares, shares[-1]) == (sorted(shares), 1)
 
@@ -76,7 +77,7 @@ def test_a_flat_colour_stays_flat(vgg):
 
 
 def test_redrawing_keeps_a_label_that_the_steps_have_painted_over():
-    field = texjax.find_field(KEY, BALL, SHAPE, labels=(LEFT, RIGHT))._matches
+    field = quick.find_field(KEY, BALL, SHAPE, labels=(LEFT, RIGHT))._matches
     painted = np.broadcast_to(BALL[-1:, -1:], BALL.shape)
     assert contrast(field.matched_to(KEY, painted).draw(), RIGHT) > 0.5 * contrast(BALL, LEFT)
 

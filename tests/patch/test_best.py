@@ -12,7 +12,7 @@ Y, X = np.indices((256, 256, 1))[:2]
 
 
 def make(exemplar, **options):
-    return texjax.synthesize(KEY, exemplar, SHAPE, **options)
+    return texjax.synthesize(KEY, exemplar, SHAPE, grid="none", **options)
 
 
 @pytest.mark.long
@@ -21,6 +21,7 @@ def test_joints_that_the_quilt_broke_are_joined_and_the_result_is_sharp():
     pairs = [[texjax.synthesize(k, CELLS, SHAPE, preset=p) for p in ("fast", "best")] for k in keys]
     quilted, flowed = np.mean([list(map(broken_share, pair)) for pair in pairs], axis=0)
     best = pairs[0][1]
+    np.testing.assert_array_equal(texjax.synthesize(jax.random.key(0), CELLS, SHAPE), best)
     assert broken_share(CELLS) == 0
     assert flowed < min(0.05, quilted / 2)
     assert mottled_share(best) < 0.05
@@ -31,7 +32,7 @@ def test_joints_that_the_quilt_broke_are_joined_and_the_result_is_sharp():
 def test_a_quilt_with_nothing_broken_is_left_alone():
     mortar = (Y % 19 < 3) | ((X + Y // 19 % 2 * 23) % 46 < 3)
     bricks = np.float32(np.where(mortar, 0.9, [0.7, 0.3, 0.2]))
-    np.testing.assert_array_equal(make(bricks, preset="best"), make(bricks))
+    np.testing.assert_array_equal(make(bricks), make(bricks, preset="fast"))
 
 
 @pytest.mark.long
@@ -46,7 +47,7 @@ def test_joints_that_only_a_map_shows_are_kept_whole():
     keys = map(jax.random.key, range(3))
     results = [texjax.synthesize(key, material, SHAPE, preset="best") for key in keys]
     flowed = np.mean([broken_share(result.maps["height"]) for result in results])
-    assert flowed < 0.15 < 0.5 < broken_share(make(material).maps["height"])
+    assert flowed < 0.15 < 0.5 < broken_share(make(material, preset="fast").maps["height"])
     assert abs(results[0].colour - 0.5).max() < 0.05
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import ndimage
 
 import texjax
+from tests import quick
 from tests.compiling import jit_for_one_call
 from tests.pictures import cells, example, mottled_share, sharpness
 from texjax.images.exemplar import Canvas, Exemplar
@@ -19,7 +20,7 @@ KEY = jax.random.key(0)
 
 
 def make(exemplar, shape=(512, 512), key=KEY, **options):
-    return np.asarray(texjax.synthesize(key, exemplar, shape, **options))
+    return np.asarray(quick.synthesize(key, exemplar, shape, **options))
 
 
 def with_and_without(part, exemplar):
@@ -149,7 +150,7 @@ def test_jit_and_vmap_give_the_same_with_the_key_and_the_exemplar_traced():
     """Under `jit` nothing is padded, so this also shows that padding changes no pixel."""
     exemplars = np.stack([example(name)[:200, :220] for name in ("leaves", "stones")])
     keys = jax.random.split(KEY)
-    batch = jit_for_one_call(jax.vmap(lambda key, image: texjax.synthesize(key, image, (300, 333))))
+    batch = jit_for_one_call(jax.vmap(lambda key, image: quick.synthesize(key, image, (300, 333))))
     for found, key, exemplar in zip(batch(keys, exemplars), keys, exemplars, strict=True):
         np.testing.assert_allclose(found, make(exemplar, (300, 333), key), atol=1e-4)
 

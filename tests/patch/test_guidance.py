@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import texjax
+from tests import quick
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.patch.fast import find_field
 from texjax.runtime.stepwise import Stepwise
@@ -18,7 +19,7 @@ RADIUS = np.hypot(Y - 79.5, X - 79.5)
 def test_labels_are_followed_even_along_a_ring_far_thinner_than_a_block():
     source, ring = X >= 80, abs(RADIUS - 50) < 7
     exemplar = np.float32(GRAVEL / 2 + source / 2)
-    result = texjax.synthesize(KEY, exemplar, (160, 160), labels=(source, ring))
+    result = quick.synthesize(KEY, exemplar, (160, 160), labels=(source, ring))
     assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) < 4]) > 0.95
     assert np.mean((result.mean(-1, keepdims=True) > 0.5)[abs(RADIUS - 50) > 11]) < 0.02
 
@@ -28,7 +29,7 @@ def test_an_estimated_progression_and_an_orientation_are_followed_together():
     exemplar = np.float32((0.15 + 0.7 * X / 160) * (0.8 + 0.3 * np.sin(0.7 * Y + 3 * GRAVEL)))
     vertical = np.full((4, 4, 2), [0.0, 1.0])
     guides = {"progression": ("auto", X / 159), "orientation": vertical}
-    result = texjax.synthesize(KEY, exemplar, (160, 160), **guides)
+    result = quick.synthesize(KEY, exemplar, (160, 160), **guides)
     assert np.corrcoef(texjax.estimate_progression(result).ravel(), X.ravel())[0, 1] > 0.8
     assert np.degrees(np.arcsin(abs(texjax.estimate_orientation(result)[..., 0]))).mean() < 15
 
@@ -47,7 +48,7 @@ def test_a_border_goes_round_the_elements_and_does_not_slice_them():
     source, disc = X >= 80, RADIUS < 50
     spots = np.hypot(Y % 20 - 9.5, X % 20 - 9.5) < 7
     exemplar = np.where(source, np.where(spots, [0.9, 0.1, 0.1], [0.1, 0.1, 0.1]), [0.1, 0.1, 0.6])
-    result = texjax.synthesize(
+    result = quick.synthesize(
         KEY, np.float32(exemplar + GRAVEL / 20), (160, 160), labels=(source, disc)
     )
     labels, _ = ndimage.label(result[..., 0] > 0.5)
@@ -61,7 +62,7 @@ def test_an_outline_that_the_exemplar_lacks_is_near_its_place_and_the_same_in_ev
     material = texjax.Material(
         np.float32(GRAVEL / 4 + source * 0.75), {"height": np.float32(source)}
     )
-    result = texjax.synthesize(KEY, material, (160, 160), labels=(source, disc))
+    result = quick.synthesize(KEY, material, (160, 160), labels=(source, disc))
     shown = np.asarray(result.maps["height"] > 0.5)
     light = result.colour.mean(-1, keepdims=True) > 0.5
     assert np.sum(light != shown) < 40  # of 314 on the outline

@@ -44,7 +44,7 @@ def on_both(exemplar, platforms=ACCELERATORS, **options):
 
 @pytest.mark.long
 def test_an_accelerator_makes_the_same_labelled_tile_in_one_program():
-    on_both(HALF_RED, tile=True, labels=(RED, DISC))
+    on_both(HALF_RED, preset="fast", tile=True, labels=(RED, DISC))
 
 
 @pytest.mark.long

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
-import texjax
+from tests import quick
 from tests.compiling import jit_for_one_call
 from tests.pictures import example
 
@@ -41,7 +41,7 @@ def test_each_device_makes_its_own_pictures_without_hearing_from_another():
 
 
 def make(method):
-    return partial(texjax.synthesize, shape=(48, 64), **METHODS[method])
+    return partial(quick.synthesize, shape=(48, 64), **METHODS[method])
 
 
 def inputs():

@@ -8,13 +8,15 @@ import pytest
 from tests.release import interface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+# The changelog has the upgrade step for each of these.
+ANNOUNCED = []
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_no_released_name_argument_default_or_flag_has_gone(folder):
     released = json.loads((folder / "interface.json").read_text())
     names = [name.removeprefix("texjax.") for name in released if name.startswith("texjax.")]
-    assert list(interface.breaks(released, interface.describe(names))) == []
+    assert list(interface.breaks(released, interface.describe(names))) == ANNOUNCED
 
 
 KEY, SIZE = ["key", "positional_or_keyword", "required"], ["size", "positional_or_keyword", "512"]

@@ -7,6 +7,7 @@ from hypothesis import given, settings, strategies as st
 from scipy import ndimage
 
 import texjax
+from tests import quick
 from tests.pictures import example, seam, smooth_map, steepness
 from tests.retouching.reports import Reports
 from texjax.inputs.masks import check_inpaint
@@ -35,7 +36,7 @@ def blobs(seed, shape):
 
 
 def test_a_fill_is_as_sharp_as_its_surroundings():
-    squares = np.sum(np.square(np.gradient(texjax.inpaint(KEY, LEAVES, DISC), axis=(0, 1))), (0, 3))
+    squares = np.sum(np.square(np.gradient(quick.inpaint(KEY, LEAVES, DISC), axis=(0, 1))), (0, 3))
     around = ndimage.binary_dilation(DISC, iterations=30) & ~DISC
     assert 0.85 < np.sqrt(squares[DISC].mean() / squares[around].mean()) < 1.15
 
@@ -43,7 +44,7 @@ def test_a_fill_is_as_sharp_as_its_surroundings():
 def test_lines_go_on_through_a_hole_and_so_does_their_map():
     lines = ((Y + X // 3) % 31 < 4) | (X % 43 < 3)
     photo = np.float32(np.where(lines[..., None], 0.9, 0.2) + LEAVES / 10)
-    colour, maps = texjax.inpaint(KEY, texjax.Material(photo, {"height": 1 - photo[..., :1]}), DISC)
+    colour, maps = quick.inpaint(KEY, texjax.Material(photo, {"height": 1 - photo[..., :1]}), DISC)
     assert np.mean((colour[..., 0] > 0.6) == lines, where=DISC) > 0.97
     assert np.mean((maps["height"][..., 0] < 0.4) == lines, where=DISC) > 0.97
 
@@ -52,10 +53,10 @@ def test_nothing_outside_a_hole_changes_and_nothing_under_it_leaks_in(monkeypatc
     monkeypatch.setattr(holes, "_TRIES", 2)
     photo, hole = LEAVES[:253, :247], np.hypot(Y - 20, X - 30)[:253, :247] < 3
     hole[-28:, -30:] = True
-    result = texjax.inpaint(KEY, photo, hole, progress=(reports := Reports()))
+    result = quick.inpaint(KEY, photo, hole, progress=(reports := Reports()))
     np.testing.assert_array_equal(result[~hole], photo[~hole])
     stained = np.where(hole[..., None], np.float32(1), photo)
-    np.testing.assert_array_equal(result, texjax.inpaint(KEY, stained, hole))
+    np.testing.assert_array_equal(result, quick.inpaint(KEY, stained, hole))
     assert abs(result[hole].mean() - photo[~hole].mean()) < 0.15
     assert reports.rise_to_one()
 
@@ -69,7 +70,7 @@ def test_a_hole_in_a_large_photo_is_filled_from_a_crop_around_it():
 
 def test_a_mask_that_leaves_no_room_for_a_block_is_still_filled():
     photo, hole = LEAVES[:100, :100], (Y + X)[:100, :100] % 2 == 0
-    assert abs(texjax.inpaint(KEY, photo, hole) - photo).mean() < 0.05
+    assert abs(quick.inpaint(KEY, photo, hole) - photo).mean() < 0.05
 
 
 @settings(max_examples=30, **SEEDED)
@@ -116,16 +117,16 @@ def test_every_way_of_marking_a_hole_marks_the_same_one(tmp_path):
 )
 def test_a_mistake_is_refused_with_the_way_out(options, message):
     with pytest.raises(texjax.InputError, match=message):
-        texjax.inpaint(KEY, LEAVES, **{"mask": DISC} | options)
+        quick.inpaint(KEY, LEAVES, **{"mask": DISC} | options)
 
 
 @pytest.mark.long
 def test_guided_changes_the_fill_and_nothing_else(vgg, monkeypatch):
     monkeypatch.setattr(holes, "_TRIES", 1)
     photo, hole = LEAVES[:160, :160], DISC[40:200, 40:200]
-    result = texjax.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)
+    result = quick.inpaint(KEY, photo, hole, method="guided", backbone=vgg, steps=2)
     np.testing.assert_array_equal(result[~hole], photo[~hole])
-    assert 0.005 < abs(result - texjax.inpaint(KEY, photo, hole))[hole].mean() < 0.1
+    assert 0.005 < abs(result - quick.inpaint(KEY, photo, hole))[hole].mean() < 0.1
 
 
 def test_the_pieces_of_a_border_cover_its_seam_once_and_stay_inside_it():
@@ -145,7 +146,7 @@ def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
     monkeypatch.setattr(borders, "_WHOLE", 0)
     monkeypatch.setattr(borders, "_PIECE", 192)
     material, reports = texjax.Material(LEAVES, {"h": LEAVES[..., 1:2]}), Reports()
-    tile, maps = texjax.seamless(KEY, material, progress=reports)
+    tile, maps = quick.seamless(KEY, material, progress=reports)
     assert max(seam(tile), seam(maps["h"])) < 1.5 < 2 < seam(LEAVES)
     np.testing.assert_array_equal(tile[32:-32, 32:-32], LEAVES[32:-32, 32:-32])
     assert reports.rise_to_one()
@@ -153,18 +154,18 @@ def test_a_photo_too_large_for_one_piece_tiles_all_the_same(monkeypatch):
 
 def test_seamless_changes_only_the_border_and_the_result_tiles():
     photo = LEAVES[:250, :243]
-    result = texjax.seamless(KEY, photo)
+    result = quick.seamless(KEY, photo)
     np.testing.assert_array_equal(result[31:-31, 31:-31], photo[31:-31, 31:-31])
     assert seam(result) < 1.4 < 2 < seam(photo)
 
 
-@pytest.mark.parametrize("retouch", [texjax.seamless, partial(texjax.inpaint, mask=DISC)])
+@pytest.mark.parametrize("retouch", [quick.seamless, partial(quick.inpaint, mask=DISC)])
 def test_a_smooth_map_is_levelled_and_a_mask_keeps_its_values(retouch):
     smooth, photo = smooth_map((256, 256)), LEAVES
     material = texjax.Material(photo, {"rough": smooth, "metal": np.float32(smooth > 0.5)})
     colour, maps = retouch(KEY, material)
     np.testing.assert_array_equal(colour, retouch(KEY, photo))
-    assert steepness(maps["rough"], retouch is texjax.seamless) < 1.3 * steepness(smooth)
+    assert steepness(maps["rough"], retouch is quick.seamless) < 1.3 * steepness(smooth)
     assert maps["rough"].std() > 0.8 * smooth.std()
     assert set(np.unique(maps["metal"])) == {0, 1}
 
@@ -174,7 +175,7 @@ def test_a_hole_in_shadow_is_filled_with_shadow(monkeypatch):
     monkeypatch.setattr(holes, "_TRIES", 1)
     light = 0.12 + 0.88 * np.clip(abs(X - 128) / 40 - 1, 0, 1)
     photo, band = np.float32(LEAVES * light[..., None]), abs(X - 128) < 22
-    result = texjax.inpaint(KEY, photo, band)
+    result = quick.inpaint(KEY, photo, band)
     for measure in np.mean, np.std:
         assert 0.7 < measure(result[band]) / measure(photo[band]) < 1.4
 
@@ -193,20 +194,20 @@ def test_specks_and_a_scratch_are_filled_with_their_lines_and_need_no_quilting(m
     centres = np.random.default_rng(0).random(lines.shape) < 0.001
     hole = ndimage.binary_dilation(centres, iterations=3) | (abs(Y - 0.4 * X - 60) < 2)
     material = texjax.Material(photo, {"metal": np.float32(lines[..., None])})
-    colour, maps = texjax.inpaint(KEY, material, hole)
+    colour, maps = quick.inpaint(KEY, material, hole)
     np.testing.assert_array_equal(colour[~hole], photo[~hole])
     assert np.mean((colour[..., 0] > 0.6) == lines, where=hole) > 0.98
     assert np.mean(maps["metal"][..., 0] == lines, where=hole) > 0.98
     stained = np.where(hole[..., None], np.float32(1), photo)
-    np.testing.assert_array_equal(texjax.inpaint(KEY, stained, hole), colour)
-    assert (texjax.inpaint(jax.random.key(1), photo, hole) != colour).any()
+    np.testing.assert_array_equal(quick.inpaint(KEY, stained, hole), colour)
+    assert (quick.inpaint(jax.random.key(1), photo, hole) != colour).any()
 
 
 def test_a_speck_takes_the_tone_of_its_own_rim():
     """It lies in a small bright spot, so there is nothing of its own tone to copy."""
     distances = np.hypot(Y - 44, X - 47)
     photo, speck = np.float32(0.3 + 0.2 * (distances[..., None] < 8)), distances < 4
-    assert abs(texjax.inpaint(KEY, photo, speck) - photo).max() < 0.01
+    assert abs(quick.inpaint(KEY, photo, speck) - photo).max() < 0.01
 
 
 def test_tensors_in_64_bit_mode_give_float32_and_normals_stay_of_unit_length(x64):
@@ -216,7 +217,7 @@ def test_tensors_in_64_bit_mode_give_float32_and_normals_stay_of_unit_length(x64
     normals = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True) / 2 + 0.5
     colour, normals = (torch.tensor(np.float64(x), requires_grad=True) for x in (LEAVES, normals))
     material, kinds = texjax.Material(colour, {"n": normals}), {"n": "xyz"}
-    filled = texjax.inpaint(KEY, material, torch.tensor(X == 20), map_kinds=kinds)
+    filled = quick.inpaint(KEY, material, torch.tensor(X == 20), map_kinds=kinds)
     cut = texjax.rectify(material, [(20, 5), (95, 20), (80, 95), (5, 80)], map_kinds=kinds)
     for picture, maps in filled, cut:
         assert picture.dtype == maps["n"].dtype == np.float32
@@ -242,13 +243,13 @@ def test_extend_changes_no_pixel_and_keeps_a_sky_above_its_ground():
 @pytest.mark.parametrize(
     "make",
     [
-        texjax.seamless,
-        partial(texjax.inpaint, mask=DISC | (X == 20)),
+        quick.seamless,
+        partial(quick.inpaint, mask=DISC | (X == 20)),
         pytest.param(
             partial(texjax.extend, shape=(330, 500), preset="fast"), marks=pytest.mark.long
         ),
         pytest.param(
-            partial(texjax.synthesize, shape=(90, 70), tile=True, scale=0.3, rotations=3),
+            partial(quick.synthesize, shape=(90, 70), tile=True, scale=0.3, rotations=3),
             marks=pytest.mark.long,
         ),
     ],
@@ -291,16 +292,16 @@ def test_a_mask_may_mark_in_several_colours_numbers_or_strengths(mask, inverted)
 def test_voids_are_filled_under_the_mask_and_elsewhere_stay():
     heights, speck = 600 + 300 * smooth_map((96, 96)), np.hypot(Y - 40, X - 40)[:96, :96] < 4
     voided = np.where(speck[..., None] | (X[:96, :96, None] > 70), np.nan, heights)
-    result = texjax.inpaint(KEY, voided, speck)
+    result = quick.inpaint(KEY, voided, speck)
     np.testing.assert_array_equal(result[~speck], np.float32(voided[~speck]))
     np.testing.assert_allclose(result[speck], heights[speck], atol=8)
-    unmasked = texjax.inpaint(KEY, np.where(speck[..., None], np.nan, heights))
+    unmasked = quick.inpaint(KEY, np.where(speck[..., None], np.nan, heights))
     np.testing.assert_allclose(unmasked, heights, atol=8)
 
 
 def test_a_bar_across_a_decals_edge_is_clear_beyond_it():
     decal, bar = np.dstack([LEAVES, DISC]), (abs(Y - 120) < 5) & (X > 140) & (X < 220)
-    result = texjax.inpaint(KEY, np.where(bar[..., None], 1, decal), bar)
+    result = quick.inpaint(KEY, np.where(bar[..., None], 1, decal), bar)
     assert np.mean((result[..., 3] > 0.5) != DISC, where=bar) < 0.03
 
 
@@ -313,7 +314,7 @@ def test_a_hole_across_a_tiles_edge_is_filled_as_one(hole):
     views = list(inpainting._views(hole, inpainting._wraps(tile, hole, False)))
     np.testing.assert_array_equal(sum(np.roll(x, -shift, (0, 1)) for shift, x in views), hole)
     assert not any(part[[0, -1]].any() or part[:, [0, -1]].any() for _, part in views)
-    assert seam(texjax.inpaint(KEY, tile, hole, tile=True)) < 1.3 * seam(tile)
+    assert seam(quick.inpaint(KEY, tile, hole, tile=True)) < 1.3 * seam(tile)
     assert not inpainting._wraps(LEAVES, hole, False).any()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import texjax
+from tests import quick
 from tests.end_to_end import quick_compiling  # noqa: F401
 from tests.pictures import example, seam, sharpness
 from texjax.inputs import filters
@@ -39,7 +40,7 @@ def test_a_traced_search_finds_a_nearest_pixel_outside():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("work", [texjax.seamless, partial(texjax.inpaint, mask=DISC)])
+@pytest.mark.parametrize("work", [quick.seamless, partial(quick.inpaint, mask=DISC)])
 def test_jit_gives_the_eager_picture(work):
     photo = LEAVES * np.float32(np.exp(-X / 50))[..., None]  # under a light that must be evened
     eager = work(KEY, photo)
@@ -49,10 +50,10 @@ def test_jit_gives_the_eager_picture(work):
 
 @pytest.mark.long
 def test_a_batch_of_masks_is_filled_from_outside_them():
-    masks, tile = np.stack([DISC, DISC[::-1]]), np.asarray(texjax.seamless(KEY, LEAVES))
+    masks, tile = np.stack([DISC, DISC[::-1]]), np.asarray(quick.seamless(KEY, LEAVES))
     masks = np.roll(masks, 28, axis=2)  # across the tile's edge
     photos = np.where(masks[..., None], np.nan, tile)
-    fill = jax.jit(jax.vmap(partial(texjax.inpaint, KEY, tile=True)))
+    fill = jax.jit(jax.vmap(partial(quick.inpaint, KEY, tile=True)))
     for result, mask in zip(np.asarray(fill(photos, masks)), masks, strict=True):
         np.testing.assert_array_equal(result[~mask], tile[~mask])
         assert abs(result[mask].mean() - tile.mean()) < 0.1
@@ -61,7 +62,7 @@ def test_a_batch_of_masks_is_filled_from_outside_them():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("work", [texjax.seamless, partial(texjax.inpaint, mask=DISC)])
+@pytest.mark.parametrize("work", [quick.seamless, partial(quick.inpaint, mask=DISC)])
 def test_a_material_in_any_range_traces(work):
     material = texjax.Material(LEAVES, {"normal": LEAVES, "height": 9 * LEAVES[..., :1]})
     found = jax.eval_shape(partial(work, preset="best"), KEY, material)
@@ -70,6 +71,6 @@ def test_a_material_in_any_range_traces(work):
 
 def test_what_needs_values_is_refused_by_name():
     with pytest.raises(texjax.InputError, match="grow"):
-        jax.eval_shape(partial(texjax.inpaint, grow=2), KEY, LEAVES, DISC)
+        jax.eval_shape(partial(quick.inpaint, grow=2), KEY, LEAVES, DISC)
     with pytest.raises(texjax.InputError, match="alpha"):
-        jax.eval_shape(partial(texjax.inpaint, mask=DISC), KEY, np.dstack([LEAVES, DISC]))
+        jax.eval_shape(partial(quick.inpaint, mask=DISC), KEY, np.dstack([LEAVES, DISC]))

@@ -140,7 +140,7 @@ def test_a_count_on_an_accelerator_is_one_program_and_gives_the_files_of_a_cpu(
     monkeypatch.chdir(tmp_path)
     texjax.write_image("in.png", example("leaves")[:72, :72])
     texjax.write_image("height.png", example("leaves")[:72, :72, :1])
-    line = "synth in.png --size 64 --count 3 --maps height.png -o"
+    line = "synth in.png --size 64 --preset fast --count 3 --maps height.png -o"
     run(f"{line} single.png")
     compiled.clear()
     for module in batches, folders:

@@ -181,7 +181,7 @@ def noise(key, prepared, progress):
     print("making", file=sys.stderr)
     return jax.random.uniform(key, (16, 16, 3)) * prepared.exemplar.pixels[:16, :16]
 methods.run_request, folders.precompile = noise, lambda *_: None
-sys.argv = ["texjax", "synth", *words, "--size", "16"]
+sys.argv = ["texjax", "synth", *words, "--size", "16", "--preset", "fast"]
 sys.argv += ["--coordinator", address, "--processes", "2", "--process", str(number)]
 cli.main()
 """

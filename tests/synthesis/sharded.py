@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import PartitionSpec as P
 
 import texjax
+from tests import quick
 from tests.pictures import example
 
 LEAVES = example("leaves")
@@ -26,13 +27,13 @@ def maker(name):
         if name == "two-scales":
             method = texjax.make_method("gram", steps=2, layers=["relu1_1"])
             large = exemplar.repeat(2, 0).repeat(2, 1)
-            return texjax.synthesize(key, large, (96, 96), method=method, backbone=vgg)
+            return quick.synthesize(key, large, (96, 96), method=method, backbone=vgg)
         method, _, preset = name.partition("-")
         options = {"method": method, "preset": preset or "fast"}
         options |= {} if method == "patch" else {"steps": 2, "backbone": vgg}
         if name in ("patch", "guided", "guided-paper"):
             options["labels"] = RAMP > 0.5, guide > 0.5
-        return texjax.synthesize(key, exemplar, (48, 48), **options)
+        return quick.synthesize(key, exemplar, (48, 48), **options)
 
     return make
 

@@ -93,7 +93,7 @@ import sys, numpy, texjax, texjax.inputs.methods
 texjax.inputs.methods.as_method("guided", "paper", 5)
 assert "jax" not in sys.modules
 import jax, texjax.patch.fast
-texjax.patch.fast.synthesize = lambda *_: sys.exit(bool({"flax", "optax"} & {*sys.modules}))
+texjax.patch.fast.synthesize_best = lambda *_: sys.exit(bool({"flax", "optax"} & {*sys.modules}))
 texjax.synthesize(jax.random.key(0), numpy.zeros((16, 16, 3)), method=texjax.make_method("patch"))
 sys.exit("the method was not reached")
 """
@@ -147,7 +147,7 @@ def test_a_mistake_in_using_a_method_is_refused(vgg):
     for message, call in {
         "no levels": lambda: patch.levels(LEAVES, SHAPE),
         "no start": lambda: patch.run(KEY, LEAVES, SHAPE, start=LEAVES),
-        "fast preset": lambda: texjax.synthesize(KEY, LEAVES, method=patch, preset="paper"),
+        "best preset": lambda: texjax.synthesize(KEY, LEAVES, method=patch, preset="paper"),
         "mine gives shape": lambda: gram.run(KEY, LEAVES, SHAPE, backbone=vgg),
     }.items():
         with pytest.raises(texjax.InputError, match=message):

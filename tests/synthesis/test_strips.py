@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import texjax
+from tests import quick
 from tests.pictures import example, seam
 from texjax.images.strips import fit_period
 
@@ -17,7 +18,7 @@ ROAD = np.float32(BANDS[..., None] + GRAIN)
 @pytest.mark.long
 def test_a_strip_tiles_keeps_its_order_and_spaces_what_repeats_evenly():
     height = np.float32(Y[..., None] / 191)
-    strip, maps = texjax.synthesize(KEY, texjax.Material(ROAD, {"height": height}), tile="x")
+    strip, maps = quick.synthesize(KEY, texjax.Material(ROAD, {"height": height}), tile="x")
     assert strip.shape == (192, 512, 3)
     steps = abs(np.diff(strip[:130], axis=1, append=strip[:130, :1])).mean((0, 2))
     assert steps[-1] < 1.4 * steps.mean()
@@ -32,7 +33,7 @@ def test_a_strip_tiles_keeps_its_order_and_spaces_what_repeats_evenly():
 
 @pytest.mark.long
 def test_an_upright_strip_of_another_breadth_has_its_line_once_under_jit():
-    make = jax.jit(lambda key, image: texjax.synthesize(key, image, (300, 260), tile="y"))
+    make = jax.jit(lambda key, image: quick.synthesize(key, image, (300, 260), tile="y"))
     light = np.asarray(make(KEY, ROAD.swapaxes(0, 1))).mean(-1) > 0.4
     assert np.sum(np.diff(np.int8(light.mean(0) > 0.8)) > 0) == 1
     assert light[:, :46].all()
@@ -51,7 +52,7 @@ def test_only_what_repeats_is_stretched_to_fit():
 @pytest.mark.long
 def test_seamless_joins_only_the_two_edges_of_a_strip():
     photo = np.float32(0.6 * (Y < 80)[..., None] + 2 * GRAIN)
-    strip = texjax.seamless(KEY, photo, tile="x")
+    strip = quick.seamless(KEY, photo, tile="x")
     np.testing.assert_array_equal(strip[:, 24:-24], photo[:, 24:-24])
     assert abs(strip[:, 0] - strip[:, -1]).mean() < 1.4 * abs(np.diff(strip, axis=1)).mean()
     assert np.mean((strip.mean(-1) > 0.55) == (Y < 80)) > 0.995
@@ -69,4 +70,4 @@ def test_seamless_joins_only_the_two_edges_of_a_strip():
 )
 def test_what_a_method_cannot_do_is_refused(options, message):
     with pytest.raises(texjax.InputError, match=message):
-        texjax.synthesize(KEY, **{"exemplar": ROAD} | options)
+        quick.synthesize(KEY, **{"exemplar": ROAD} | options)

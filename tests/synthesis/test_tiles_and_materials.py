@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import texjax
+from tests import quick
 from tests.pictures import example, seam, smooth_map, steepness
 from texjax.images import normals
 from texjax.images.augmentation import augment, choose_transforms
@@ -31,7 +32,7 @@ def normal_map(height, sign):
 @given(st.tuples(*[st.integers(131, 511)] * 2))
 @pytest.mark.long
 def test_a_tile_of_any_size_has_no_seam(shape):
-    tile = np.asarray(texjax.synthesize(KEY, LEAVES, shape, tile=True))
+    tile = np.asarray(quick.synthesize(KEY, LEAVES, shape, tile=True))
     assert tile.shape == (*shape, 3)
     assert seam(tile) < 1.5 < 2 < seam(tile[9:, 9:])
 
@@ -39,7 +40,7 @@ def test_a_tile_of_any_size_has_no_seam(shape):
 @pytest.mark.long
 def test_bricks_close_on_a_whole_number_of_straight_rows_and_bring_their_map():
     material = texjax.Material(BRICKS, {"blue": BRICKS[..., 2:]})
-    tile, maps = texjax.synthesize(KEY, material, (333, 400), tile=True)
+    tile, maps = quick.synthesize(KEY, material, (333, 400), tile=True)
     mortar = np.tile(tile[..., 2] > 0.5, (2, 2)).mean(axis=1) > 0.5
     gaps = np.diff(np.flatnonzero(mortar[1:] & ~mortar[:-1]))
     assert (len(gaps), gaps.min() >= 17, gaps.max() <= 20) == (35, True, True)
@@ -67,8 +68,8 @@ def test_a_tile_of_uneven_rows_closes_on_whole_rows_and_not_on_half_of_one():
 def test_maps_come_along_to_the_pixel_at_any_resolution_and_leave_the_colour_as_it_was():
     maps = {"same": LEAVES, "large": np.kron(LEAVES, np.ones((2, 2, 1), np.float32))}
     maps["bumps"] = normal_map(5 * LEAVES[..., 0], -1)
-    colour, made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400))
-    np.testing.assert_array_equal(colour, texjax.synthesize(KEY, LEAVES, (333, 400)))
+    colour, made = quick.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400))
+    np.testing.assert_array_equal(colour, quick.synthesize(KEY, LEAVES, (333, 400)))
     for name in "same", "large":
         details = (np.diff(picture, axis=0).ravel() for picture in (made[name], colour))
         assert np.corrcoef(*details)[0, 1] > 0.97  # a pixel off, it is under 0.5
@@ -80,7 +81,7 @@ def test_a_smooth_map_has_no_steps_and_masks_keep_their_values(tile):
     smooth = smooth_map((256, 256))
     mask, labels = np.float32(smooth > 0.5), np.float32(Y // 40 + 7 * (X // 90)) / 255
     maps = {"rounded": np.round(255 * smooth) / 255, "packed": np.dstack([smooth, mask, labels])}
-    made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400), tile=tile).maps
+    made = quick.synthesize(KEY, texjax.Material(LEAVES, maps), (333, 400), tile=tile).maps
     for name, picture in maps.items():
         assert steepness(made[name], tile) < 1.3 * steepness(picture)
         assert made[name][..., 0].std() > 0.8 * smooth.std()
@@ -106,7 +107,7 @@ def test_turned_normals_are_those_of_the_turned_surface(sign):
 def test_exemplars_of_different_sizes_and_channels_all_show_and_their_gaps_do_not():
     red = np.float32(LEAVES[:110, :150] / 4 + [0.7, 0.1, 0.1])
     grey = example("gravel") / 4 + 0.1
-    result = np.asarray(texjax.synthesize(KEY, [grey, red], (333, 400)))
+    result = np.asarray(quick.synthesize(KEY, [grey, red], (333, 400)))
     assert 0.25 < np.mean(result[..., 0] > 0.55) < 0.75
     assert result[..., 2].max() < 0.45
 
@@ -115,6 +116,6 @@ def test_a_hidden_colour_does_not_leak_when_the_exemplar_is_resized():
     def make(hidden):
         exemplar = np.pad(LEAVES[..., :1], ((0, 0), (0, 0), (0, 1)), constant_values=1)
         exemplar[::9, :20] = exemplar[200:] = hidden, 0
-        return texjax.synthesize(KEY, exemplar, (333, 400), scale=0.9)
+        return quick.synthesize(KEY, exemplar, (333, 400), scale=0.9)
 
     np.testing.assert_array_equal(make(0), make(1))

@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 import texjax
+from tests import quick
 from tests.compiling import jit_for_one_call
 from tests.pictures import example
 from texjax.inputs.guides import check_guides
@@ -205,7 +206,7 @@ def test_a_traced_material_with_labels_and_flips_gives_what_one_with_values_does
     given = texjax.Material(leaves, {"a": bumps, "b": leaves}), (COLOURS, COLOURS[::-1])
 
     def make(material, labels):
-        return texjax.synthesize(KEY, material, (160, 160), labels=labels, flips=True)
+        return quick.synthesize(KEY, material, (160, 160), labels=labels, flips=True)
 
     for traced, wanted in zip(
         *map(jax.tree.leaves, (jit_for_one_call(make)(*given), make(*given))), strict=True

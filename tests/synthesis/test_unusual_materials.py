@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import texjax
+from tests import quick
 from tests.cli.in_process import run
 from tests.pictures import example
 from texjax.inputs import memory
@@ -47,14 +48,14 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def test_a_map_in_any_range_is_the_same_map_in_that_range():
     ranges = {"metres": (120, 30), "signed": (-0.5, 1), "faint": (1e-6, 1e-6)}
     maps = {name: low + span * HEIGHT for name, (low, span) in ranges.items()} | {"unit": HEIGHT}
-    made = texjax.synthesize(KEY, texjax.Material(LEAVES, maps), SHAPE).maps
+    made = quick.synthesize(KEY, texjax.Material(LEAVES, maps), SHAPE).maps
     for name, (low, span) in ranges.items():
         assert_allclose((made[name] - low) / span, made["unit"], atol=1e-3)
 
 
 def test_hdr_colour_keeps_its_highlights_and_its_shadows():
     hdr = LEAVES**2 * np.where((Y % 32 < 4) & (X % 32 < 4), 500, 1)[..., None].astype(np.float32)
-    made = np.asarray(texjax.synthesize(KEY, hdr, SHAPE))
+    made = np.asarray(quick.synthesize(KEY, hdr, SHAPE))
     shares = [0.1, 0.5, 0.9, 0.995]
     assert_allclose(np.quantile(made, shares), np.quantile(hdr, shares), rtol=0.3)
     assert made.max() <= hdr.max() * 1.001
@@ -146,7 +147,7 @@ def test_signed_normals_are_known_too():
 def test_packed_normals_turn_as_whole_ones_do_and_their_other_channels_are_carried():
     maps = {"whole": NORMALS, "packed": PACKED, "swizzled": SWIZZLED, "overruled": PACKED}
     material, kinds = texjax.Material(LEAVES, maps), {"overruled": "data", "whole": "xy"}
-    made = texjax.synthesize(KEY, material, SHAPE, flips=True, map_kinds=kinds).maps
+    made = quick.synthesize(KEY, material, SHAPE, flips=True, map_kinds=kinds).maps
     assert_allclose(made["packed"][..., :2], made["whole"][..., :2], atol=1e-4)
     assert_allclose(made["swizzled"][..., [3, 1]], made["whole"][..., :2], atol=1e-4)
     assert_allclose(made["packed"][..., 2:], made["overruled"][..., 2:], atol=1e-4)
@@ -161,7 +162,7 @@ def test_the_command_says_what_each_map_is_taken_for_and_can_be_overruled(caplog
     texjax.write_image("normal.png", LEAVES)
     texjax.write_image("b.png", 0.5 + 0.95 * (NORMALS - 0.5))
     maps = "--maps a.png --maps normal.png --maps b.png"
-    run(f"synth in.png -o o.png --size 400x333 {maps} --map-kind b.png=data")
+    run(f"synth in.png -o o.png --size 400x333 --preset fast {maps} --map-kind b.png=data")
     first, second = caplog.messages
     assert first.startswith("a.png is taken for normals, with x and y in its first two")
     assert second.startswith("normal.png doesn't look like normals")
@@ -175,15 +176,15 @@ def test_the_command_says_what_each_map_is_taken_for_and_can_be_overruled(caplog
 
 
 def test_data_in_alpha_goes_as_a_map_would_and_leaves_the_colour_alone():
-    made = texjax.synthesize(KEY, np.dstack([LEAVES, HEIGHT / 3]), SHAPE, alpha="data")
-    colour, maps = texjax.synthesize(KEY, texjax.Material(LEAVES, {"a": HEIGHT / 3}), SHAPE)
+    made = quick.synthesize(KEY, np.dstack([LEAVES, HEIGHT / 3]), SHAPE, alpha="data")
+    colour, maps = quick.synthesize(KEY, texjax.Material(LEAVES, {"a": HEIGHT / 3}), SHAPE)
     assert_array_equal(made, np.dstack([colour, maps["a"]]))
 
 
 def test_a_cut_outs_wires_join_though_its_colour_does_not_show_them():
     wires = ((X + Y) % 32 < 5) | ((X - Y) % 32 < 5)
     fence = np.dstack([np.full((256, 256, 3), 0.7), wires]).astype(np.float32)
-    made = np.asarray(texjax.synthesize(KEY, fence, SHAPE, alpha="data"))
+    made = np.asarray(quick.synthesize(KEY, fence, SHAPE, alpha="data"))
     assert made[..., 3].mean() == pytest.approx(wires.mean(), abs=0.02)
     assert_allclose(made[..., :3], 0.7, atol=1e-4)
     holes = np.bincount(ndimage.label(made[..., 3] < 0.5)[0].ravel())[1:]
@@ -224,7 +225,7 @@ def test_a_deep_hole_in_a_large_photo_is_refused_and_a_small_one_is_not(monkeypa
     inpainting._check_memory(texjax.Material(photo, {}), hole)
     hole[500:1500, 500:1500] = True
     with pytest.raises(texjax.InputError, match="filling this hole in 2560x2560 needs about"):
-        texjax.inpaint(KEY, photo, hole)
+        quick.inpaint(KEY, photo, hole)
 
 
 def test_a_containers_limit_counts_as_the_memory_that_is_free(tmp_path, monkeypatch):

@@ -22,7 +22,7 @@ from scipy import ndimage
 import texjax
 from tests.cli.in_process import run
 from tests.end_to_end import quick_compiling  # noqa: F401
-from tests.pictures import example, seam, smooth_map
+from tests.pictures import example, floor, seam, smooth_map
 from tests.ui.actions import (
     assert_in_the_pages_terms,
     choose_method,
@@ -119,6 +119,7 @@ def make_from_a_crooked_material(page):
     for start, end in zip([(0, 0), (1, 0), (1, 1), (0, 1)], places, strict=True):
         drag(page, "make-pad", start, end)
     fill(page, Size=128)
+    choose_method(page, "fast")
     press(page, "make")
     with zipfile.ZipFile(io.BytesIO(saved(page, "make-view"))) as archive:
         return [decoded(archive.read(name)) for name in archive.namelist()]
@@ -243,8 +244,7 @@ def test_mistakes_are_told_in_the_pages_terms_and_go_at_the_next_change(page):
         fill(page, **boxes)
         expect(page.locator(".error")).to_have_count(0)
         refused(page, "make", message)
-    fill(page, Seed=0, Size=9000)
-    choose_method(page, "best")
+    fill(page, Seed=0, Size=17000)
     refused(page, "make", "more than the patch method's best preset makes")
     choose_method(page, "gram")
     page.get_by_label("Across").check()
@@ -306,10 +306,11 @@ def test_a_dropped_photo_gives_the_commands_pixels(page, tmp_path):
     upload(page, "make-maps", **{"swapped.png": photo[..., ::-1]})
     expect(page.locator("#make-listed")).to_contain_text("swapped.png")
     fill(page, Size="128x112", Seed=3)
+    choose_method(page, "fast")
     press(page, "make")
     texture, swapped = (decoded(saved(page, "make-view", n)) for n in ("texture.png", "swapped"))
     (tmp_path / "photo.png").write_bytes(encoded(photo))
-    line = "-m texjax synth photo.png -o own.png --size 128x112 --seed 3 --tile"
+    line = "-m texjax synth photo.png -o own.png --size 128x112 --seed 3 --tile --preset fast"
     subprocess.run([sys.executable, *line.split()], cwd=tmp_path, check=True)  # the page's programs
     np.testing.assert_allclose(texture, texjax.read_image(tmp_path / "own.png"), atol=1.5 / 255)
     assert correlation(swapped[..., ::-1], texture) > 0.98
@@ -317,7 +318,7 @@ def test_a_dropped_photo_gives_the_commands_pixels(page, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("way", "method", "axis"), [("Across", "best", 0), ("Down", "sharp", 1)])
+@pytest.mark.parametrize(("way", "method", "axis"), [("Across", "sharp", 0), ("Down", "fast", 1)])
 def test_a_strip_repeats_one_way_and_keeps_its_order_the_other(page, way, method, axis):
     ramp = np.indices((SIDE, SIDE, 1))[axis] / SIDE
     use(page, "make", (small("leaves") + ramp) / 2)
@@ -328,6 +329,27 @@ def test_a_strip_repeats_one_way_and_keeps_its_order_the_other(page, way, method
     profile = decoded(saved(page, "make-view")).mean((1 - axis, 2))
     assert correlation(profile, np.arange(128)) > 0.9
     assert tiles_shown(page)[:2] == ((1, 3), (3, 1))[axis]
+
+
+@pytest.mark.long
+def test_a_photo_alone_is_lit_and_saved_for_an_engine_with_its_grid_and_without_its_stain(page):
+    photo = floor(32, 32, shape=(SIDE + 20, SIDE + 20))[13 : 13 + SIDE, 13 : 13 + SIDE]
+    photo[44:52, 44:52] = RED
+    use(page, "make", photo.clip(0, 1))
+    for part in "Joints and stains", "A material for an engine":
+        page.get_by_role("button", name=part).click()
+    drag(page, "make-stains", (0.47, 0.5), (0.53, 0.5), size=15)
+    page.get_by_label("Estimate the missing maps").check()
+    fill(page, Size=128)
+    (grid := page.get_by_placeholder("4x3, or none")).fill("90x3")
+    refused(page, "make", "a grid of 90x3 can't fit")
+    grid.fill("3x3")
+    press(page, "make")
+    expect(page.locator("#make-view .lit")).to_contain_text("normal, height, roughness")
+    assert saved(page, "make-view", ".glb").startswith(b"glTF")
+    with zipfile.ZipFile(io.BytesIO(saved(page, "make-view", ".zip"))) as archive:
+        assert len(archive.namelist()) == 5
+        assert not holds(decoded(archive.read("texture_basecolor.png")), RED)
 
 
 @pytest.mark.long

@@ -18,6 +18,7 @@ _RIM = 48  # pixels around a tile, further than the filters reach
 _REACH = 40.0  # pixels, over which an element is flattened where it has no edge
 _BARRIER = 25.0  # the distance across a pixel of an edge, for its strength above the usual
 _BEND = 4.0  # by which flattening may multiply a grey's distance from black or from white
+_SPECKS = 2.0  # pixels: the blur of a majority vote, which clears the flattening's streaks
 _CLOSING = 0.12  # of a tile's side, over which a mask that doesn't tile is made to
 
 
@@ -43,8 +44,10 @@ def shows_second(
     inner = np.s_[rim[0] : rim[0] + shape[0], rim[1] : rim[1] + shape[1]]
     lead, share = lead[inner], share[inner].clip(1 - _BEND * (1 - mask), _BEND * mask)
     levels = np.linspace(0, 1, 33, dtype=np.float32)
-    needed = jnp.interp(share, levels, jnp.quantile(lead[::3, ::3], levels))
-    return (mask > 0.002) & ((lead <= needed) | (mask > 0.998))
+    shown = lead <= jnp.interp(share, levels, jnp.quantile(lead[::3, ::3], levels))
+    if estimated:
+        shown = local_mean(wrap(jnp.float32(shown), rim), _SPECKS)[inner] > 0.5
+    return (mask > 0.002) & (shown | (mask > 0.998))
 
 
 def _closed(mask: Float[Array, "h w 1"]) -> Float[Array, "h w 1"]:

@@ -100,7 +100,8 @@ def estimate_finish(
     hollow = jnp.maximum(around - height, 0)
     grey = _reduced(jnp.mean(colour_of(photo), axis=-1, keepdims=True))
     grain = local_mean(abs(grey - local_mean(grey, 1.0)), 2.0)
-    rough = 0.3 * resize(jnp.log(grain / (grain.mean() + 1e-9) + 0.3), shape) + 2 * hollow
+    faint = 0.002 * jnp.mean(abs(grey)) + 1e-9  # so that rounding is not taken for grain
+    rough = 0.3 * resize(jnp.log(grain / (grain.mean() + faint) + 0.3), shape) + 2 * hollow
     rough = roughness + 1.2 * roughness * (1 - roughness) * jnp.tanh(rough - rough.mean())
     return jnp.concatenate([rough.clip(0, 1), jnp.exp(-2.5 * depth * hollow)], axis=-1)
 

@@ -115,10 +115,12 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
 
     order = (~whole.ravel() + np.arange(whole.size, dtype=np.float32) * 0.618 % 1).argsort()[:_KEPT]
     sizes = xp.where(whole[..., None], sizes, SMALLEST_ELEMENT)
-    boxes = (each.reshape(-1, *each.shape[2:])[order] for each in (corners, sizes, cuts, whole))
+    tones = _box_means(bands, joints, 3)
+    oddness = ((tones - _median(tones.mean(-1), whole)) ** 2).mean(-1)
+    boxes = (x.reshape(-1, *x.shape[2:])[order] for x in (corners, sizes, cuts, whole, oddness))
     axes = xp.where(upright, turn[::-1], turn)
     parts = *boxes, axes, upright, endless, regular, bond, counts, usual
-    types = "f4", "f4", "i4", "?", "f4", "?", "?", "?", "f4", "i4", "f4"
+    types = "f4", "f4", "i4", "?", "f4", "f4", "?", "?", "?", "f4", "i4", "f4"
     return Courses(surely(found) or found, *map(xp.asarray, parts, types))
 
 

@@ -56,7 +56,8 @@ def check_pair(
         return check_request(exemplar, shape, options._replace(material=material), names=[name])
 
     first, second = (checked(*each, shape) for each in zip(exemplars, names, strict=False))
-    shape = first.shape if shape else with_proportions(max(first.shape + second.shape), grey.shape)
+    side = max(first.shape + second.shape)
+    shape = first.shape if shape else with_proportions(side, grey.shape[1] / len(grey))
     if min(shape) < SMALLEST:
         raise InputError(f"two textures need {SMALLEST} pixels a side. Choose a larger size.")
     ours, theirs = (_by_purpose(exemplar, options) for exemplar in exemplars)

@@ -294,14 +294,14 @@ def _quilt(
     quilt, cell, period = quilting.empty_quilt(plan, driver), features.cell, patches.period
     if shared is not None:
         border = partial(driver.call, quilting.within_border, quilt, shared, patches, cell)
-        quilt, anchor = border(depth=blocks.margin), blocks.size // 2
+        quilt, anchor = border(depth=blocks.overlap * 3 // 4 + 1), None
     else:
         quilt, _ = driver.loop(quilting.quilt_rows, quilt, parts, *arrays, blocks=blocks)
         if period is None:
             return quilt
-        quilt, anchor = driver.call(quilting.open_edges, quilt, cell, period, blocks=blocks), 0
-    key, origin = jax.random.fold_in(key, 1), np.full(2, anchor, np.int32)
-    edges = key, features, candidates, quilt, None, period, origin, guide
+        quilt = driver.call(quilting.open_edges, quilt, cell, period, blocks=blocks)
+        anchor = np.zeros(2, np.int32)
+    edges = jax.random.fold_in(key, 1), features, candidates, quilt, None, period, anchor, guide
     quilt = driver.call(quilting.quilt_gaps, *edges, blocks=blocks)
     # Re-quilting leaves alone any window that has an empty cell.
     return quilt if shared is None else quilt._replace(filled=~border(depth=1).filled)

@@ -20,6 +20,7 @@ from texjax.ops.grids import grid, mirrored, read, sample
 
 _ALIKE = 0.14  # how far the breadths of the elements in one course may differ, as a logarithm
 _JOINT = 0.1  # how far a joint reaches into an element, at most, for the element's breadth
+_PLAINEST = 0.34  # the share of the elements that may cross the edges of joined tiles
 _STAGGERS = 8  # that are tried for a course, to keep its joints away from its neighbours'
 
 
@@ -31,6 +32,7 @@ class Courses(NamedTuple):
     sizes: Pixels  # (n, 2)
     cuts: Pixels  # (n,): −1 if it starts at the picture's edge and not at a joint, 1 if it ends so
     whole: Pixels  # (n,), which rows of those are elements
+    oddness: Pixels  # (n,), how far each one's tones are from the usual
     axes: Pixels  # (2, 2), from such a place to the exemplar's row and column
     upright: Pixels  # whether the courses run down the picture
     endless: Pixels  # whether each is one plank, which runs right through the picture
@@ -104,7 +106,10 @@ def _places(
     if joined:
         crossing = ~courses.regular | (numbers * courses.bond % 1 > 1e-3)
         shared = crossing[:, None] & (numbers == 0)[None] & ~courses.endless
-        elements = jnp.where(shared, _deal(key_crossing, suits, 1), elements)
+        # These come back in every tile, so they are the ones that stand out least.
+        oddness = jnp.where(suits, courses.oddness[None], np.nan)
+        plain = oddness <= jnp.nanquantile(oddness, _PLAINEST, axis=1, keepdims=True)
+        elements = jnp.where(shared, _deal(key_crossing, plain, 1), elements)
         turns = turns.at[:, 0].set(1)
     lengths = jnp.where(courses.regular, courses.usual[1], courses.sizes[elements, 1])
     lengths *= 1 - courses.endless * turns / 3

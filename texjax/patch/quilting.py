@@ -100,7 +100,9 @@ def quilt_rows(
     lap, noise = jnp.maximum(columns, 2 * lanes), _noise(key, candidates)
 
     def place_one(quilt: Quilt, place: Int[Array, "2"]) -> tuple[QuiltWindow, Int[Array, ""]]:
-        return _place_block(search, quilt, place, step * place, noise, rows * columns)
+        return _place_block(
+            search, quilt, place, step * place, step * _EARLIER, noise, rows * columns
+        )
 
     def place_wavefront(time: Int[Array, ""], quilt: Quilt) -> Quilt:
         lane = np.arange(lanes, dtype=np.int32)
@@ -155,7 +157,7 @@ def quilt_gaps(
     quilt: Quilt,
     gaps: Int[Array, "n m"] | None,
     period: Int[Array, "2"],
-    anchor: Int[Array, "2"],
+    anchor: Int[Array, "2"] | None,
     guide: GuideChannels | None,
     *,
     blocks: Blocks,
@@ -163,15 +165,22 @@ def quilt_gaps(
     """Fill `gaps`, or all that is empty, on a torus with no margin. The most enclosed go first.
 
     `gaps` holds each cell's depth in a gap, or 0, so that a wide one is filled from its edges.
-    One block is centred on the cell `anchor`, and the rest lie on a grid with it.
+    One block is centred on the cell `anchor`, and the rest lie on a grid with it. Without one, the
+    grid just fits inside the tile, whose outermost cells then stay as they are.
     """
     torus = _torus(period, features.cell)
     search = BlockSearch(features, candidates, blocks, torus).guided(guide, 0)
     step, gaps = blocks.step, jnp.int32(~quilt.filled) if gaps is None else gaps
     noise, count = _noise(key, candidates), jnp.prod(torus.counts // step + 1)
     places = grid(*(side // step + 1 for side in gaps.shape)).reshape(-1, 2)
-    first = (anchor + step // 2) % step - step // 2 - blocks.size // 2
-    corners = step * places + first[None] - step * jnp.int32(first + blocks.margin > 0)[None]
+
+    def corners_of(places: Int[Array, "k 2"]) -> Int[Array, "k 2"]:
+        if anchor is None:
+            room = jnp.maximum(torus.counts - blocks.size - 2, 0)[None]
+            spread = 1 + places * room // jnp.maximum(-(-room // step), 1)
+            return jnp.where(step * (places - 1) < room, spread, torus.counts[None])
+        first = (anchor + step // 2) % step - step // 2 - blocks.size // 2
+        return step * places + first[None] - step * jnp.int32(first + blocks.margin > 0)[None]
 
     def inspect(quilt: Quilt, corner: Int[Array, "2"]) -> tuple[Array, Array]:
         cells, _ = torus.wrap(around(corner, grid(blocks.size, blocks.size)))
@@ -181,12 +190,14 @@ def quilt_gaps(
         nearest = jnp.min(depths, where=depths > 0, initial=_DEEPEST)
         return within & depths.any(), _DEEPEST * jnp.sum(empty) + nearest
 
+    corners = corners_of(places)
     needed, emptiness = jax.vmap(inspect, (None, 0))(quilt, corners)
     order = jnp.argsort(jnp.where(needed, emptiness, 1 << 30))
 
     def place_next(turn: Int[Array, ""], quilt: Quilt) -> Quilt:
         place, corner = places[order[turn]], corners[order[turn]]
-        window, number = _place_block(search, quilt, place, corner, noise, count)
+        others = corners_of(place[None] + _EARLIER) - corner[None]
+        window, number = _place_block(search, quilt, place, corner, others, noise, count)
         real = inspect(quilt, corner)[0][None]
         return Quilt(
             block.put_back(search, quilt.offsets, corner[None], window.offsets[None], real),
@@ -278,12 +289,14 @@ def _place_block(
     quilt: Quilt,
     place: Int[Array, "2"],
     corner: Int[Array, "2"],
+    others: Int[Array | np.ndarray, "k 2"],
     noise: Float[Array, " n"],
     count: Int[Array, ""],
 ) -> tuple[QuiltWindow, Int[Array, ""]]:
     """Paste the best of the shortlist and of the two blocks that go on from left and above.
 
     `place` is the block's row and column among `count` blocks, and `corner` its first cell.
+    `others` are the moves, in cells, to the blocks at `_EARLIER`.
     """
     known, index, middle = search.candidates.corners, search.guide_index, search.blocks.size // 2
     window = block.open_window(search, quilt.offsets, quilt.filled, corner)
@@ -316,7 +329,7 @@ def _place_block(
     corners = jnp.where(jnp.pad(possible[:, None], before), jnp.pad(onward, before), corners)
 
     scores = jnp.log(block.costs(search, window, corners, overlap_weight=4.0) + 0.3)
-    scores += _usage_penalties(search, numbers, corners, nearby)
+    scores += _usage_penalties(search, numbers, corners, nearby, others)
     scores += 10 * search.astray(corners, window.origin)
     if index is not None:
         scores += 2 * jnp.mean(block.guide_errors(search, index, window, corners), axis=(0, 1))
@@ -329,6 +342,7 @@ def _usage_penalties(
     numbers: Int[Array, " k"],
     corners: Int[Array, "k 2"],
     nearby: Int[Array, "r r"],
+    others: Int[Array | np.ndarray, "n 2"],
 ) -> Float[Array, " k"]:
     """Return what to add to the logarithm of each block's cost, for overuse and being out of step.
 
@@ -350,7 +364,7 @@ def _usage_penalties(
     bounds = np.array([[_OVERUSE], [1]], np.float32)
     overuse, worn = centred * bounds / jnp.sqrt(jnp.maximum(centred**2 @ mean, bounds**2))
 
-    slips = apart + _EARLIER[None] * pitch  # how far each block's offset is from each earlier one's
+    slips = apart + others[None] * cell  # how far each block's offset is from each earlier one's
     steady = search.features.periodicity_at(slips) @ (placed * _STEP_WEIGHTS)
     steady /= placed @ _STEP_WEIGHTS + 1e-6
     # A piece stops growing when it is large, or runs into a part that is much used.
