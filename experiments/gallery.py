@@ -1,4 +1,4 @@
-"""Make the README's picture: three examples, each above what `best` grows from it.
+"""Make the README's picture: three examples, each above what `patch` grows from it.
 
 python experiments/gallery.py docs/gallery.jpg
 """
@@ -16,7 +16,7 @@ HEIGHT, WIDTH, GAP = 448, 512, 12
 columns = []
 for name in NAMES:
     exemplar = texjax.read_image(texjax.examples.path(name))
-    result = texjax.synthesize(jax.random.key(0), exemplar, (HEIGHT, WIDTH), preset="best")
+    result = texjax.synthesize(jax.random.key(0), exemplar, (HEIGHT, WIDTH))
     column = np.ones((len(exemplar) + GAP + HEIGHT, WIDTH + GAP, 3))
     left = (WIDTH - exemplar.shape[1]) // 2
     column[: len(exemplar), left : left + exemplar.shape[1]] = exemplar

@@ -18,7 +18,7 @@ SIDE, TILE, SHOWN, GAP = 288, 384, 576, 12
 parts = (texjax.read_image(path)[:468, :468] for path in sys.argv[2:])
 colour, normal = (jax.image.resize(part, (SIDE, SIDE, 3), "cubic").clip(0, 1) for part in parts)
 material = texjax.Material(colour, {"normal": normal})
-made = texjax.synthesize(jax.random.key(0), material, (TILE, TILE), preset="best", tile=True)
+made = texjax.synthesize(jax.random.key(0), material, (TILE, TILE), tile=True)
 
 sheet = np.ones((SIDE + GAP + SHOWN, 2 * SHOWN + GAP, 3))
 for left, given, tile in (0, colour, made.colour), (SHOWN + GAP, normal, made.maps["normal"]):

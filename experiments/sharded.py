@@ -27,9 +27,8 @@ def run(name: str, exemplars: np.ndarray, backbone: texjax.Backbone | None) -> n
     def make(key: jax.Array, exemplar: jax.Array, backbone: texjax.Backbone) -> jax.Array:
         if name == "transfer":
             return texjax.transfer(key, exemplar, ring, steps=STEPS[name], backbone=backbone)
-        return texjax.synthesize(
-            key, exemplar, (side, side), method=name, steps=STEPS[name], backbone=backbone
-        )
+        options = {"method": name, "preset": "fast", "steps": STEPS[name], "backbone": backbone}
+        return texjax.synthesize(key, exemplar, (side, side), **options)
 
     mesh = jax.make_mesh((jax.device_count(),), ("batch",))
     split, whole = (jax.NamedSharding(mesh, spec) for spec in (jax.P("batch"), jax.P()))

@@ -26,7 +26,7 @@ from texjax.inputs.methods import as_method
 from texjax.io.files import whole_file
 
 SCORES = "sifid", "tqc", "sharpness", "largest_copy", "diversity"
-_METHODS = "patch", "patch:best", "gram", "deepcorr", "guided"
+_METHODS = "patch", "patch:fast", "gram", "deepcorr", "guided"
 _ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 Row = dict[str, str | float]
@@ -38,7 +38,7 @@ def result_of(method: str, seed: int, exemplar: np.ndarray, side: int, path: Pat
         name, _, preset = method.partition(":")
         key, shape = jax.random.key(seed), (side, side)
         path.parent.mkdir(parents=True, exist_ok=True)
-        made = texjax.synthesize(key, exemplar, shape, method=name, preset=preset or "fast")
+        made = texjax.synthesize(key, exemplar, shape, method=name, preset=preset or None)
         texjax.write_image(path, made)
     return path
 
@@ -97,7 +97,7 @@ def run(options: argparse.Namespace) -> None:
     """Check all that was asked for, and then make, score and write."""
     exemplars, output = read_textures(options.folder), options.output
     for name, _, preset in (method.partition(":") for method in options.methods):
-        as_method(name, preset or "fast", None)
+        as_method(name, preset or None, None)
     for folder in options.beside:
         if not any(others_results(folder, name, exemplars) for name in exemplars):
             raise texjax.InputError(f"{folder} has no result that is named as an exemplar is.")

@@ -1,4 +1,4 @@
-"""Make the walk-through's picture: an angled photo, each step from it, and the tile.
+"""Make the walk-through's picture: an angled photo, each step from it, the tile and its maps.
 
 python experiments/walkthrough.py docs/walkthrough.jpg
 
@@ -46,14 +46,17 @@ photo, corners = photograph()
 corners = np.rint(corners + 3 * np.sign(corners.mean(0) - corners))  # just inside, as one would
 straight = texjax.rectify(photo, corners)
 even = texjax.even_light(straight)
-tile = texjax.synthesize(KEY, even, (384, 384), preset="best", tile=True)
+tile, maps = texjax.make_material(KEY, even, (384, 384))
 print("--corners", *(f"{x:g},{y:g}" for x, y in corners), f"gives {even.shape[1]}x{len(even)}")
 
 marked, *steps, laid = (
     Image.fromarray(np.uint8(255 * np.clip(each, 0, 1)))
     for each in (photo, straight, even, np.tile(tile, (2, 2, 1))[:600])
 )
+shown = (np.broadcast_to(maps[name], tile.shape) for name in ("height", "normal", "occlusion"))
+column = np.uint8(255 * np.vstack([each[:200, :240] for each in shown]))
 ImageDraw.Draw(marked).polygon([*map(tuple, corners)], outline="yellow", width=2)
+laid = Image.fromarray(np.hstack([laid, np.full((600, GAP, 3), 255, np.uint8), column]))
 sheet = Image.new(
     "RGB", (marked.width + GAP + steps[0].width, 2 * len(even) + 2 * GAP + 600), "white"
 )

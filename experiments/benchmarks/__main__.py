@@ -17,6 +17,7 @@ _OF_A_FILE = {
     "command": patch.as_a_command,
     "folder": commands.folder,
     "photos": commands.photos,
+    "materials": commands.materials,
     "neural": commands.neural,
     "patch": patch.in_a_program,
 }

@@ -14,8 +14,8 @@ from experiments.benchmarks.timing import Peer, Row, race_warm
 
 def batches(exemplar: np.ndarray, rounds: int) -> Iterator[Row]:
     keys = jax.random.split(jax.random.key(0), 8)
-    patch = partial(texjax.synthesize, exemplar=exemplar, shape=(512, 512))
-    yield _race("patch results, 512²", patch, keys, rounds)
+    patch = partial(texjax.synthesize, exemplar=exemplar, shape=(512, 512), preset="fast")
+    yield _race("`fast` patch results, 512²", patch, keys, rounds)
 
     vgg, step = steps.random_vgg(), steps.step_of(texjax.gram_loss)
     gram = partial(step, vgg=vgg, targets=steps.gram_targets(vgg, exemplar))

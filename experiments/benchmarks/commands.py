@@ -1,4 +1,4 @@
-"""Whole commands with a warm cache: the neural methods, large photos, specks and a folder."""
+"""Whole commands with a warm cache: neural methods, large photos, a folder and materials."""
 
 import os
 import shutil
@@ -17,14 +17,23 @@ import texjax
 from experiments.benchmarks import patch, steps
 from experiments.benchmarks.timing import Peer, Row, race, run_python
 
+_FOLDER = object()
 _CONVOLUTIONS = 0, 2, 5, 7, 10, 12, 14, 16, 19, 21, 23, 25, 28, 30, 32, 34  # torchvision's numbers
 
 
 def command(work: str, peer: Peer | None, rounds: int, *arguments: object) -> Row:
-    """The best of several rounds leaves out the first, which may fill the cache."""
+    """The best of several rounds leaves out the first, which may fill the cache.
+
+    Each round has a new folder in place of `_FOLDER`, as a command would skip what it has made.
+    """
     peaks: list[int] = []
-    row = race(work, lambda: peaks.append(run_python("-m", "texjax", *arguments)[1]), peer, rounds)
-    return row._replace(memory=min(peaks))
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as new:
+            words = (new if each is _FOLDER else each for each in arguments)
+            peaks.append(run_python("-m", "texjax", *words)[1])
+
+    return race(work, run, peer, rounds)._replace(memory=min(peaks))
 
 
 def neural(exemplar: Path, rounds: int) -> Iterator[Row]:
@@ -52,7 +61,9 @@ def photos(exemplar: Path, rounds: int) -> Iterator[Row]:
             Path(folder, name) for name in ("a.png", "b.png", "c.jpg", "mask.png", "out.jpg")
         )
         for path, shape in (small, (512, 512)), (middle, (1024, 1024)), (large, (3000, 4000)):
-            texjax.write_image(path, texjax.synthesize(jax.random.key(0), image, shape))
+            texjax.write_image(
+                path, texjax.synthesize(jax.random.key(0), image, shape, preset="fast")
+            )
 
         line = ["gmic", "-v", "-99", middle, mask, "inpaint_matchpatch[0]", "[1]", "o[0]", output]
         gmic = Peer("G'MIC", partial(subprocess.run, line, check=True))
@@ -81,8 +92,20 @@ def folder(exemplar: Path, rounds: int) -> Iterator[Row]:
         rounds = min(rounds, 3)
         one = patch.gmic(rounds * paths, 512, top)
         peer = one and one._replace(run=lambda: [one.run() for _ in paths])
-        line = "synth", paths[0].parent, "-o", Path(top, "out"), "--size", 512
+        line = "synth", paths[0].parent, "-o", _FOLDER, "--size", 512
         yield command("A folder of twelve, 512²", peer, rounds, *line)
+
+
+def materials(exemplar: Path, rounds: int) -> Iterator[Row]:
+    """A material against a plain tile, and four joined tiles against four plain ones."""
+    with tempfile.TemporaryDirectory() as top:
+        plain = "synth", exemplar, "--size", 1024, "--tile", "-o", Path(top, "tile.png")
+        yield command("`synth --tile`, 1024²", None, 2, *plain)
+        peer = Peer("`synth --tile`", partial(run_python, "-m", "texjax", *plain))
+        line = "material", exemplar, "--size", 1024, "-o", _FOLDER
+        yield command("`material`, 1024²", peer, rounds, *line)
+        peer = Peer("plain ones", partial(peer.run, "--count", 4))
+        yield command("Four joined tiles, 1024²", peer, 2, *plain, "--count", 4, "--joined")
 
 
 def _specks(photo: Path, count: int) -> Image.Image:

@@ -12,7 +12,11 @@ import texjax
 from experiments.benchmarks.timing import run_python, seconds
 
 SIDES = 256, 512, 1024, 2048, 4096
-WORKS = {"`patch`": 4096, "A generator": 4096, "A Gram step": 2048}  # each with its largest side
+WORKS = {
+    "`patch`, `fast`": 4096,
+    "A generator": 4096,
+    "A Gram step": 2048,
+}  # each with its largest side
 
 
 def table(exemplar: Path) -> Iterator[list[str]]:
@@ -30,8 +34,8 @@ def _cell(work: str, side: int, exemplar: Path) -> str:
 
 def _call(work: str, side: int, exemplar: Any) -> Callable[[], Any]:
     key = jax.random.key(0)
-    if work == "`patch`":
-        return partial(texjax.synthesize, key, exemplar, (side, side))
+    if work == "`patch`, `fast`":
+        return partial(texjax.synthesize, key, exemplar, (side, side), preset="fast")
     if work == "A generator":
         return partial(texjax.load_generator("texturenet").sample, key, (side, side))
     from experiments.benchmarks import steps

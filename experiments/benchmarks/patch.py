@@ -28,28 +28,34 @@ def gmic(photos: Iterable[Path], side: int, folder: str) -> Peer | None:
 
 
 def in_a_program(exemplar: Path, rounds: int) -> Iterator[Row]:
-    image = texjax.read_image(exemplar)
+    """The default's time depends on the texture, so it is also timed on each of the examples."""
 
-    def ours(side: int, preset: str = "fast") -> None:
-        texjax.synthesize(jax.random.key(1), image, (side, side), preset=preset).block_until_ready()
+    def row(work: str, path: Path, side: int, preset: str, rounds: int) -> Row:
+        image, peer = texjax.read_image(path), gmic(repeat(path), side, folder)
+        make = partial(texjax.synthesize, jax.random.key(1), image, (side, side), preset=preset)
+        return race_warm(
+            f"Patch, {work}, {side}²", lambda: make().block_until_ready(), peer, rounds
+        )
 
     with tempfile.TemporaryDirectory() as folder:
-        for side, repeats in (512, 2 * rounds), (2048, min(rounds, 3)):
-            peer = gmic(repeat(exemplar), side, folder)
-            yield race_warm(f"Patch, warm, {side}²", partial(ours, side), peer, repeats)
-        peer = gmic(repeat(exemplar), 512, folder)
-        yield race_warm("Patch, `best`, warm, 512²", partial(ours, 512, "best"), peer, 3)
+        yield row("`fast`, warm", exemplar, 512, "fast", 2 * rounds)
+        yield row("`fast`, warm", exemplar, 2048, "fast", min(rounds, 3))
+        yield row("warm", exemplar, 512, "best", rounds)
+        for name in texjax.examples.NAMES:
+            if (path := texjax.examples.path(name)) != exemplar:
+                yield row(f"warm, `{name}`", path, 512, "best", rounds)._replace(compiling=None)
 
 
 def as_a_command(exemplar: Path, rounds: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
 
-        def run(photo: Path, cache: str) -> int:
+        def run(flags: tuple[str, ...], photo: Path, cache: str) -> int:
             line = "-m", "texjax", "synth", photo, "-o", Path(folder, "ours.png"), "--size", 512
-            return run_python(*line, environment=os.environ | {"XDG_CACHE_HOME": cache})[1]
+            return run_python(*line, *flags, environment=os.environ | {"XDG_CACHE_HOME": cache})[1]
 
-        def row(work: str, photos: list[Path], caches: Iterable[str]) -> Row:
-            peaks, runs, peer = [], map(run, photos, caches), gmic(photos, 512, folder)
+        def row(work: str, photos: list[Path], caches: Iterable[str], *flags: str) -> Row:
+            peaks, runs = [], map(partial(run, flags), photos, caches)
+            peer = gmic(photos, 512, folder)
             timed = race(
                 f"Command, 512², {work}", lambda: peaks.append(next(runs)), peer, len(photos)
             )
@@ -62,3 +68,4 @@ def as_a_command(exemplar: Path, rounds: int) -> Iterator[Row]:
             for number, path in enumerate(others):
                 picture.resize((300 + 20 * number, 230 + 10 * number)).save(path)
         yield row("a photo of a new size", others, repeat(folder))
+        yield row("`fast`", [exemplar] * (rounds + 1), repeat(folder), "--preset", "fast")

@@ -53,7 +53,7 @@ def ranking(options: Options) -> Result:
     """Figures 10 and 11, on results whose right order is known: ever more tiles are shuffled."""
     rows, pictures, counts = [], [], (2, 4, 8, 16)
     for name, exemplar in common.squares(options, options.side // 16 * 16).items():
-        grown = texjax.synthesize(KEY, exemplar, exemplar.shape[:2])
+        grown = texjax.synthesize(KEY, exemplar, exemplar.shape[:2], preset="fast")
         results = {"whole": grown} | {
             f"{n}x{n}": texjax.shuffle_tiles(KEY, grown, n) for n in counts
         }

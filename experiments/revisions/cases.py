@@ -30,7 +30,7 @@ CLIP = np.stack([np.roll(LEAVES[:128, :128], t % 3, 0) for t in range(8)])
 
 vgg = cache(texjax.load_vgg19)
 resnet = cache(partial(texjax.load_backbone, "resnet18"))
-patch = partial(texjax.synthesize, KEY)
+patch = partial(texjax.synthesize, KEY, preset="fast")
 
 
 def neural(method: str, exemplar: object = SMALL, side: int = 96, **options: object) -> object:
@@ -79,8 +79,8 @@ JOBS: dict[str, Callable[[], object]] = {
     "patch-orientation": lambda: patch(MATERIAL, (256, 256), orientation=ROWS),
     "patch-blend": lambda: patch([CUT_OUT, STONES], (256, 256), flips=True),
     "patch-paper": lambda: patch(SMALL, (100, 100), preset="paper", tile=True),
-    "inpaint": lambda: texjax.inpaint(KEY, CUT_OUT),
-    "seamless": lambda: texjax.seamless(KEY, MATERIAL),
+    "inpaint": lambda: texjax.inpaint(KEY, CUT_OUT, preset="fast"),
+    "seamless": lambda: texjax.seamless(KEY, MATERIAL, preset="fast"),
     "neural-gram": lambda: neural("gram"),
     "neural-gram-paper": lambda: neural("gram", [SMALL, STONES[:64, :64]], preset="paper"),
     "neural-gram-blocks": lambda: neural("gram", side=160, memory=0.07, tile=True),

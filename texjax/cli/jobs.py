@@ -62,9 +62,7 @@ class Results(NamedTuple):
     backbone: str | None = None
     weights: str | None = None
     keep_location: bool = False
-    finished: bool = (
-        False  # whether they are materials for an engine, which have names of their own
-    )
+    finished: bool = False  # whether they are materials for an engine
     paired: bool = False  # whether all the pictures go into one result
 
     def inputs(self) -> files.Inputs:

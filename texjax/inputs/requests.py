@@ -182,7 +182,7 @@ def _check_copying(options: Options, pictures: list[Pixels], has_maps: bool) -> 
         if options.method.preset not in options.method.carrying_presets:
             raise InputError(
                 f"{_called(options.method)} can't {job}, as it keeps no record of where each "
-                "pixel is from. Choose patch or guided, with the fast preset."
+                "pixel is from. Choose patch or guided, with its default preset."
             )
     if options.across is not None and len(pictures) > 1:
         raise InputError("a strip keeps the order of one exemplar. Leave out the others.")
@@ -261,7 +261,7 @@ def _check_guided(request: Request, name: str) -> None:
     if (guides.kinds or guides.augmented) and method.preset not in method.guided_presets:
         raise InputError(
             f"{_called(method)} takes no {' or '.join(guides.kinds) or 'flips or rotations'}. "
-            "Choose the guided method, or patch with the fast preset."
+            "Choose the guided method, or patch with best or fast."
         )
     if guides.augmented and sum(map(math.prod, request.exemplar_shapes)) > _LARGEST_AUGMENTED**2:
         raise InputError(

@@ -114,12 +114,8 @@ def _as_opengl(name: str, picture: Pixels, layout: Normals) -> Pixels:
     from texjax.images.normals import points_down  # This imports JAX.
 
     pixels = to_unit(readable(picture), map_range(picture))
-    tilt, xp, word = (
-        pixels[..., [3 if layout.in_alpha else 0, 1]],
-        namespace(pixels),
-        last_word(name),
-    )
-    said = re.search("dx$|directx$|gl$", word)
+    tilt, xp = pixels[..., [3 if layout.in_alpha else 0, 1]], namespace(pixels)
+    said = re.search("dx$|directx$|gl$", last_word(name))
     down = said[0] != "gl" if said else readable(points_down(tilt[:1024, :1024]))
     x, y = 2 * tilt[..., 0] - 1, (2 * tilt[..., 1] - 1) * xp.where(down, np.float32(-1), 1)
     vectors = xp.stack([x, y, xp.sqrt((1 - x**2 - y**2).clip(0))], axis=-1)

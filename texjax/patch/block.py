@@ -75,15 +75,21 @@ class BlockSearch(NamedTuple):
         """Move the blocks for a window at `origin` onto any lattice, if they fit there."""
         if self.features.periods is None:
             return corners
-        moved = corners + to_lattice(corners - origin[None], self.features.periods)
+        moved = corners + self._to_lattice(corners, origin, self.features.periods)
         return jnp.where(self.fits(moved)[:, None], moved, corners)
 
     def astray(self, corners: Int[Array, "k 2"], origin: Int[Array, "2"]) -> Array | float:
         """Return what it costs for each of these blocks to be off any lattice."""
         if self.features.periods is None:
             return 0.0
-        moves = to_lattice(corners - origin[None], self.features.periods)
+        moves = self._to_lattice(corners, origin, self.features.periods)
         return _ASTRAY * jnp.sum(abs(moves), axis=-1, dtype=jnp.float32)
+
+    def _to_lattice(self, corners: Array, origin: Array, periods: Array) -> Int[Array, "k 2"]:
+        if self.torus is not None:  # A window that wraps round belongs to the picture's start.
+            end = origin + (self.blocks.size - self.blocks.margin) * self.features.cell
+            origin -= self.torus.period * (end > self.torus.period)
+        return to_lattice(corners - origin[None], periods)
 
     def places(self, index: GuideIndex, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
         """Return where in the result the cells of a window lie."""

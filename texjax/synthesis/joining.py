@@ -1,7 +1,7 @@
 """Tiles that differ inside, and of which any two meet on all four sides.
 
-The first is an ordinary tile. Each of the others keeps the first one's field along its edges, a few
-pixels deep, and is synthesised inward from there. So little is shared that no frame shows.
+The first is an ordinary tile. Each of the others starts from the first one's field along its
+edges, and is quilted inward, so it need keep little more than the elements that cross them.
 """
 
 from collections.abc import Iterator, Sequence

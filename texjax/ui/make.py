@@ -85,15 +85,14 @@ def _make(
 ) -> TaskResult:
     method, preset = ("patch", "fast") if method == "fast" else (method, None)
     alpha = "data" if _ALPHA_IS_DATA in ticked else "transparency"
+    relief = Relief(depth, roughness, _INVERT in finish).checked()
     options = Options(
         as_method(method, preset, None),
         components.parse_scale(scale),
         tile=_TILINGS[tiling],
         material=MaterialOptions(alpha),
         grid=parse_grid(components.typed(grid)),
-        relief=Relief(depth, roughness, _INVERT in finish).checked()
-        if _ESTIMATE in finish
-        else None,
+        relief=relief if _ESTIMATE in finish else None,
     )
     shape, seed = parse_size(components.typed(size)), components.parse_seed(seed)
     carrying = options.method.preset in options.method.carrying_presets
@@ -128,10 +127,7 @@ def synthesize(
 
     make = partial(run_request, backbone=task.load_backbone() if neural else None)
     paths = task.write_result(options.method.name, make, seed, photo.subject, outputs, request)
-    (height, width), fast = (
-        request.shape,
-        ", fast" * (options.method.preset == "fast" and not neural),
-    )
-    source = Path(photo.names[0]).name
+    (height, width), source = request.shape, Path(photo.names[0]).name
+    fast = ", fast" * (options.method.preset == "fast" and not neural)
     caption = f"{width}x{height} from {source}, by {options.method.name}{fast}, with seed {seed}"
     return pictures(task.files, paths, caption, _REPEATS[options.tile])
