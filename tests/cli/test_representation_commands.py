@@ -72,7 +72,7 @@ def test_compare_tells_a_copy_from_a_look_alike_and_from_another_texture(capsys)
         ("video in.avi -o a.mp4 --start 9", "from number 9"),
         ("compress in.png -o a.jpg", "suffix"),
         ("compress in.png -o a.texjax --ratio nan", "above 0"),
-        ("compress in.png -o a.texjax --ratio 0.001", "in.png.*smallest"),
+        ("compress in.png -o a.texjax --ratio 0.001 --scale 0.5", "in.png.*smallest"),
         ("decompress in.png -o a.png", "in.png is not a .texjax file"),
         ("compare in.png in.png no.png", "no.png"),
     ],

@@ -59,7 +59,7 @@ def test_a_bad_file_in_the_variable_is_blamed_on_it_and_leaves_resnets_alone(res
 def test_converted_weights_are_listed_and_load_unchanged_with_no_network(
     empty_cache, vgg19_file, vgg
 ):
-    assert [status.cached for status in list_weights()] == [None, None, None]
+    assert [status.cached for status in list_weights()] == [None] * 4
     path = convert(vgg19_file)
     assert path == fetch("vgg19") == empty_cache / "vgg19.safetensors"
     assert list_weights()[0] == ("vgg19", "timm/vgg19.tv_in1k", 80_100_000, path)

@@ -21,6 +21,10 @@ from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.random((3, 16, 17, 3), np.float32)
+KEY = jax.random.key(0)
+OWN_BACKBONE = texjax.Backbone.from_function(
+    lambda _, x: {"tanh": jnp.tanh(3 * x)}, {}, {"tanh": 1}
+)
 PALETTE = texjax.Palette(np.float32([[0.3] * 3, [0.7] * 3]), np.full((2, 3), 0.3, np.float32))
 RAMP = np.linspace(0, 1, 16 * 17, dtype=np.float32).reshape(16, 17, 1)
 FIELD = np.concatenate([np.cos(5 * RAMP), np.sin(5 * RAMP)], axis=-1)
@@ -45,8 +49,9 @@ LOSSES = {
     "guided_correspondence": partial(texjax.guided_correspondence_loss, **MAPS),
     "local_cooccurrence": local_cooccurrence,
     "nearest_patch": texjax.nearest_patch_loss,
-    "sliced_wasserstein": partial(texjax.sliced_wasserstein_loss, jax.random.key(0)),
+    "sliced_wasserstein": partial(texjax.sliced_wasserstein_loss, KEY),
     "smoothness": lambda image, _: texjax.smoothness_loss(image),
+    "texture": lambda image, target: texjax.texture_loss(target, backbone=OWN_BACKBONE)(KEY, image),
     "tqc": texjax.tqc_loss,
 }
 WAYS = "explicit", "shard_map", "pmap"  # of spreading a batch over devices

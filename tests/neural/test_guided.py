@@ -78,7 +78,7 @@ def test_a_flat_colour_stays_flat(vgg):
 
 def test_redrawing_keeps_a_label_that_the_steps_have_painted_over():
     field = quick.find_field(KEY, BALL, SHAPE, labels=(LEFT, RIGHT))._matches
-    painted = np.broadcast_to(BALL[-1:, -1:], BALL.shape)
+    painted = jax.numpy.broadcast_to(BALL[-1:, -1:], BALL.shape)
     assert contrast(field.matched_to(KEY, painted).draw(), RIGHT) > 0.5 * contrast(BALL, LEFT)
 
 

@@ -54,19 +54,21 @@ def test_a_result_is_made_of_many_pieces_and_none_is_half_the_exemplar():
     assert areas.max() < 0.5 * exemplar[..., 0].size
 
 
-def test_bricks_stay_in_straight_rows():
+@pytest.mark.parametrize("grid", [None, "none"])
+def test_bricks_stay_in_straight_rows(grid):
     y, x = np.indices((256, 256))
     mortar = (y % 19 < 3) | ((x + y // 19 % 2 * 23) % 46 < 3)
-    result = make(grainy(np.where(mortar[..., None], 0.9, [0.7, 0.3, 0.2])))
+    result = make(grainy(np.where(mortar[..., None], 0.9, [0.7, 0.3, 0.2])), grid=grid)
     courses = (result[..., 2] > 0.55).mean(axis=1)
     assert ((courses > 0.97) | (courses < 0.15)).all()
     assert set(np.diff(np.flatnonzero(courses > 0.5))) == {1, 17}
 
 
-def test_a_grid_that_is_wider_than_a_block_overlap_stays_in_step():
+@pytest.mark.parametrize("grid", [None, "none"])
+def test_a_grid_that_is_wider_than_a_block_overlap_stays_in_step(grid):
     y, x = np.indices((256, 256))
     lines = (y % 70 < 3) | (x % 70 < 3)
-    result = make(grainy(np.where(lines[..., None], 0.1, [0.7, 0.6, 0.5]), 0.08))
+    result = make(grainy(np.where(lines[..., None], 0.1, [0.7, 0.6, 0.5]), 0.08), grid=grid)
     dark = result.mean(-1) < 0.35
     assert np.mean(dark[70:, 70:][dark[:-70, :-70]]) > 0.9
 

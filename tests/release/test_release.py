@@ -9,7 +9,16 @@ from tests.release import interface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 # The changelog has the upgrade step for each of these.
-ANNOUNCED = []
+ANNOUNCED = [
+    *(
+        f"texjax {name} has another default for --preset"
+        for name in ("inpaint", "seamless", "synth")
+    ),
+    *(
+        f"texjax.{name} has another default for preset"
+        for name in ("batch_size", "inpaint", "make_method", "seamless", "synthesize")
+    ),
+]
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)

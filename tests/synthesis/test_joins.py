@@ -13,7 +13,7 @@ from tests.cli.in_process import run
 from tests.pictures import example, floor, mottled_share, seam, slab_sizes, smooth_map
 
 KEY, SHAPE = jax.random.key(0), (256, 320)
-LEAVES, SLABS = example("leaves")[:256, :256], floor().clip(0, 1)
+LEAVES, SLABS = example("leaves"), floor().clip(0, 1)
 HEIGHT = smooth_map((256, 256), sigma=4)
 RAMP = np.broadcast_to(np.linspace(-0.3, 1.3, 100, dtype=np.float32).clip(0, 1), (80, 100))
 GREEN = SLABS * np.float32([[[0, 1, 0]]])
@@ -35,12 +35,12 @@ def step(first, second):
 
 
 def test_any_two_joined_tiles_meet_with_their_maps_and_differ_inside():
-    material = texjax.Material(LEAVES, {"height": HEIGHT})
-    colours, maps = quick.synthesize(KEY, material, SHAPE, tile=True, joined=3)
+    material = texjax.Material(LEAVES, {"height": smooth_map(LEAVES.shape[:2], sigma=4)})
+    colours, maps = quick.synthesize(KEY, material, (512, 512), tile=True, joined=3)
     for tiles in map(np.asarray, (colours, maps["height"])):
         for first, second in itertools.permutations(tiles, 2):
             assert step(first, second) < 1.5
-            assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.6
+            assert np.corrcoef(first[..., 0].ravel(), second[..., 0].ravel())[0, 1] < 0.3
 
 
 @pytest.mark.parametrize("bond", [0, 0.5])

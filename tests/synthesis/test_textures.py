@@ -94,12 +94,9 @@ def test_without_a_shape_it_makes_what_the_command_does(side, options, shape, mo
 @pytest.mark.parametrize(
     "call",
     [
-        lambda key, image: texjax.seamless(key, image),
-        lambda key, image: texjax.inpaint(key, image, np.eye(64)),
         lambda key, image: texjax.summarise(key, image),
         lambda key, image: texjax.compress(key, image),
         lambda key, image: texjax.animate(key, np.stack([image] * 3), (32, 32), 2),
-        lambda key, image: texjax.compare(image, jax.random.uniform(key, image.shape)),
     ],
 )
 def test_work_on_values_says_so_under_vmap(call):

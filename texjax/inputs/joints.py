@@ -113,6 +113,9 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
     if surely(~found):
         return None
 
+    # All the cuts move together to the nearest edges of pixels, so copies stay sharp if they can.
+    phases = xp.exp(2j * np.pi * (corners + side / 2 * scales[None, None])) * whole[..., None]
+    corners -= xp.angle(phases.sum((0, 1), keepdims=True)) / (2 * np.pi)
     order = (~whole.ravel() + np.arange(whole.size, dtype=np.float32) * 0.618 % 1).argsort()[:_KEPT]
     sizes = xp.where(whole[..., None], sizes, SMALLEST_ELEMENT)
     tones = _box_means(bands, joints, 3)

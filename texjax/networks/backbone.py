@@ -46,7 +46,7 @@ class Backbone(struct.PyTreeNode):
         Args:
             apply: `apply(params, image)` gives a dict of features, each (height, width, channels),
                 for one RGB image in 0..1. It pools and pads as it likes.
-            params: Any pytree.
+            params: A pytree of any shape.
             strides: For each name, the pixels of the image between neighbours in that layer. A
                 method takes the nearest layer in stride for each of VGG-19's that it would use.
         """

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from texjax.arrays import Shape, Tree
 from texjax.errors import InputError, check_choice
-from texjax.losses.checks import as_image, relative_to
+from texjax.losses.checks import as_image, as_jax, relative_to
 from texjax.losses.cooccurrence import cooccurrence_loss, cooccurrence_matrix, fit_palette
 from texjax.losses.deep_correlation import correlation_error, deep_correlation_matrix
 from texjax.losses.gram import gram_loss, gram_matrix
@@ -202,11 +202,11 @@ class TextureLoss(struct.PyTreeNode):
 
     def __call__(self, key: PRNGKeyArray, image: ArrayLike) -> Float[Array, ""]:
         """Return the weighted sum of the terms, for an image of any size."""
-        return with_terms(self, image, key)[0]
+        return with_terms(self, as_jax(image), key)[0]
 
     def terms(self, key: PRNGKeyArray, image: ArrayLike) -> dict[str, Float[Array, ""]]:
         """Return each term's value by name, before its factor in `loss_weights`."""
-        return with_terms(self, image, key)[1]
+        return with_terms(self, as_jax(image), key)[1]
 
 
 def make_loss(
@@ -230,7 +230,7 @@ def with_terms(
     image, targets = as_image(image, "the image"), loss.targets
     if image.shape[-1] != loss.channels:
         raise InputError(
-            f"the image has {image.shape[-1]} channels, and the exemplar {loss.channels}."
+            f"the image has shape {image.shape}, and the exemplar {loss.channels} channels."
         )
     key_channels, key_terms = jax.random.split(key)
     if loss.channels > 3:

@@ -45,6 +45,7 @@ _SALIENT = 1.7  # times the usual salience
 _REACH = 5  # how many blocks away one counts as nearby
 _DRIFT_WEIGHT = 0.7  # of the colour and contrast that nearby blocks have too much of
 _OVERUSE = 0.68  # the most that penalties on use may deviate by
+_BARRED = 0.6  # at a shared border, where all tiles would otherwise choose the same block
 _IN_STEP = 0.3  # an eighth of a period
 _PHASE_WEIGHT = 5.0  # any weaker, and a drift breaks free by a whole row
 # The places of the blocks that come before one in reading order.
@@ -197,7 +198,9 @@ def quilt_gaps(
     def place_next(turn: Int[Array, ""], quilt: Quilt) -> Quilt:
         place, corner = places[order[turn]], corners[order[turn]]
         others = corners_of(place[None] + _EARLIER) - corner[None]
-        window, number = _place_block(search, quilt, place, corner, others, noise, count)
+        edge = ((corner <= 1) | (corner >= torus.counts - blocks.size - 1)).any()
+        barred = _BARRED * edge if anchor is None else None
+        window, number = _place_block(search, quilt, place, corner, others, noise, count, barred)
         real = inspect(quilt, corner)[0][None]
         return Quilt(
             block.put_back(search, quilt.offsets, corner[None], window.offsets[None], real),
@@ -292,11 +295,13 @@ def _place_block(
     others: Int[Array | np.ndarray, "k 2"],
     noise: Float[Array, " n"],
     count: Int[Array, ""],
+    barred: Float[Array, ""] | None = None,
 ) -> tuple[QuiltWindow, Int[Array, ""]]:
     """Paste the best of the shortlist and of the two blocks that go on from left and above.
 
     `place` is the block's row and column among `count` blocks, and `corner` its first cell.
-    `others` are the moves, in cells, to the blocks at `_EARLIER`.
+    `others` are the moves, in cells, to the blocks at `_EARLIER`. `barred` is the share of the
+    exemplar's regions, chosen at random, that the block may not come from.
     """
     known, index, middle = search.candidates.corners, search.guide_index, search.blocks.size // 2
     window = block.open_window(search, quilt.offsets, quilt.filled, corner)
@@ -314,6 +319,8 @@ def _place_block(
         return -0.8 * (left + above)
 
     unwanted = jnp.zeros_like(jitter)
+    if barred is not None:
+        unwanted += 4 * jnp.repeat(jitter[:: search.blocks.members] < barred, search.blocks.members)
     # A guide map may ask for the very thing that stands out.
     salience = search.candidates.salience
     if salience is not None and (index is None or index.guide.target is None):

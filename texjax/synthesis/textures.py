@@ -139,7 +139,7 @@ def make_material(
         depth: A factor on the relief that estimated normals and occlusion show.
         roughness: The mean of an estimated roughness, from 0 for a mirror to 1.
         invert_height: Turns the height upside down, for a photo whose raised parts are the darker.
-        **options: Any of `synthesize`'s.
+        **options: Those of `synthesize`.
     """
     asked = inspect.signature(synthesize).bind(key, photo, shape, tile=tile, **options)
     asked.apply_defaults()
