@@ -53,7 +53,7 @@ BRIEFER = {
 }
 # And for the commands, the side of their photos and further flags. The last match counts.
 SMALLER = {
-    "synth": (288, "--size 96"),
+    "synth|material": (288, "--size 96"),
     "extend": (288, "--size 320"),
     "--method": (64, "--steps 2 --backbone resnet18 --size 64"),
     "synth leaves .*--method": (64, "--steps 2 --backbone resnet18 --size 64 --scale 0.25"),

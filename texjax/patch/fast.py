@@ -46,6 +46,7 @@ from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
 _ROUNDS = 3  # of texture optimisation at each scale
 _GUIDED_ROUNDS = 10  # at the two coarsest, where a search finds most
 LARGEST_FLOWED = 8192**2  # pixels. Patch flow would take too much memory for a larger result.
+LARGEST_JOINT = 4096**2  # pixels. Matching a larger exemplar's maps would double its memory.
 _CELLS_A_PART = 1 << 17  # that are quilted between two reports of progress
 
 
@@ -67,7 +68,7 @@ def synthesize_best(
 ) -> Result:
     """Run the `best` preset, which adds patch flow, and matches a material's `maps` too."""
     matched, flow = exemplar, math.prod(canvas.shape) <= LARGEST_FLOWED
-    if maps:
+    if maps := maps if math.prod(exemplar.shape) <= LARGEST_JOINT else ():
         pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
         matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
     field = find_field(key, matched, canvas, guides, driver, flow=flow)

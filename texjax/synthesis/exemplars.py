@@ -32,7 +32,7 @@ from texjax.inputs.requests import Request, listed
 from texjax.inputs.tracing import is_traced, namespace, readable, surely, values_of
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
-from texjax.patch.fast import LARGEST_FLOWED, has_room
+from texjax.patch.fast import LARGEST_FLOWED, LARGEST_JOINT, has_room
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.laying import Courses, Laying
 from texjax.runtime.stepwise import run_part
@@ -336,7 +336,8 @@ def _check_memory(given: object, request: Request) -> None:
         allowance = min(method.bytes_per_pixel[method.preset] * result, options.memory * 1e9)
         needed += _NETWORK + _OF_A_BLOCK * allowance
     elif method.preset == "best":
-        needed += _PER_MATCHED_VALUE * own * (colours + sum(others)) * bool(others)
+        joint = bool(others) and own <= LARGEST_JOINT
+        needed += _PER_MATCHED_VALUE * own * (colours + sum(others)) * joint
         needed += _PER_FLOW_PIXEL * result * min(448**2 / own, 1) * (result <= LARGEST_FLOWED)
     (rows, columns), (height, width) = request.exemplar_shapes[0], request.shape
     work = f"making {width}x{height} from {request.names[0]} at {columns}x{rows}"
