@@ -300,11 +300,15 @@ def _describe_map(source: Source, labels: Bool[Array, " c"], *, every: int) -> M
     abrupt = jnp.sum(steps, (0, 1, 2)) > _ROUNDING * changes
     mask = abrupt & (changes < (1 - _FLAT_SHARE) * jnp.sum(pairs))
 
-    # XLA would copy all the map to reduce it under a mask. The rows left over are the frame's.
-    rows = [np.s_[first : len(pixels) // every * every : every] for first in range(every)]
-    least = reduce(jnp.minimum, (jnp.where(usable[n][..., None], pixels[n], 1) for n in rows))
-    most = reduce(jnp.maximum, (jnp.where(usable[n][..., None], pixels[n], 0) for n in rows))
-    return MapChannels(least.min((0, 1)), most.max((0, 1)), labels | mask)
+    def limits(top: Array) -> tuple[Array, Array]:
+        """Take a band at a time, as XLA would copy all the map to reduce it under a mask."""
+        band = partial(jax.lax.dynamic_slice_in_dim, start_index=top, slice_size=height)
+        values, known = band(pixels), band(usable)[..., None]
+        return jnp.where(known, values, 1).min((0, 1)), jnp.where(known, values, 0).max((0, 1))
+
+    height = -(-len(pixels) // every)
+    least, most = jax.lax.map(limits, height * jnp.arange(every, dtype=jnp.int32))
+    return MapChannels(least.min(0), most.max(0), labels | mask)
 
 
 def _follow(

@@ -34,7 +34,7 @@ def texture_loss(
     Args:
         exemplar: An image of any number of channels, or a list of them. Past three channels, each
             call looks at a random three.
-        terms: Some of "gram", "correlation", "correspondence" and "sliced_wasserstein", which are on
+        terms: From "gram", "correlation", "correspondence" and "sliced_wasserstein", which are on
             the backbone's features, and "cooccurrence" and "tqc", which are on the pixels. Each is
             of order 1 on noise.
         backbone: The default is VGG-19, if a term needs one. It pools by the average, and reflects.
