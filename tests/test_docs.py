@@ -39,7 +39,7 @@ BRIEFER = {
     "compress(key, image, ratio=0.01)": "compress(key, image[:64, :64], ratio=0.4)",
     "summarise(key, image,": "summarise(key, image[:64, :64],",
     "summary, (512, 512)": "summary, (64, 64)",
-    "[:192, :192]": "[:32, :32]",
+    "[:192, :192]": "[:48, :48]",
     "(192, 288)": "(48, 48)",
     "[:256:2, :256:2]": "[:32:2, :32:2]",
     "steps=60,": 'steps=2, layers=["relu1_1"],',

@@ -8,6 +8,7 @@ import signal
 import time
 from contextlib import suppress
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -31,7 +32,9 @@ def train(name: str, preset: str, setting: Setting) -> Outcome:
 
     network = setting.backbone() if model.needs_backbone else None
     options = {"folder": folder, "steps": steps, "checkpoint_every": 10_000, "backbone": network}
-    with suppress(KeyboardInterrupt):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
+    # A run's own previews would need imagecodecs, which a card's machine may lack.
+    with suppress(KeyboardInterrupt), patch("texjax.training.records.write_image"):
         texjax.train(key, model, exemplar, progress=progress, **options)
 
     generator = texjax.load_generator(folder)

@@ -109,7 +109,7 @@ def test_a_hole_and_an_extension_go_on_with_the_lattice():
     bricks = floor(24, 52, 0.5)
     joints = floor(24, 52, 0.5, (330, 500)).mean(-1) < 0.4
     filled = quick.inpaint(KEY, bricks, np.hypot(Y - 120, X - 130) < 40)
-    wider = texjax.extend(KEY, bricks, (330, 500), at=(48, 156), preset="fast")
+    wider = texjax.extend(KEY, bricks, (330, 500), at=(156, 48), preset="fast")
     for result in filled, wider:
         expected = joints[: len(result), : result.shape[1]]
         assert np.mean((result.mean(-1) < 0.4)[expected]) > 0.97

@@ -207,7 +207,7 @@ def update_where(
     numbers = jnp.where(wanted, _iota(wanted.shape, 0) << bits | _iota(wanted.shape, 1), beyond)
     numbers = jnp.pad(numbers.ravel(), (0, most * batch - wanted.size), constant_values=beyond)
     batches = jnp.sort(numbers, stable=False).reshape(most, batch, 1)
-    needed = _most_in_batch(jnp.sum(batches[:, 0, 0] < beyond, dtype=jnp.int32))
+    needed = most_in_batch(jnp.sum(batches[:, 0, 0] < beyond, dtype=jnp.int32))
     shifts, masks = np.array([[[bits, 0]], [[-1, (1 << bits) - 1]]], np.int32)
 
     def step(index: Array, state: Array) -> Array:
@@ -220,12 +220,12 @@ def update_where(
 
 
 @jax.custom_batching.custom_vmap
-def _most_in_batch(count: Array) -> Array:
+def most_in_batch(count: Array) -> Array:
     """Give all members of a `vmap` the largest count, so that a loop need not mask its state."""
     return count
 
 
-_most_in_batch.def_vmap(lambda _size, _batched, counts: (_most_in_batch(counts.max(0)), False))
+most_in_batch.def_vmap(lambda _size, _batched, counts: (most_in_batch(counts.max(0)), False))
 
 
 def mirrored(places: Float[Array, "... 2"], shape: tuple[int, ...]) -> Float[Array, "... 2"]:

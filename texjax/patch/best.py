@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import Tree
 from texjax.ops.driver import Driver
-from texjax.ops.grids import CROSS, read
+from texjax.ops.grids import CROSS, most_in_batch, read
 from texjax.ops.nearest import squared_length
 from texjax.patch.features import Features
 from texjax.patch.flow import (
@@ -77,9 +77,10 @@ def _round_if_promising(
 ) -> tuple[tuple[Array, Array], None]:
     """Take a round from these offsets and their seam errors, unless the last ones gained little."""
     promising = jnp.sum(state[1]) < jnp.asarray(_PROMISING)[number] * jnp.sum(before)
-    return jax.lax.cond(
-        promising, lambda: _one_round(number, *state, *constants), lambda: state
-    ), None
+    # Under `vmap` the branch stays one, which a batch skips if none of its members needs it.
+    needed = most_in_batch(jnp.int32(promising)) > 0
+    moved = jax.lax.cond(needed, lambda: _one_round(number, *state, *constants), lambda: state)
+    return jax.tree.map(partial(jnp.where, promising), moved, state), None
 
 
 def _one_round(

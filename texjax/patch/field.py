@@ -30,6 +30,7 @@ from texjax.patch.texture_optimisation import RandomSearch, optimise_offsets
 _ROUNDS = 20  # of texture optimisation, in following a picture
 _FIDELITY = 3.0  # how far following a picture counts above agreeing with the neighbours
 _CONTRAST_WEIGHT = 3.0  # of its local contrast, beside its colour's 1
+_LABEL_WEIGHT = 2.0  # and of its labels, which then outweigh any colour
 _STRIP = 128  # rows of patches that are drawn at once
 _WRONG_LABEL = 1e-10  # what a pixel's vote counts for; about the window's least weight
 _FLAT_SHARE = 0.6  # of a mask's pixels, at least, equal their neighbours
@@ -330,8 +331,9 @@ def _follow(
     wanted = wanted[rim : rim + shape[0], rim : rim + shape[1]]
     offered = _with_contrast(colour)
     if labels is not None and labels.target is not None:
-        offered = jnp.concatenate([offered, framed(labels.source, offered.shape[:2])], axis=-1)
-        wanted = jnp.concatenate([wanted, labels.target], axis=-1)
+        own = _LABEL_WEIGHT * framed(labels.source, offered.shape[:2])
+        offered = jnp.concatenate([offered, own], axis=-1)
+        wanted = jnp.concatenate([wanted, _LABEL_WEIGHT * labels.target], axis=-1)
     guide = GuideChannels(offered, wanted).scaled(_FIDELITY)
 
     def step(offsets: Array, number: Array) -> tuple[Array, None]:
