@@ -45,6 +45,15 @@ def traced(function):
     return call
 
 
+@pytest.fixture(scope="module", autouse=True)
+def without_flow():
+    """Import this to leave out patch flow, which takes half of `best`'s compiling."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in "patch.fast", "retouching.gaps":
+            patch.setattr(f"texjax.{module}.improve", lambda *arguments: arguments[4])
+        yield
+
+
 @pytest.fixture
 def optimised():
     """Optimise after all, for a test that takes many steps of one program."""

@@ -15,7 +15,7 @@ import pytest
 import texjax
 from run import TASKS
 from tests.cli.in_process import run
-from tests.end_to_end import quick_compiling, traced  # noqa: F401
+from tests.end_to_end import quick_compiling, traced, without_flow  # noqa: F401
 from tests.pictures import example, swaying
 from tests.release.interface import PAGES, ROOT, examples
 from texjax.cli.options import spread_maps

@@ -24,9 +24,11 @@ def code_cells():
 @pytest.mark.long
 def test_the_notebook_runs_at_small_sizes_and_shows_pictures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    notebook, (_, settings, _, *shown) = code_cells()
+    notebook, (_, settings, setup, *shown) = code_cells()
     assert all(cell.outputs for cell in shown), "commit it with its pictures"
     settings.source = "SIDE, STEPS, TRAINING_STEPS, REHEARSALS = 80, 4, 2, 1"
+    # As `without_flow` does, once the notebook has set JAX up.
+    setup.source += "\nimport texjax.patch.fast as fast; fast.improve = lambda *given: given[4]"
     NotebookClient(notebook, timeout=900).execute()
     assert all("image/jpeg" in cell.outputs[-1].data for cell in shown)
 

@@ -10,7 +10,7 @@ from PIL import ExifTags, Image
 
 import texjax
 from tests.cli.in_process import run
-from tests.end_to_end import quick_compiling  # noqa: F401
+from tests.end_to_end import quick_compiling, without_flow  # noqa: F401
 from tests.pictures import example, smooth_map
 from tests.retouching.test_perspective import photograph
 from texjax.io.output_files import RECEIPTS

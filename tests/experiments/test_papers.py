@@ -14,7 +14,7 @@ from experiments.papers import (
     measures,
     representations,
 )
-from tests.end_to_end import optimised, quick_compiling, traced  # noqa: F401
+from tests.end_to_end import optimised, quick_compiling, traced, without_flow  # noqa: F401
 from tests.pictures import example
 from tests.training import tiny
 

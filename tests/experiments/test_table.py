@@ -5,7 +5,7 @@ import pytest
 
 import texjax
 from experiments import table
-from tests.end_to_end import quick_compiling  # noqa: F401
+from tests.end_to_end import quick_compiling, without_flow  # noqa: F401
 from tests.pictures import example
 
 

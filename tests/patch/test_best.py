@@ -17,7 +17,7 @@ def make(exemplar, **options):
 
 @pytest.mark.long
 def test_joints_that_the_quilt_broke_are_joined_and_the_result_is_sharp():
-    keys = map(jax.random.key, range(3))
+    keys = map(jax.random.key, range(8))
     pairs = [[texjax.synthesize(k, CELLS, SHAPE, preset=p) for p in ("fast", "best")] for k in keys]
     quilted, flowed = np.mean([list(map(broken_share, pair)) for pair in pairs], axis=0)
     best = pairs[0][1]

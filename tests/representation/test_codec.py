@@ -96,9 +96,10 @@ def test_an_object_that_crosses_a_clip_is_in_its_place_in_every_frame(monkeypatc
 
 
 @pytest.mark.parametrize(
-    "shape", [pytest.param((256, 256), marks=pytest.mark.long), (20, 256), (1, 1)]
+    "shape", [pytest.param((128, 128), marks=pytest.mark.long), (20, 256), (1, 1)]
 )
-def test_a_ratio_that_cannot_be_met_is_refused_with_one_that_can(shape):
+def test_a_ratio_that_cannot_be_met_is_refused_with_one_that_can(shape, monkeypatch):
+    choose_among(1, monkeypatch)
     picture = LEAVES[: shape[0], : shape[1]]
     with pytest.raises(texjax.InputError, match="smallest") as refusal:
         texjax.compress(KEY, picture, ratio=1e-4)
@@ -164,7 +165,8 @@ def test_altered_bytes_with_a_right_checksum_are_refused_or_decoded_in_little_me
 
 
 @pytest.mark.long
-def test_a_texture_too_busy_for_its_budget_is_refused_and_at_the_ratio_named_is_sharp():
+def test_a_texture_too_busy_for_its_budget_is_refused_but_at_the_ratio_named_is_sharp(monkeypatch):
+    choose_among(1, monkeypatch)
     noise = np.float32(np.random.default_rng(0).random((256, 256, 1)) > 0.5)
     with pytest.raises(texjax.InputError, match="would be blurred") as refusal:
         texjax.compress(KEY, noise, ratio=0.01)

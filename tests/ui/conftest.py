@@ -1,6 +1,7 @@
 """One `texjax ui` for all of these tests, and a fresh page in headless Chromium for each."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 from run import find_chromium
 
 PATIENCE = 300_000  # milliseconds, as the first of anything compiles
+COMPLAINTS = "Content Security Policy|Error executing js_on_load"
 
 
 class Server(NamedTuple):
@@ -65,7 +67,7 @@ def page(browser, server):
         context.set_default_timeout(PATIENCE)
         context.route(lambda url: not url.startswith(server.origin + "/"), refuse)
         page.on("pageerror", faults.append)
-        page.on("console", lambda m: "Content Security Policy" in m.text and faults.append(m.text))
+        page.on("console", lambda m: re.search(COMPLAINTS, m.text) and faults.append(m.text))
         page.goto(server.address)
         expect(page.locator("#make-caption")).to_contain_text("leaves")
         yield page

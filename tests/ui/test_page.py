@@ -225,6 +225,8 @@ def test_all_text_has_the_contrast_that_wcag_asks_for(page, scheme):
     page.wait_for_function(f"document.body.classList.contains('dark') == {int(scheme == 'dark')}")
     fill(page, Seed=-1)
     refused(page, "make", "-1")
+    for part in "Joints and stains", "A material for an engine":
+        page.get_by_role("button", name=part).click()
     for name in "Make", "Paint", "Lay out a texture":
         tab(page, name)
         expect(page.locator(".pad .sheet img").locator("visible=true").first).to_be_visible()

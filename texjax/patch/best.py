@@ -34,7 +34,7 @@ from texjax.patch.texture_optimisation import optimise_offsets
 _ROUNDS = np.array([0.18, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
 # And the share of the quilt's seam error that must be all that is left, for the round to run.
 # The first does nearly all that can be done for a grain, and the others join up clear outlines.
-_PROMISING = np.array([np.inf, 0.6, 0.5, 0.45, 0.45, 0.4], np.float32)
+_PROMISING = np.array([np.inf, 0.68, 0.62, 0.56, 0.5, 0.47], np.float32)
 _SETTLING = 3  # rounds of texture optimisation, which align new patches to the pixel
 _MARGIN = 1.1  # by which the flow's answer must have less seam error
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size

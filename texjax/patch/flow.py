@@ -29,7 +29,7 @@ from texjax.ops.grids import (
     write_patches,
 )
 from texjax.ops.nearest import largest_product, vote
-from texjax.ops.platforms import GPU, Platform, tuned
+from texjax.ops.platforms import GPU, Platform, stored, tuned
 from texjax.ops.sharding import varying_like
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import ONWARD, PatchGrid, read_offsets
@@ -47,7 +47,7 @@ _SPACING = 0.3  # of the coarse lattice, for the elements' size
 _MARGIN = 20  # around the result, so that its edge is in the middle of patches too
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
-_NOISE = 256  # the side of the one array that every step's noise is read from, which repeats
+_NOISE = 128  # the side of the one array that every step's noise is read from, which repeats
 _SLACK = 64  # how far along it a step may start to read
 _LAST_TIME = 0.9
 _CPU_PATCHES = 16384  # a batch's distances are counted as if to so many, which suits a CPU's cache
@@ -182,7 +182,7 @@ def flow(
     start, lattice = read(blurred, origins), read(blurred, _lattice(blurred.shape, spacing, scale))
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
     (height, width, channels), (key_noise, key_moves) = start.shape, jax.random.split(key)
-    noise = jax.random.normal(key_noise, (_NOISE, _NOISE, channels), jnp.float32)
+    noise = stored(jax.random.normal(key_noise, (_NOISE, _NOISE, channels), jnp.float32))
     noise = jnp.tile(noise, ((height + _SLACK) // _NOISE + 1, (width + _SLACK) // _NOISE + 1, 1))
     patches = scale.stride * grid(
         *(side // scale.stride - scale.size // scale.stride for side in (height, width))

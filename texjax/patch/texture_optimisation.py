@@ -25,7 +25,7 @@ from texjax.ops.grids import (
     write_patches,
 )
 from texjax.ops.nearest import best_of
-from texjax.ops.platforms import CPU, Platform, tuned
+from texjax.ops.platforms import CPU, Platform, stored, tuned
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import PatchGrid, gaussian_window, read_offsets
 from texjax.patch.source import Source, where_patches_fit
@@ -92,7 +92,7 @@ def optimise_offsets(
             jax.lax.index_in_dim(offered, i, axis) * share[None, None]
             for i, share in enumerate(votes)
         )
-        errors = jnp.sum((offered - voted) ** 2, axis=-1)
+        errors = jnp.sum((offered - stored(voted)) ** 2, axis=-1)
         if guide is not None:
             pixels = around(jnp.moveaxis(starts, 1, axis), grid(size, size))
             if patches.period is not None:

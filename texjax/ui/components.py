@@ -41,7 +41,8 @@ _LAYERS = '<svg class="other-layers"></svg><svg class="layer"></svg>'
 _SWATCH = '<button data-colour="{0}" aria-label="{1}" style="background: {0}"></button>'
 _BRUSH_TOOLS = """
 <div class="tools">
-  {swatches}<input type="range" min="2" max="40" value="12" aria-label="Brush size">
+  {swatches}<input type="range" min="2" max="40" value="12" aria-label="Brush size"
+    data-first="{first}">
   <button data-does="undo">Undo</button><button data-does="clear">Clear</button>
 </div>
 """
@@ -194,9 +195,8 @@ def brush_pad(
         "brush.js",
         name,
         [],
-        sheet(_LAYERS) + _BRUSH_TOOLS.format(swatches="".join(swatches)),
+        sheet(_LAYERS) + _BRUSH_TOOLS.format(swatches="".join(swatches), first=colours[0]),
         "pad brushed",
-        colours=list(colours),
         picture=picture,
         proportions=proportions,
         layer=layer,

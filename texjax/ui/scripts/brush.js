@@ -1,6 +1,7 @@
 // A brush over a picture, with layers. Undo takes back a stroke, a Clear, or the clearing that
 // comes with another photo.
-const brush = { colour: props.colours[0], size: 12 };
+// Its first colour is not a prop, as Gradio drops those if a pad is updated before it is shown.
+const brush = { colour: element.querySelector("[data-first]").dataset.first, size: 12 };
 let strokes = [];
 let history = [];
 let wet = null;
