@@ -7,6 +7,7 @@ import pytest
 
 import texjax
 from tests import quick
+from tests.end_to_end import without_flow  # noqa: F401
 from texjax.neural.objective import features_at
 
 KEY = jax.random.key(0)

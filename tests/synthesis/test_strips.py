@@ -4,6 +4,7 @@ import pytest
 
 import texjax
 from tests import quick
+from tests.end_to_end import without_flow  # noqa: F401
 from tests.pictures import example, seam
 from texjax.images.strips import fit_period
 

@@ -12,6 +12,7 @@ from PIL import Image
 import texjax
 from tests import quick
 from tests.compiling import jit_for_one_call
+from tests.end_to_end import without_flow  # noqa: F401
 from tests.pictures import example
 from texjax.inputs.guides import check_guides
 from texjax.inputs.materials import MaterialOptions

@@ -14,6 +14,7 @@ from scipy import ndimage
 import texjax
 from tests import quick
 from tests.cli.in_process import run
+from tests.end_to_end import without_flow  # noqa: F401
 from tests.pictures import example
 from texjax.inputs import memory
 from texjax.inputs.materials import MaterialOptions
