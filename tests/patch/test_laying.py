@@ -10,6 +10,7 @@ import texjax
 from tests import quick
 from tests.pictures import cells, example, floor, mottled_share, slab_sizes
 from texjax.inputs.joints import find_courses
+from texjax.patch.laying import _deal
 from texjax.patch.periods import find_periods
 from texjax.patch.source import as_source
 
@@ -61,6 +62,18 @@ def test_an_irregular_texture_is_given_no_lattice(exemplar):
 def test_a_chequerboard_is_not_shuffled():
     dark = ((Y + 20) // 32 + (X + 20) // 32) % 2 == 0
     assert find_courses(floor(32, 32) * (1 - dark[..., None] / 2), SHAPE, True, None) is None
+
+
+def test_a_few_planks_that_take_turns_by_chance_are_still_laid():
+    for seed in range(30):
+        tones = np.random.default_rng(seed).uniform(0.5, 0.9, 9)[(Y + 20) // 34]
+        planks = np.float32(np.where((Y + 20) % 34 < 3, 0.2, tones))[..., None]
+        assert find_courses(planks, SHAPE, True, None) is not None, seed
+
+
+def test_an_element_seldom_lies_beside_its_twin():
+    dealt = _deal(KEY, np.ones((60, 10), bool), 10)
+    assert np.mean(dealt[1:] == dealt[:-1]) < 0.03  # By chance it would be a tenth.
 
 
 def test_a_grid_lays_elements_that_have_no_joints():

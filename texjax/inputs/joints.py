@@ -33,6 +33,7 @@ _ENDLESS = 0.85  # the share for planks that have no ends
 _FAINTEST = 0.35  # the strength of a joint, over the strongest one's
 _EVEN = 0.06  # the mean deviation of sizes that are meant to be equal
 _ALTERNATING = 1.5  # how much more neighbours differ than next neighbours, in a chequerboard
+_CHANCE = 40  # and how much more again, over the number of pairs that were compared
 _MOST_STRETCH = 0.45  # of elements to fill a tile, as a logarithm
 _COVERED = 0.2  # the share of the picture that whole elements must have
 
@@ -265,7 +266,11 @@ def _cross_joints(profiles: Pixels, width: Pixels, strength: Pixels) -> Pixels:
     xp = namespace(profiles)
     smooth = _blurred(profiles, width * xp.ones((1, 1), np.float32))
     least = xp.median(smooth, 1, keepdims=True) + _FAINTEST * strength
-    return _with_ends(_peaks(smooth, least), profiles.shape[1])
+    joints, side = _peaks(smooth, least), profiles.shape[1]
+    # The grain beside a joint draws a blurred peak toward it, and hardly moves the strongest lines.
+    apart = np.arange(side, dtype=np.float32)[None, None] + 0.5 - joints[..., None]
+    weights = (1 - (apart / (3 * width)) ** 2).clip(0) * profiles[:, None] ** 2
+    return _with_ends(joints + (weights * apart).sum(-1) / (weights.sum(-1) + 1e-6), side)
 
 
 def _are_grooves(grey: Pixels, rows: Pixels, bands: Pixels, width: Pixels) -> Pixels:
@@ -354,11 +359,13 @@ def _alternates(bands: Pixels, joints: Pixels, inside: Pixels) -> Pixels:
         def distance(steps: int) -> Pixels:
             pairs = inside & xp.roll(inside, steps, axis)
             squares = ((looks - xp.roll(looks, steps, axis)) ** 2).mean(-1)
-            return xp.where(pairs.sum() > 3, (squares * pairs).sum() / pairs.sum().clip(1), np.nan)
+            count = pairs.sum().clip(1).astype(np.float32)
+            margin = 1 if steps == 1 else _ALTERNATING + _CHANCE / count
+            return xp.where(count > 3, margin * (squares * pairs).sum() / count, np.nan)
 
         spread = 0.05 * xp.abs(looks * inside[..., None]).mean() / inside.mean().clip(1e-4)
         further = xp.fmin(distance(2), distance(3))
-        return distance(1) > _ALTERNATING**2 * further + spread.astype(np.float32) ** 2
+        return distance(1) > further + spread.astype(np.float32) ** 2
 
     kinds = tones, grain, lengths[..., None].clip(0, side)
     return xp.stack([alternates(looks, axis) for looks in kinds for axis in (0, 1)]).any()

@@ -160,13 +160,18 @@ def _places(
 def _deal(key: PRNGKeyArray, suits: Bool[Array, "n k"], each: Array | int) -> Int[Array, "n n"]:
     """Deal each course the elements that suit it, as from a pack of which it takes about `each`.
 
-    The pack is shuffled again only when it has run out, so all are used evenly.
+    The pack is shuffled again only when it has run out, so all are used evenly. One that would lie
+    beside its twin is changed for another.
     """
     numbers = jnp.arange(len(suits), dtype=jnp.int32)
     count = jnp.maximum(suits.sum(1, dtype=jnp.int32), 1)
     packs, first = jnp.divmod(numbers * each, count)
     order = jnp.argsort(jax.random.uniform(key, suits.shape, jnp.float32)[packs] + ~suits, axis=1)
-    return jnp.take_along_axis(order, (first[:, None] + numbers[None]) % count[:, None], axis=1)
+    dealt, spare = (
+        jnp.take_along_axis(order, (start[:, None] + numbers[None]) % count[:, None], axis=1)
+        for start in (first, first + count // 2)
+    )
+    return jnp.where(dealt == jnp.roll(dealt, 1, 0), spare, dealt)
 
 
 def _stagger(
