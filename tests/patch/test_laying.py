@@ -72,7 +72,7 @@ def test_a_few_planks_that_take_turns_by_chance_are_still_laid():
 
 
 def test_an_element_seldom_lies_beside_its_twin():
-    dealt = _deal(KEY, np.ones((60, 10), bool), 10)
+    dealt = _deal(KEY, jax.numpy.ones((60, 10), bool), 10)
     assert np.mean(dealt[1:] == dealt[:-1]) < 0.03  # By chance it would be a tenth.
 
 
