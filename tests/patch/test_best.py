@@ -53,8 +53,8 @@ def test_joints_that_only_a_map_shows_are_kept_whole():
 
 @pytest.mark.long
 def test_a_tile_is_whole_across_its_edges():
-    tile = np.asarray(make(CELLS, preset="best", tile=True))
-    assert broken_share(np.roll(tile, (160, 200), (0, 1))) < 0.07
+    tiles = (texjax.synthesize(key, CELLS, SHAPE, tile=True) for key in jax.random.split(KEY, 8))
+    assert np.mean([broken_share(np.roll(tile, (160, 200), (0, 1))) for tile in tiles]) < 0.07
 
 
 @pytest.mark.long

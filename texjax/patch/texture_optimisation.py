@@ -92,7 +92,7 @@ def optimise_offsets(
             jax.lax.index_in_dim(offered, i, axis) * share[None, None]
             for i, share in enumerate(votes)
         )
-        errors = jnp.sum((offered - stored(voted)) ** 2, axis=-1)
+        errors = jnp.sum((offered - stored(jnp.asarray(voted))) ** 2, axis=-1)
         if guide is not None:
             pixels = around(jnp.moveaxis(starts, 1, axis), grid(size, size))
             if patches.period is not None:
