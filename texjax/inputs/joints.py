@@ -33,7 +33,7 @@ _ENDLESS = 0.85  # the share for planks that have no ends
 _FAINTEST = 0.35  # the strength of a joint, over the strongest one's
 _EVEN = 0.06  # the mean deviation of sizes that are meant to be equal
 _ALTERNATING = 1.5  # how much more neighbours differ than next neighbours, in a chequerboard
-_CHANCE = 40  # and how much more again, over the number of pairs that were compared
+_CHANCE = 40  # over the number of pairs, is added to that, as a few may alternate by chance
 _MOST_STRETCH = 0.45  # of elements to fill a tile, as a logarithm
 _COVERED = 0.2  # the share of the picture that whole elements must have
 

@@ -77,7 +77,7 @@ def _round_if_promising(
 ) -> tuple[tuple[Array, Array], None]:
     """Take a round from these offsets and their seam errors, unless the last ones gained little."""
     promising = jnp.sum(state[1]) < jnp.asarray(_PROMISING)[number] * jnp.sum(before)
-    # Under `vmap` the branch stays one, which a batch skips if none of its members needs it.
+    # A batch shares one condition, and so skips a round that none of its members needs.
     needed = most_in_batch(jnp.int32(promising)) > 0
     moved = jax.lax.cond(needed, lambda: _one_round(number, *state, *constants), lambda: state)
     return jax.tree.map(partial(jnp.where, promising), moved, state), None

@@ -68,11 +68,12 @@ def synthesize_best(
 ) -> Result:
     """Run the `best` preset, which adds patch flow, and matches a material's `maps` too."""
     matched, flow = exemplar, math.prod(canvas.shape) <= LARGEST_FLOWED
-    if maps := maps if math.prod(exemplar.shape) <= LARGEST_JOINT else ():
+    joint = bool(maps) and math.prod(exemplar.shape) <= LARGEST_JOINT
+    if joint:
         pixels = with_maps(exemplar.pixels, maps, opaque(exemplar.pixels))
         matched = exemplar._replace(pixels=jax.lax.stop_gradient(pixels))
     field = find_field(key, matched, canvas, guides, driver, flow=flow)
-    field = field.with_pixels(all_copies(exemplar)[0]) if maps else field
+    field = field.with_pixels(all_copies(exemplar)[0]) if joint else field
     return Result(field.draw(), field)
 
 
