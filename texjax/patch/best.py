@@ -168,8 +168,10 @@ def _worst(
     errors = jnp.stack([patches.neighbour(errors, move) for move in CROSS]).sum(0)
     if target.kept is not None:
         counted &= ~read(target.kept, patches.centres)
-    ranked = jnp.sort(jnp.where(counted, errors, 0).ravel(), descending=True, stable=False)
-    free = errors > ranked[(share * jnp.sum(counted)).astype(jnp.int32)]
+    # The bits of positive floats are in the same order, and a CPU sorts those far more quickly.
+    bits = jax.lax.bitcast_convert_type(errors, jnp.int32)
+    ranked = jnp.sort(-(counted * bits).ravel(), stable=False)
+    free = -bits < ranked[(share * jnp.sum(counted)).astype(jnp.int32)]
     for _ in range(_REACH):
         free = jnp.stack([patches.neighbour(free, move) for move in CROSS]).any(0)
     return free & patches.shown() & (target.joined is None or ~target.joined)

@@ -10,6 +10,7 @@ matches the distance to an outline (Kaspar et al., 2015), which spreads a thin l
 or brick beside it. Two pieces then match only if they expect the line in the same place.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -18,21 +19,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from texjax.arrays import round_up
+from texjax.ops.blocks import space_to_depth
 from texjax.ops.filters import distance_to, signed_distance
-from texjax.ops.grids import (
-    grid,
-    patch_reader,
-    read,
-    read_patches,
-    shifted,
-    update_where,
-    write_patches,
-)
-from texjax.ops.nearest import largest_product, vote
+from texjax.ops.grids import grid, read, read_patches, shifted, update_where, write_patches
+from texjax.ops.nearest import largest_product
 from texjax.ops.platforms import GPU, Platform, stored, tuned
 from texjax.ops.sharding import varying_like
 from texjax.patch.guidance import GuideChannels
-from texjax.patch.patches import ONWARD, PatchGrid, read_offsets
+from texjax.patch.patches import ONWARD, PatchGrid
 from texjax.patch.source import (
     Source,
     edge_strength,
@@ -48,9 +42,9 @@ _MARGIN = 20  # around the result, so that its edge is in the middle of patches 
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
 _NOISE = 128  # the side of the one array that every step's noise is read from, which repeats
-_SLACK = 64  # how far along it a step may start to read
 _LAST_TIME = 0.9
 _CPU_PATCHES = 16384  # a batch's distances are counted as if to so many, which suits a CPU's cache
+_BAND = 7
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
 _OCCURRENCE = 1.2  # how fast a penalty grows on a part that is used twice as much as most
 
@@ -65,6 +59,7 @@ class FlowScale(NamedTuple):
     components: int  # that they are compared in
     start: float  # the time to go back to: 0 is all noise, and 1 the picture
     steps: int
+    every: int = 1
 
 
 COARSE = FlowScale(
@@ -125,10 +120,13 @@ def make_dictionary(
     places = _lattice(usable.shape, spacing, scale)
     clear = distance_to(~usable, 6) > jnp.minimum(spacing / 2, 5)
     fits = where_patches_fit(read(clear, places), scale.size)
-    counts = jnp.cumsum(fits.ravel())
+    # They are listed down and up each band of rows, so that neighbours in the list are alike.
+    bands = jnp.pad(fits, ((0, -len(fits) % _BAND), (0, 0))).reshape(-1, _BAND, fits.shape[1])
+    counts = jnp.cumsum(bands.swapaxes(1, 2).ravel())
     ranks = (np.arange(scale.patches, dtype=np.float32) + 0.5) / scale.patches * counts[-1]
     numbers = jnp.searchsorted(counts, ranks.astype(jnp.int32) + 1, method="scan_unrolled")
-    corners = jnp.stack(jnp.divmod(numbers.astype(jnp.int32), fits.shape[1]), axis=-1)
+    band, column = jnp.divmod(numbers.astype(jnp.int32) // _BAND, fits.shape[1])
+    corners = jnp.stack([_BAND * band + numbers.astype(jnp.int32) % _BAND, column], axis=-1)
 
     lattice = read(blurred, places)
     if guide is not None:
@@ -181,9 +179,9 @@ def flow(
     points, origins, inside, loose, near = _sample(target, offsets, free, spacing, scale)
     start, lattice = read(blurred, origins), read(blurred, _lattice(blurred.shape, spacing, scale))
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
-    (height, width, channels), (key_noise, key_moves) = start.shape, jax.random.split(key)
-    noise = stored(jax.random.normal(key_noise, (_NOISE, _NOISE, channels), jnp.float32))
-    noise = jnp.tile(noise, ((height + _SLACK) // _NOISE + 1, (width + _SLACK) // _NOISE + 1, 1))
+    (height, width, channels), loose = start.shape, jnp.broadcast_to(loose[..., None], start.shape)
+    noise = np.random.default_rng(0).standard_normal((_NOISE, _NOISE, channels), np.float32)
+    noise = jnp.tile(jax.lax.optimization_barrier(noise), (height // _NOISE + 2, width // _NOISE + 2, 1))
     patches = scale.stride * grid(
         *(side // scale.stride - scale.size // scale.stride for side in (height, width))
     )
@@ -206,12 +204,11 @@ def flow(
         active, penalties = read(near, middles), state.penalties
         index = jnp.concatenate([dictionary.codes, -(lengths + penalties[regions])[:, None]], 1)
         seen = jnp.concatenate([noisy, *wanted], -1)
-        best = _search(seen, shift, active, dictionary.basis, index, scale)
-        found, window = dictionary.corners[best], jnp.ones(scale.size, jnp.float32)
-        voted = vote(lattice, found, window, scale.stride, weights=jnp.float32(active) + 1e-6)
+        best = _search(_encode(seen, shift, dictionary.basis, scale), active, index, scale.every)
+        found = dictionary.corners[best]
+        voted = _average(lattice, found, jnp.float32(active) + 1e-6, scale.stride)
         first = *(shift + scale.size - scale.stride), np.int32(0)
-        voted = jax.lax.dynamic_update_slice(start, voted, first)
-        image = jnp.where(loose[..., None], voted, start)
+        image = jnp.where(loose, jax.lax.dynamic_update_slice(start, stored(voted), first), start)
         if even:
             used = jnp.where(active, regions[best], _regions(read(origins, middles), blurred.shape))
             counted = read(inside, middles).ravel().astype(jnp.int32)
@@ -222,7 +219,7 @@ def flow(
 
     times = np.linspace(scale.start, _LAST_TIME, scale.steps, dtype=np.float32)
     renewed = jnp.array([1] + [_RENEWED] * (scale.steps - 1), np.float32)
-    moves = jax.random.randint(key_moves, (scale.steps, 2), 0, _SLACK, jnp.int32).at[-1].set(0)
+    moves = jax.random.randint(key, (scale.steps, 2), 0, _NOISE, jnp.int32).at[-1].set(0)
     first = varying_like(_FlowState(start, 0 * start, 0 * shares, patches), start)
     last, _ = jax.lax.scan(step, first, (jnp.asarray((1 - times) / times), renewed, moves))
 
@@ -243,18 +240,33 @@ def _sample(
     patches, torus, stride = target.patches, target.patches.torus, target.patches.stride
     sides = (n * stride // scale.least_spacing + 2 * _MARGIN + scale.size for n in patches.shape)
     height, width = (round_up(side, scale.stride) for side in sides)
-    points = grid(height, width) - _MARGIN
+    lines = grid(max(height, width), 1)[:, 0, :1] - _MARGIN  # which serve for rows and for columns
     counts = ((patches.extent if torus is None else torus.period) + spacing // 2) // spacing
-    inside = (points < counts[None, None] + _MARGIN).all(-1)
-    points = points if torus is None else points % jnp.maximum(counts, 1)[None, None]
+    within = lines < counts[None] + _MARGIN
+    lines = lines + 0 * counts[None] if torus is None else lines % jnp.maximum(counts, 1)[None]
+    cells = (spacing * lines + stride // 2) // stride
+    cells, back = (cells, 0 * cells) if torus is None else torus.wrap(cells)
+    lines, cells, back = stored(jnp.stack([lines, cells, back]))
+
+    def crossed(pairs: Array) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(pairs[:height, None, 0], pairs[None, :width, 1]), -1)
+
+    def at_cells(array: Array) -> Array:
+        return _on_lines(array, cells[:height, 0], cells[:width, 1])
+
+    points, inside = crossed(lines), within[:height, None, 0] & within[None, :width, 1]
     places = spacing * points
-    cells = (places + stride // 2) // stride
-    origins, loose = places + read_offsets(offsets, cells, torus), inside & read(free, cells)
+    origins, loose = places - crossed(back) + at_cells(offsets), inside & at_cells(free)
     near = distance_to(loose, scale.size // 2) <= scale.stride
     if target.kept is not None:
         kept = read(target.kept, places) & (places >= 0).all(-1)
         origins, loose = jnp.where(kept[..., None], places, origins), loose & ~kept
     return _Sampled(points, origins, inside, loose, near)
+
+
+def _on_lines(image: Array, rows: Int[Array, " h"], columns: Int[Array, " w"]) -> Array:
+    """Read where these rows and columns cross. Whole rows are quick to gather, so they go last."""
+    return jnp.take(jnp.take(image, columns, 1, mode="clip"), rows, 0, mode="clip")
 
 
 def _lattice(
@@ -268,25 +280,53 @@ def _regions(places: Int[Array, "... 2"], shape: tuple[int, ...]) -> Int[Array, 
     return row * (shape[1] // _REGION + 1) + column
 
 
-def _search(
+def _encode(
     image: Float[Array, "h w c"],
     shift: Int[Array, "2"],
-    active: Bool[Array, "n m"],
     basis: Float[Array, "d k"],
-    index: Float[Array, "patches k+1"],
     scale: FlowScale,
+) -> Float[Array, "n m k"]:
+    """Encode the patches that lie every stride from `shift` on.
+
+    Each is four squares of a stride, which it shares with its neighbours. So one product of the
+    squares with the basis's four quarters serves, and no patch is gathered.
+    """
+    (height, width, channels), stride = image.shape, scale.stride
+    covered = height - stride, width - stride, channels
+    squares = space_to_depth(jax.lax.dynamic_slice(image, (*shift, np.int32(0)), covered), stride)
+    quarters = basis.reshape(2, stride, 2, stride * channels, -1).transpose(1, 3, 0, 2, 4)
+    parts = jnp.split(squares @ quarters.reshape(squares.shape[-1], -1), 4, axis=-1)
+    return parts[0][:-1, :-1] + parts[1][:-1, 1:] + parts[2][1:, :-1] + parts[3][1:, 1:]
+
+
+def _average(
+    lattice: Float[Array, "h w c"],
+    corners: Int[Array, "n m 2"],
+    weights: Float[Array, "n m"],
+    stride: int,
+) -> Float[Array, "H W c"]:
+    """Do as `vote` does with a flat window, which lets a CPU take each square as one long run."""
+    voters = list(product((np.s_[1:], np.s_[:-1]), repeat=2))
+    total, squares = sum(weights[each] for each in voters), jnp.zeros((), jnp.float32)
+    for each, move in zip(voters, stride * grid(2, 2).reshape(4, 1, 1, 2), strict=True):
+        pieces = read_patches(lattice, corners[each] + move, stride)
+        squares += pieces.reshape(*total.shape, -1) * (weights[each] / total)[..., None]
+    rows = squares.reshape(*total.shape, stride, -1).swapaxes(1, 2)
+    return rows.reshape(stride * len(total), -1, lattice.shape[-1])
+
+
+def _search(
+    codes: Float[Array, "n m k"], active: Bool[Array, "n m"], index: Float[Array, "patches k+1"], every: int
 ) -> Int[Array, "n m"]:
     """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
+    queries = jnp.pad(codes, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+
+    def update(best: Array, places: Int[Array, "k 2"]) -> Array:
+        found = largest_product(read(queries, places), index, every)
+        return write_patches(best, places, found[:, None, None])
 
     def search(platform: Platform) -> Array:
         batch = platform.distances // (len(index) if platform == GPU else _CPU_PATCHES)
-        read_noisy = patch_reader(platform, image, scale.size, batch)
-
-        def update(best: Array, places: Int[Array, "k 2"]) -> Array:
-            codes = read_noisy(scale.stride * places + shift[None]).reshape(len(places), -1) @ basis
-            found = largest_product(jnp.pad(codes, ((0, 0), (0, 1)), constant_values=1), index)
-            return write_patches(best, places, found[:, None, None])
-
         return update_where(active, update, jnp.zeros_like(active, jnp.int32), batch=batch)
 
     return tuned(search)

@@ -32,8 +32,9 @@ class Torus(NamedTuple):
     def wrap(self, places: Int[Array, "... 2"]) -> tuple[Array, Array]:
         """Return the same places on the first lap, and how many pixels back that is."""
         counts, period = (jnp.broadcast_to(part, places.shape) for part in self)
-        laps, wrapped = jnp.divmod(places, counts)
-        return wrapped, laps * period
+        # A CPU divides floats many at a time, and integers one by one.
+        laps = jnp.int32(jnp.floor((jnp.float32(places) + 0.5) / jnp.float32(counts)))
+        return places - laps * counts, laps * period
 
 
 def read_offsets(

@@ -41,22 +41,6 @@ class RandomSearch(NamedTuple):
     size: Int[Array | np.ndarray, "2"]  # of the exemplar, within its frame
 
 
-class _Readers(NamedTuple):
-    """Functions of patches' corners, whose tables are made before the loop over patches."""
-
-    colour: Callable[[Array], Array]
-    usable: Callable[[Array], Array]
-    options_axis: int  # an accelerator would pad a short second axis, so there it goes first
-
-
-def _readers(platform: Platform, source: Source, size: int) -> _Readers:
-    colour = patch_reader(platform, source.colour, size, len(SQUARE) * platform.patches)
-    if platform.dense:
-        return _Readers(colour, partial(read, where_patches_fit(source.usable, size)), 0)
-    flags = patch_reader(platform, source.usable, size, platform.patches)
-    return _Readers(colour, lambda corners: flags(corners).all((2, 3)), 1)
-
-
 def optimise_offsets(
     number: Int[Array, ""],
     offsets: Int[Array, "n m 2"],
@@ -76,8 +60,11 @@ def optimise_offsets(
     before, after = np.pad(window[stride:], (0, stride)), np.pad(window[:stride], (stride, 0))
     shares = np.stack([before, window, after]) / (before + window + after)
     votes = [np.outer(shares[y + 1], shares[x + 1]).repeat(colours) for y, x in SQUARE]
+    fits = where_patches_fit(jnp.pad(source.usable, 1), size)  # whose rim stands for all outside
 
-    def update(readers: _Readers, improved: Array, places: Int[Array, "k 2"]) -> Array:
+    def update(
+        read_colour: Callable[[Array], Array], axis: int, improved: Array, places: Int[Array, "k 2"]
+    ) -> Array:
         theirs = read_offsets(offsets, around(places, SQUARE), patches.torus)
         options = jnp.concatenate([theirs, around(theirs[:, 0], CROSS[1:])], axis=1)
         starts = stride * (places[:, None] - 1)
@@ -85,9 +72,8 @@ def optimise_offsets(
             tries = random_search(search, places, theirs[:, :1], starts)
             options = jnp.concatenate([options, tries], axis=1)
         corners = starts + options
-        axis = readers.options_axis
         each = jnp.moveaxis(corners, 1, axis)
-        offered = readers.colour(each).reshape(*each.shape[:2], -1)
+        offered = read_colour(each).reshape(*each.shape[:2], -1)
         voted = sum(  # Written out, this is several times as fast as a reduction.
             jax.lax.index_in_dim(offered, i, axis) * share[None, None]
             for i, share in enumerate(votes)
@@ -101,9 +87,7 @@ def optimise_offsets(
             if guide.confidence is not None:
                 guide_errors *= guide.weights(pixels)[..., None]
             errors += jnp.sum(guide_errors.reshape(*errors.shape, -1), axis=-1)
-        framed = (corners >= 0) & (corners + size <= np.array([[source.usable.shape]]))
-        usable = framed.all(-1) & readers.usable(corners)
-        best = best_of(options, jnp.moveaxis(errors, axis, 1), usable)
+        best = best_of(options, jnp.moveaxis(errors, axis, 1), read(fits, corners + 1))
         return write_patches(improved, places, best[:, None, None])
 
     def random_search(
@@ -121,8 +105,9 @@ def optimise_offsets(
         return jnp.concatenate([own + jumps, anywhere - starts], axis=1).astype(jnp.int32)
 
     def update_all(platform: Platform, wanted: Array) -> Array:
-        readers = _readers(platform, source, size)
-        return update_where(wanted, partial(update, readers), offsets, batch=platform.patches)
+        colour = patch_reader(platform, source.colour, size, len(SQUARE) * platform.patches)
+        axis = 0 if platform.dense else 1  # of the options, as a TPU would pad a short second one
+        return update_where(wanted, partial(update, colour, axis), offsets, batch=platform.patches)
 
     seams = sum(abs(patches.neighbour(offsets, move) - offsets) for move in CROSS[1:])
     wanted = jnp.any(seams > 0, -1)
