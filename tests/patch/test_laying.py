@@ -9,10 +9,9 @@ import pytest
 import texjax
 from tests import quick
 from tests.pictures import cells, example, floor, mottled_share, slab_sizes
+from texjax.images.periods import find_periods
 from texjax.inputs.joints import find_courses
 from texjax.patch.laying import _deal
-from texjax.patch.periods import find_periods
-from texjax.patch.source import as_source
 
 KEY, SHAPE = jax.random.key(0), (400, 520)
 SLABS, BOARDS = floor(), floor(32, 100, 0.5)
@@ -56,7 +55,7 @@ def test_a_tile_says_how_far_it_stretches_its_pattern(caplog):
 @pytest.mark.parametrize("exemplar", IRREGULAR)
 def test_an_irregular_texture_is_given_no_lattice(exemplar):
     assert find_courses(exemplar, SHAPE, True, None) is None
-    assert not jax.jit(find_periods)(as_source(exemplar, X >= 0)).any()
+    assert not jax.jit(find_periods)(exemplar.mean(-1), X >= 0).any()
 
 
 def test_a_chequerboard_is_not_shuffled():

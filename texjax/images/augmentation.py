@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from texjax.arrays import Pixels
 from texjax.ops.grids import grid, mirrored, read, sample
+from texjax.ops.padding import wrap
 
 
 def _rotations(angles: np.ndarray) -> np.ndarray:
@@ -49,7 +50,24 @@ def augment(
 @partial(jax.jit, static_argnames="interpolate")
 def warp(image: Pixels, transform: Array, interpolate: bool = True) -> Float[Array, "h w c"]:
     """Copy the image under one transform. Beyond its edges it is mirrored."""
-    image, positions = jnp.asarray(image), affine_positions(transform, image.shape)
+    return _read_at(jnp.asarray(image), affine_positions(transform, image.shape), interpolate)
+
+
+def unwarp_interior(
+    tile: Pixels, transform: Array, *, width: int, interpolate: bool = True
+) -> Float[Array, "h w c"]:
+    """Undo `warp` but for a border of this width, which takes up the difference and still tiles."""
+    halves, rim = np.array([[tile.shape[:2]]], np.float32) / 2, 4
+    places = grid(*tile.shape[:2]) + 0.5 - halves
+    tapered = jnp.sign(places) * jnp.minimum(
+        abs(places), (halves - abs(places)) * (halves / width - 1)
+    )
+    moves = jnp.matmul(tapered, jnp.linalg.inv(transform).T - IDENTITY[0], precision="highest")
+    positions = (grid(*tile.shape[:2]) + moves) % (2 * halves) + rim
+    return _read_at(wrap(jnp.asarray(tile), (rim, rim)), positions, interpolate)
+
+
+def _read_at(image: Array, positions: Array, interpolate: bool) -> Float[Array, "h w c"]:
     if interpolate:
         return jnp.clip(sample(image, positions), 0, 1)
     return read(image, jnp.round(mirrored(positions, image.shape)).astype(jnp.int32))

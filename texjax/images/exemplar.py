@@ -48,4 +48,5 @@ class Canvas(NamedTuple):
     shape: Shape
     tile: bool = False
     lattice: Lattice | None = None
+    periods: Pixels | None = None  # of a lattice that a field's offsets must lie on
     shared: Array | None = None  # the offsets of another tile, whose border this one keeps

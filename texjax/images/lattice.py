@@ -1,11 +1,11 @@
-"""Lattice detection from spectral peaks, to fit a whole number of periods into a tile.
+"""Spectral peaks, which fit a whole number of periods into a tile where a pattern is not rigid.
 
 The sharp peaks of the exemplar's spectrum sum to its autocorrelation at any distance. So they tell
 which step, near each side of the result, brings the pattern back onto itself. The exemplar is
 stretched and sheared until those two steps are the sides.
 
-`patch/features.py` differs, as it needs no lattice: it tabulates the autocorrelation at short
-offsets, where a pattern that is too loose to have a peak still shows.
+`periods.py` comes first for a field, as it finds the whole motif where a peak may be a harmonic.
+But its lattice is rigid, and a peak's local phase follows uneven rows or a photo's perspective.
 """
 
 import math
@@ -19,18 +19,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from texjax.arrays import colour_of
 from texjax.images.augmentation import IDENTITY, affine_positions
+from texjax.images.periods import MOST_STRETCH, NEGLIGIBLE
 from texjax.ops.grids import grid, read, sample
 from texjax.ops.pyramid import local_mean, pool, resize
+from texjax.ops.sharding import varying_like
 
 _SIDE = 256  # an exemplar is measured at no more than this
 _PEAKS = 12
 _PROMINENCE = 40.0  # of a peak's power over that around it; chance reaches about 20
+_OVER_RING = 30.0  # and over the median at its distance from zero
 _LEAST_SHARE = 0.004  # of the exemplar's detail, for a peak
 _FINEST = 26  # cycles over the exemplar; a finer sinusoid is too fine to steer blocks by
 _LEAST_EVENNESS = 0.6  # for one peak at least: patterns reach 0.8, and horizons 0.4
 _ODD_HARMONICS = 0.6  # of a peak's power, if it is the second harmonic of a longer period
-_MOST_STRETCH = 0.3
-_NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
 
 # By default a TPU rounds operands to eight bits, which would put a far phase out by whole radians.
 _product = partial(jnp.matmul, precision="highest")
@@ -70,26 +71,39 @@ def fit_lattice(
 
     The stretch is the matrix that takes the stretched exemplar's pixels back to its own.
     """
-    size = np.array(usable.shape, np.float32)
     small = min(usable.shape[0], _SIDE), min(usable.shape[1], _SIDE)
     grey = jnp.mean(colour_of(exemplar), axis=-1, keepdims=True)
     grey = resize(
         jnp.where(usable[..., None], grey, jnp.mean(grey, where=usable[..., None])), small
     )
     detail = _detail(grey)
-    cycles, shares = _with_fundamental(detail, *_peaks(detail, 2 * _SIDE))
+    cycles, shares = _peaks(detail, 2 * _SIDE)
+    phases, zeros = jnp.zeros((*usable.shape, 4), jnp.float32), jnp.zeros((2, 2), jnp.float32)
+    none = varying_like((IDENTITY[0], Lattice(phases, Sinusoids(zeros, zeros[0]))), detail)
+    fit = partial(_fit_peaks, detail, cycles, shares, usable.shape, shape)
+    return jax.lax.cond(shares.any(), fit, lambda: none)
+
+
+def _fit_peaks(
+    detail: Float[Array, "n m"],
+    cycles: Float[Array, "k 2"],
+    shares: Float[Array, " k"],
+    exemplar: tuple[int, ...],
+    shape: tuple[int, int],
+) -> tuple[Float[Array, "2 2"], Lattice]:
+    (cycles, shares), size = _with_fundamental(detail, cycles, shares), np.float32(exemplar)
     found = Sinusoids(cycles / size[None], shares)
 
     sides = np.diag(shape).astype(np.float32)
     steps = jnp.stack([_closing_step(found, side, float(size.min())) for side in sides], axis=1)
     stretch = steps / np.array([shape], np.float32)
-    stretch = jnp.where(jnp.max(abs(stretch - IDENTITY[0])) < _NEGLIGIBLE, IDENTITY[0], stretch)
+    stretch = jnp.where(jnp.max(abs(stretch - IDENTITY[0])) < NEGLIGIBLE, IDENTITY[0], stretch)
 
     main, there = _main_two(cycles, shares)
     periods = _product(found.frequencies[main], steps)
     there &= (abs(periods - periods.round()) < 0.3).all(1)
     own = Sinusoids(found.frequencies[main], there.astype(jnp.float32))
-    phases = _phases(detail, own, usable.shape, stretch)
+    phases = _phases(detail, own, exemplar, stretch)
     frequencies = _product(periods.round(), np.linalg.inv(sides))
     return stretch, Lattice(phases, own._replace(frequencies=frequencies))
 
@@ -150,7 +164,13 @@ def _peaks(
     before, here, after = (read(logs[..., 0], places[:, None] + n * moves) for n in (-1, 0, 1))
     nudges = jnp.clip((after - before) / (2 * (2 * here - before - after) + 1e-9), -0.5, 0.5)
     cycles = (places - middle + nudges) * bins[None]
-    return cycles, shares * jnp.any((shares > 0) & (_evenness(detail, cycles) > _LEAST_EVENNESS))
+    # Things that are scattered but keep their distance make a ring, which has peaks by chance.
+    turns = np.exp(1j * np.linspace(0, np.pi, 48, endpoint=False, dtype=np.float32))[None, :, None]
+    rings = as_real(as_complex(cycles)[:, None] * turns) / bins[None, None]
+    ring = jnp.median(read(logs[..., 0], jnp.int32(rings + middle + 0.5)), axis=1)
+    sure = here[:, 0] - ring > math.log(_OVER_RING)
+    sure &= _evenness(detail, cycles) > _LEAST_EVENNESS
+    return cycles, shares * jnp.any((shares > 0) & sure)
 
 
 def _with_fundamental(
@@ -204,7 +224,7 @@ def _closing_step(sinusoids: Sinusoids, side: np.ndarray, exemplar: float) -> Fl
     """
     weights = jnp.sqrt(sinusoids.amplitudes)
     weights /= jnp.sum(weights) + 1e-9
-    reach = np.float32(min(_MOST_STRETCH * side.max(), exemplar / 3))
+    reach = np.float32(min(MOST_STRETCH * side.max(), exemplar / 3))
     best = jnp.zeros(2, jnp.float32)
     for spacing, count in (reach / 96, 96), (reach / 96 / 24, 24):
         tries = best[None] + spacing * (grid(2 * count + 1, 2 * count + 1).reshape(-1, 2) - count)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from texjax.arrays import Pixels, Shape, colour_of
+from texjax.images.periods import MOST_STRETCH
 from texjax.losses.guided_correspondence import GuideMaps
 from texjax.ops.pyramid import local_mean
 
@@ -23,7 +24,6 @@ _OVERLAP = 0.3  # of its shorter side: half a block, and some more
 _STRAY = 0.075, 0.15  # the share of the breadth that is 1 in the guide, and more when resized
 _PHASE = 0.4  # the radius of the guide's circle along the strip
 _REGULAR = 0.5  # the least autocorrelation at a period
-_MOST_STRETCH = 0.3
 
 
 class Strip(NamedTuple):
@@ -139,6 +139,6 @@ def fit_period(
     period = exact[furthest] / multiple
     count = jnp.round(length / jnp.maximum(period, 2))
     stretch = period * count / length
-    regular = (heights[furthest] > _REGULAR) & (abs(stretch - 1) < _MOST_STRETCH)
+    regular = (heights[furthest] > _REGULAR) & (abs(stretch - 1) < MOST_STRETCH)
     stretch = jnp.where(regular & (abs(stretch - 1) * length > 1), stretch, 1)
     return jnp.eye(2, dtype=jnp.float32).at[1 - across, 1 - across].set(stretch), count * regular

@@ -6,7 +6,7 @@ each course gives the joints across it. Like the shell's other guesses, this run
 are values, and otherwise in the caller's program.
 """
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +16,8 @@ from texjax.arrays import (
     SMALLEST_ELEMENT,
     Pixels,
     Shape,
-    colour_of,
-    has_alpha,
-    opaque,
 )
+from texjax.inputs.squares import as_square, hidden_share, mean_colour, product
 from texjax.inputs.tracing import either, namespace, surely
 from texjax.patch.laying import Courses
 
@@ -103,7 +101,7 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
         xp.stack(xp.broadcast_arrays(*pair), axis=-1) * scales[None, None]
         for pair in ((tops - side / 2, joints[:, :-1] - side / 2), (breadths, xp.diff(joints)))
     )
-    reach = _product(sizes, xp.abs(turn).T) / 2 + xp.abs(_product(corners + sizes / 2, turn.T))
+    reach = product(sizes, xp.abs(turn).T) / 2 + xp.abs(product(corners + sizes / 2, turn.T))
     whole &= ((reach < (side / 2 + 1.5) * scales[None, None]) & (sizes >= SMALLEST_ELEMENT)).all(-1)
     usual = (sizes * whole[..., None]).sum((0, 1)) / whole.sum().clip(1).astype(np.float32)
     sides = xp.where(upright, *(np.array(each, np.float32) for each in (result[::-1], result)))
@@ -131,12 +129,8 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
 def _levelled(pixels: Pixels, *, guessing: bool) -> _Rows | None:
     """Turn the picture so that its straightest lines are level, unless it is known to have none."""
     xp, shape = namespace(pixels), np.array(pixels.shape[:2], np.float32)
-    side, every = 256 if shape.max() <= 320 else 512, 1 + int(shape.min()) // 1536
-    down, across = (_resampling(length, every, side) for length in pixels.shape[:2])
-    few = pixels[::every, ::every]
-    planes = xp.unstack(colour_of(few), axis=-1)
-    grey = xp.sqrt(xp.maximum(sum(planes), 0) / len(planes) + 0.02)
-    grey = _product(_product(down, grey), across.T)
+    side = 256 if shape.max() <= 320 else 512
+    grey = as_square(pixels, side, lambda few: xp.sqrt(xp.maximum(mean_colour(few), 0) + 0.02))
     segments = _segments(grey), _segments(grey.T)
     unit = xp.stack([abs(xp.diff(each, axis=0)).mean() for each in segments]).sum() + 1e-4
     (level, slope), (plumb, lean) = (_direction(_lines(each, unit)) for each in segments)
@@ -149,10 +143,7 @@ def _levelled(pixels: Pixels, *, guessing: bool) -> _Rows | None:
     scales = xp.where(upright, shape[::-1], shape) / side
     angle = xp.where(abs(slope) * side < 1, 0, slope * scales[0] / scales[1])
     turn = xp.asarray([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
-    hidden = xp.zeros_like(grey)
-    if has_alpha(pixels):
-        hidden = _product(_product(down, (~opaque(few)).astype(np.float32)), across.T)
-    planes = xp.stack([grey, hidden], axis=-1)
+    planes = xp.stack([grey, hidden_share(pixels, side)], axis=-1)
     planes = xp.where(upright, planes.swapaxes(0, 1), planes)
     planes = either(angle == 0, lambda: planes, lambda: _turned(planes, turn, scales))
     return _Rows(planes, scales, turn, upright, straightness * (straightness > _STRAIGHT), unit)
@@ -165,19 +156,6 @@ def _counts(usual: Pixels, sides: Pixels, bond: Pixels) -> tuple[Pixels, Pixels]
     steps = xp.stack([period, xp.ones_like(period)])
     counts = steps * (sides / usual / steps).round().clip(1)
     return counts.astype(np.int32), sides / (counts * usual)
-
-
-def _product(first: Pixels, second: Pixels) -> Pixels:
-    xp = namespace(first, second)
-    return xp.matmul(first, second, **({} if xp is np else {"precision": "highest"}))
-
-
-@lru_cache(8)
-def _resampling(length: int, every: int, side: int) -> np.ndarray:
-    """Make the matrix that takes one in `every` of so many pixels to `side`, by a tent filter."""
-    wanted, known = (np.arange(side) + 0.5) * length / side, np.arange(0, length, every) + 0.5
-    weights = (1 - abs(wanted[:, None] - known[None]) / max(length / side, every)).clip(0)
-    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
 def _segments(grey: Pixels) -> Pixels:
@@ -203,7 +181,7 @@ def _direction(lines: Pixels) -> tuple[Pixels, Pixels]:
     xp, frequencies = namespace(lines), np.fft.rfftfreq(len(lines)).astype(np.float32)[:, None]
     band = np.exp(-((7 * frequencies) ** 2)) * (frequencies * len(lines) > 2.5)
     spectra = xp.fft.rfft(lines, axis=0) * band
-    powers = (xp.abs(_product(_shears(len(lines)), spectra[..., None])) ** 2).sum((0, 2))
+    powers = (xp.abs(product(_shears(len(lines)), spectra[..., None])) ** 2).sum((0, 2))
     best = powers[1:-1].argmax() + 1
     before, here, after = powers[best - 1], powers[best], powers[best + 1]
     nudge = ((after - before) / (2 * (2 * here - before - after) + 1e-9)).clip(-1, 1)
@@ -215,7 +193,7 @@ def _turned(planes: Pixels, turn: Pixels, scales: Pixels) -> Pixels:
     """Level the courses, by bilinear interpolation."""
     xp, side = namespace(planes, turn), len(planes)
     centred = np.moveaxis(np.indices((side, side), np.float32), 0, -1) - (side - 1) / 2
-    places = _product(centred, (turn * scales[None] / scales[:, None]).T) + (side - 1) / 2
+    places = product(centred, (turn * scales[None] / scales[:, None]).T) + (side - 1) / 2
     whole, parts = xp.divmod(places.clip(0, side - 1.001), 1)
     (y, x), (down, across) = (
         xp.moveaxis(a, -1, 0) for a in (whole.astype("i4"), parts[..., None, :])
@@ -309,7 +287,7 @@ def _comb(profiles: Pixels, count: int) -> tuple[Pixels, Pixels]:
     pitch, places = side / count, np.arange(side, dtype=np.float32) + 0.5
     phases = np.arange(0, pitch if count > 1 else 0.1, 0.25, dtype=np.float32)
     apart = (places[:, None] - phases[None] + pitch / 2) % pitch - pitch / 2
-    sums = _product(profiles, np.exp(-0.5 * (apart / max(pitch / 25, 1.5)) ** 2))
+    sums = product(profiles, np.exp(-0.5 * (apart / max(pitch / 25, 1.5)) ** 2))
     phase = xp.asarray(phases)[sums.argmax(1)][:, None]
     phase = xp.where(abs(phase - pitch / 2) > pitch / 2 - 1.5, 0, phase)
     joints = phase + pitch * np.arange(MOST_ELEMENTS + 1, dtype=np.float32)[None]
@@ -335,7 +313,7 @@ def _means(plane: Pixels, starts: Pixels, stops: Pixels) -> Pixels:
     """Average the rows of a plane in each of these bands."""
     places = np.arange(len(plane), dtype=np.float32)[None, None] + 0.5
     members = ((places >= starts[..., None]) & (places < stops[..., None])).astype(np.float32)
-    return _product(members / members.sum(-1, keepdims=True).clip(1), plane)
+    return product(members / members.sum(-1, keepdims=True).clip(1), plane)
 
 
 def _box_means(bands: Pixels, joints: Pixels, parts: int) -> Pixels:

@@ -6,10 +6,12 @@ from functools import partial, reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from texjax.ops.blocks import taps
 from texjax.ops.filters import separable
+from texjax.ops.grids import CROSS, shifted
+from texjax.ops.nearest import squared_length
 from texjax.ops.padding import wrap
 from texjax.ops.platforms import by_platform
 from texjax.ops.sharding import reshape
@@ -32,6 +34,21 @@ def local_mean(image: Float[Array, "h w c"], sigma: float) -> Float[Array, "h w 
     weighted = jnp.concatenate([image, jnp.ones_like(image[..., :1])], axis=-1)
     sums = blur(weighted, sigma, radius=math.ceil(3 * sigma))
     return sums[..., :-1] / sums[..., -1:]
+
+
+def edge_strength(image: Float[Array, "h w c"]) -> Float[Array, "h w"]:
+    """Return the squared length of the gradient, by central differences."""
+    up, left, right, down = (shifted(image, move) for move in CROSS[1:])
+    return (squared_length(down - up) + squared_length(right - left)) / 4
+
+
+def mean_of_usable(
+    image: Float[Array, "h w c"], usable: Bool[Array, "h w"], sigma: float | Float[Array, ""]
+) -> Float[Array, "h w c"]:
+    """Blur by a Gaussian that leaves out the unusable pixels."""
+    known = usable[..., None].astype(jnp.float32)
+    sums = blur(jnp.concatenate([known * image, known], axis=-1), sigma, radius=8)
+    return sums[..., :-1] / (sums[..., -1:] + 1e-6)
 
 
 def halve(image: Float[Array, "h w c"]) -> Float[Array, "h//2 w//2 c"]:

@@ -34,7 +34,7 @@ from texjax.patch.texture_optimisation import optimise_offsets
 _ROUNDS = np.array([0.18, 0.07, 0.07, 0.035, 0.035, 0.035], np.float32)
 # And the share of the quilt's seam error that must be all that is left, for the round to run.
 # The first does nearly all that can be done for a grain, and the others join up clear outlines.
-_PROMISING = np.array([np.inf, 0.68, 0.62, 0.56, 0.5, 0.47], np.float32)
+_PROMISING = np.array([2, 0.68, 0.62, 0.56, 0.5, 0.47], np.float32)
 _SETTLING = 3  # rounds of texture optimisation, which align new patches to the pixel
 _MARGIN = 1.1  # by which the flow's answer must have less seam error
 _TIE = 200.0  # how strongly a change holds to its neighbours in a fusion, for its size
@@ -65,7 +65,9 @@ def improve(
     arrays = source, target.patches, None, None
     quilt, _ = settling.loop(optimise_offsets, offsets, _SETTLING, *arrays)
     before = driver.call(_seam_errors, fine, usable, target, quilt)
-    constants = before, key, source, coarse, fine, target
+    bends = False if features.periods is None else features.periods.any()  # a lattice's lines
+    limits = jnp.where(bends, 0, _PROMISING * jnp.sum(before))
+    constants = limits, key, source, coarse, fine, target
     (flowed, after), _ = flowing.loop(
         _round_if_promising, (quilt, before), len(_ROUNDS), *constants
     )
@@ -73,10 +75,10 @@ def improve(
 
 
 def _round_if_promising(
-    number: Int[Array, ""], state: tuple[Array, Array], before: Array, *constants: Tree
+    number: Int[Array, ""], state: tuple[Array, Array], limits: Array, *constants: Tree
 ) -> tuple[tuple[Array, Array], None]:
     """Take a round from these offsets and their seam errors, unless the last ones gained little."""
-    promising = jnp.sum(state[1]) < jnp.asarray(_PROMISING)[number] * jnp.sum(before)
+    promising = jnp.sum(state[1]) < limits[number]
     # A batch shares one condition, and so skips a round that none of its members needs.
     needed = most_in_batch(jnp.int32(promising)) > 0
     moved = jax.lax.cond(needed, lambda: _one_round(number, *state, *constants), lambda: state)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from texjax.images.periods import to_lattice
 from texjax.ops.cuts import cheapest_seam, seam_cost
 from texjax.ops.grids import (
     CROSS,
@@ -32,7 +33,6 @@ from texjax.ops.platforms import by_platform
 from texjax.patch.features import Candidates, Features, describe, read_blocks
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import Torus, read_offsets
-from texjax.patch.periods import to_lattice
 from texjax.patch.plan import Blocks
 
 _FORBIDDEN = 1e3  # the cost of a cut that would leave a hole
@@ -45,7 +45,6 @@ class GuideIndex(NamedTuple):
     """Guide channels, with the source's indexed under each candidate."""
 
     guide: GuideChannels
-    margin: Int[Array, ""]  # how many pixels into the quilt the result begins
     descriptors: Float[Array, "n _"]  # as `Candidates.descriptors`
 
 
@@ -56,16 +55,17 @@ class BlockSearch(NamedTuple):
     candidates: Candidates
     blocks: Blocks
     torus: Torus | None = None
+    margin: int = 0  # how many cells into the quilt the result begins
     guide_index: GuideIndex | None = None
 
-    def guided(self, guide: GuideChannels | None, margin: int) -> "BlockSearch":
-        """Add guide channels, for a result that begins `margin` cells into the quilt."""
+    def guided(self, guide: GuideChannels | None) -> "BlockSearch":
+        """Add any guide channels."""
         if guide is None:
             return self
         corners, cell = self.candidates.corners, self.features.cell
         maps = read_blocks(guide.source, corners, cell, self.blocks.size)
         descriptors = index_patches(jax.vmap(describe)(maps))
-        return self._replace(guide_index=GuideIndex(guide, margin * cell, descriptors))
+        return self._replace(guide_index=GuideIndex(guide, descriptors))
 
     def fits(self, corners: Int[Array, "k 2"]) -> Bool[Array, " k"]:
         """Say whether a block may be copied from each of these corners."""
@@ -89,11 +89,11 @@ class BlockSearch(NamedTuple):
         if self.torus is not None:  # A window that wraps round belongs to the picture's start.
             end = origin + (self.blocks.size - self.blocks.margin) * self.features.cell
             origin -= self.torus.period * (end > self.torus.period)
-        return to_lattice(corners - origin[None], periods)
+        return to_lattice(corners - origin[None] + self.margin * self.features.cell, periods)
 
-    def places(self, index: GuideIndex, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
+    def places(self, origin: Int[Array, "2"]) -> Int[Array, "b b 2"]:
         """Return where in the result the cells of a window lie."""
-        places = around(origin - index.margin, self.cells)
+        places = around(origin - self.margin * self.features.cell, self.cells)
         return places if self.torus is None else places % self.torus.period[None, None]
 
     @property
@@ -160,7 +160,7 @@ def seam_errors(search: BlockSearch, window: QuiltWindow) -> Float[Array, "n m"]
     differences = read_packed(soft, places[None] + offsets) - _seen(search, window)[None]
     errors = jnp.sum(filled * _convex(jnp.sum(differences**2, axis=-1)), axis=0)
     if index is not None:
-        errors += index.guide.error(search.places(index, window.origin), places + window.offsets)
+        errors += index.guide.error(search.places(window.origin), places + window.offsets)
     return window.filled * errors
 
 
@@ -172,7 +172,7 @@ def shortlist(
     weights = describe(_overlap(search, window)[..., None])
     distances = relative_distances(query[None], search.candidates.descriptors, weights.T)[0]
     if (index := search.guide_index) is not None:
-        places = search.places(index, window.origin)
+        places = search.places(window.origin)
         wanted = describe(index.guide.wanted(places))
         weights = describe(index.guide.weights(places)[..., None])
         distances += relative_distances(wanted[None], index.descriptors, weights.T)[0] / len(wanted)
@@ -204,7 +204,7 @@ def guide_errors(
     search: BlockSearch, index: GuideIndex, window: QuiltWindow, corners: Int[Array, "k 2"]
 ) -> Float[Array, "b b k"]:
     """Measure how badly each cell of each of these blocks would follow the guide."""
-    places = search.places(index, window.origin)
+    places = search.places(window.origin)
     return index.guide.error(places[:, :, None], around(search.cells, corners))
 
 

@@ -20,6 +20,7 @@ from texjax.guides.maps import Guides, augment_guide
 from texjax.images.atlas import as_atlas, equal_weights
 from texjax.images.augmentation import augment
 from texjax.images.exemplar import Canvas, Exemplar
+from texjax.images.periods import onto_lattice
 from texjax.ops.driver import Driver
 from texjax.ops.grids import read
 from texjax.patch import quilting
@@ -29,7 +30,6 @@ from texjax.patch.field import Matches, NearestNeighbourField, Result
 from texjax.patch.flow import FlowTarget
 from texjax.patch.guidance import GuideChannels, follow_elements, random_labels, stack_guides
 from texjax.patch.patches import PatchGrid, enlarge, halve_offsets, with_border
-from texjax.patch.periods import onto_lattice
 from texjax.patch.plan import LARGE, OUTLINE, SEAM, Blocks, Plan, make_plan
 from texjax.patch.quilting import Quilt
 from texjax.patch.source import (
@@ -96,6 +96,8 @@ def find_field(
     typical, led, blended = typical or _typical(exemplar), bool(guides), len(exemplar.boxes) > 1
     plan = _plan(pixels, typical, canvas)._replace(flow=flow)
     sources, features = analyse(plan, pixels, usable, weights, driver)
+    if canvas.periods is not None:
+        features = features._replace(periods=jnp.asarray(canvas.periods * 2**plan.halvings))
     if blended:
         side = typical[0] // 2
         guides = {"labels": random_labels(jax.random.fold_in(key, 2), exemplar, canvas, side)}
@@ -118,7 +120,8 @@ def find_field(
         target = FlowTarget(patches, coarse, None, patches.border() if shared else None)
         offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
     arrays = sources, features.deviation, offsets, fine if led else None
-    return refine(key, plan, *arrays, refining, labels=labels, quilted=quilted, shared=shared)
+    known = {"labels": labels, "quilted": quilted, "periods": features.periods}
+    return refine(key, plan, *arrays, refining, shared=shared, **known)
 
 
 def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:

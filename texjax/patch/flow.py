@@ -24,16 +24,11 @@ from texjax.ops.filters import distance_to, signed_distance
 from texjax.ops.grids import grid, read, read_patches, shifted, update_where, write_patches
 from texjax.ops.nearest import largest_product
 from texjax.ops.platforms import GPU, Platform, stored, tuned
+from texjax.ops.pyramid import edge_strength, mean_of_usable
 from texjax.ops.sharding import varying_like
 from texjax.patch.guidance import GuideChannels
 from texjax.patch.patches import ONWARD, PatchGrid
-from texjax.patch.source import (
-    Source,
-    edge_strength,
-    mean_of_usable,
-    standardise,
-    where_patches_fit,
-)
+from texjax.patch.source import Source, standardise, where_patches_fit
 
 _FARTHEST = 12  # pixels; no distance to an outline is told from a longer one
 _OUTLINE_WEIGHT = 1.2  # beside the colour's 1, and the edges' 1
@@ -181,7 +176,9 @@ def flow(
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
     (height, width, channels), loose = start.shape, jnp.broadcast_to(loose[..., None], start.shape)
     noise = np.random.default_rng(0).standard_normal((_NOISE, _NOISE, channels), np.float32)
-    noise = jnp.tile(jax.lax.optimization_barrier(noise), (height // _NOISE + 2, width // _NOISE + 2, 1))
+    noise = jnp.tile(
+        jax.lax.optimization_barrier(noise), (height // _NOISE + 2, width // _NOISE + 2, 1)
+    )
     patches = scale.stride * grid(
         *(side // scale.stride - scale.size // scale.stride for side in (height, width))
     )
@@ -316,7 +313,10 @@ def _average(
 
 
 def _search(
-    codes: Float[Array, "n m k"], active: Bool[Array, "n m"], index: Float[Array, "patches k+1"], every: int
+    codes: Float[Array, "n m k"],
+    active: Bool[Array, "n m"],
+    index: Float[Array, "patches k+1"],
+    every: int,
 ) -> Int[Array, "n m"]:
     """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
     queries = jnp.pad(codes, ((0, 0), (0, 0), (0, 1)), constant_values=1)

@@ -27,9 +27,9 @@ from texjax.ops.cuts import minimum_cut
 from texjax.ops.filters import signed_distance
 from texjax.ops.grids import CROSS, grid, read, shifted
 from texjax.ops.nearest import squared_length
-from texjax.ops.pyramid import halve, local_mean, resize
+from texjax.ops.pyramid import edge_strength, halve, local_mean, mean_of_usable, resize
 from texjax.patch.patches import PatchGrid
-from texjax.patch.source import Source, edge_strength, mean_of_usable, where_patches_fit
+from texjax.patch.source import Source, where_patches_fit
 
 _WEIGHTS = {"labels": 8.0, "progression": 20.0, "orientation": 1.0, "tone": 1.0, "place": 6.0}
 _LATTICE_WEIGHT = 0.5

@@ -91,10 +91,8 @@ def quilt_rows(
 
     Several rows go at once, as a wavefront: each is two blocks behind the row above it.
     """
-    search, step = (
-        BlockSearch(features, candidates, blocks).guided(guide, blocks.margin),
-        blocks.step,
-    )
+    search = BlockSearch(features, candidates, blocks, None, blocks.margin).guided(guide)
+    step = blocks.step
     rows, columns = blocks.covering(extent // features.cell)
     # The order of placing shows in the result, so a padded quilt must have as many lanes.
     lanes = min(round_up(quilt.filled.shape[1], QUILT_STEP) // (3 * step), 16)
@@ -170,7 +168,7 @@ def quilt_gaps(
     grid just fits inside the tile, whose outermost cells then stay as they are.
     """
     torus = _torus(period, features.cell)
-    search = BlockSearch(features, candidates, blocks, torus).guided(guide, 0)
+    search = BlockSearch(features, candidates, blocks, torus).guided(guide)
     step, gaps = blocks.step, jnp.int32(~quilt.filled) if gaps is None else gaps
     noise, count = _noise(key, candidates), jnp.prod(torus.counts // step + 1)
     places = grid(*(side // step + 1 for side in gaps.shape)).reshape(-1, 2)
@@ -230,7 +228,7 @@ def requilt_seams(
     torus, so does the gap that they leave.
     """
     torus, size = None if period is None else _torus(period, features.cell), blocks.size
-    search = BlockSearch(features, candidates, blocks, torus).guided(guide, margin)
+    search = BlockSearch(features, candidates, blocks, torus, margin).guided(guide)
     shift = start + jnp.asarray(SHIFTS * size // 4)[number]
     tiles = grid(*(side // size - 1 for side in filled.shape))
 

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from texjax.arrays import Pixels, Shape, colour_of
 from texjax.ops.driver import Driver
-from texjax.ops.grids import CROSS, shifted
 from texjax.ops.nearest import squared_length
-from texjax.ops.pyramid import blur, halve
+from texjax.ops.pyramid import halve
 from texjax.patch.plan import Plan
 
 _MAPS_WEIGHT = 0.8  # of all a material's maps together, beside the colour's 1
@@ -87,21 +86,6 @@ def standardise(
     deviation = jax.lax.reduce_precision(jnp.sqrt(variance) + 1e-5, 8, 10)
     centre = jnp.round(1024 * mean / deviation) / 1024
     return jnp.where(known, image / deviation - centre[None, None], 0), deviation
-
-
-def edge_strength(image: Float[Array, "h w c"]) -> Float[Array, "h w"]:
-    """Return the squared length of the gradient, by central differences."""
-    up, left, right, down = (shifted(image, move) for move in CROSS[1:])
-    return (squared_length(down - up) + squared_length(right - left)) / 4
-
-
-def mean_of_usable(
-    image: Float[Array, "h w c"], usable: Bool[Array, "h w"], sigma: float | Float[Array, ""]
-) -> Float[Array, "h w c"]:
-    """Blur by a Gaussian that leaves out the unusable pixels."""
-    known = usable[..., None].astype(jnp.float32)
-    sums = blur(jnp.concatenate([known * image, known], axis=-1), sigma, radius=8)
-    return sums[..., :-1] / (sums[..., -1:] + 1e-6)
 
 
 def with_maps(picture: Pixels, maps: Sequence[Pixels], usable: Pixels) -> Float[Array, "h w _"]:

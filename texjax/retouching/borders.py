@@ -6,7 +6,8 @@ each redrawn from a crop that wraps around the edges, so that the seam runs thro
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,22 +17,27 @@ from scipy import ndimage
 
 from texjax.arrays import Pixels, Shape, colour_of, opaque
 from texjax.errors import InputError
-from texjax.inputs.filters import put
+from texjax.images.augmentation import affine_positions, unwarp_interior, warp
+from texjax.images.periods import close_periods
+from texjax.inputs.filters import put, restored
 from texjax.inputs.masks import check_extend, check_seamless
 from texjax.inputs.materials import Material, MaterialOptions, unpack
 from texjax.inputs.memory import check_programs
-from texjax.inputs.pictures import AS_DATA
+from texjax.inputs.pictures import AS_DATA, by_channel
 from texjax.inputs.requests import Tile, kept_axis
+from texjax.inputs.tracing import namespace, readable, surely
 from texjax.ops.driver import Driver
 from texjax.patch.plan import make_plan
 from texjax.retouching.gaps import blend, fill_gap, plan_for, working_bytes
-from texjax.retouching.layers import as_photo, redrawn
+from texjax.retouching.layers import Photo, as_photo, redrawn
 from texjax.runtime.keys import checked_key, concrete_key, independent
 from texjax.runtime.progress import Progress
-from texjax.runtime.stepwise import driver_for
+from texjax.runtime.stepwise import driver_for, run_part
+from texjax.synthesis.patterns import rigid_periods
 
 _WHOLE = 4096**2  # pixels. A larger photo's border is redrawn in pieces, to bound the memory.
 _PIECE = 3072  # pixels a side
+_MOST_STRAIN = 0.5  # of the border, to close a lattice. More looks worse than a broken line.
 
 _SCENE = 0.15  # the share of its variance that a scene has in its tones, and a texture hasn't
 _SMOOTH = 0.02  # the local deviation of what is smooth enough to show an error in tone
@@ -103,13 +109,51 @@ def seamless(
     driver = driver_for(progress)
     if area <= _WHOLE and across is None:
         whole = _BorderPiece(None, np.ones(shape, bool), _border_mask(shape, 1), changed, width)
-        return driver.finish(photo.result(redraw(key, photo.layers(), whole, driver), changed))
+        drawn = _in_step(partial(redraw, key, driver=driver), photo, whole)
+        return driver.finish(photo.result(drawn, changed))
     layers: list[Pixels] = [layer.copy() for layer in photo.layers()]
     for number, (piece, share) in enumerate(_border_pieces(shape, width, _PIECE, across, driver)):
         crops = [layer[piece.crop] for layer in layers]
         crops = redraw(jax.random.fold_in(key, number), crops, piece, share)
         layers = [put(layer, piece.crop, crop) for layer, crop in zip(layers, crops, strict=True)]
     return driver.finish(photo.result(layers, changed))
+
+
+def _in_step(
+    redraw: Callable[[Sequence[Pixels], _BorderPiece], list[Pixels]],
+    photo: Photo,
+    whole: _BorderPiece,
+) -> list[Pixels]:
+    """Redraw the border, so that any lattice comes round in step with itself.
+
+    The photo is made to tile at a stretch that closes its lattice. That stretch is then undone in
+    the interior, so the border is a little compressed or widened, and no line is broken.
+    """
+    layers, sides = photo.layers(), np.array(whole.hole.shape, np.float32)
+    if photo.working.keep_colours or (periods := rigid_periods(layers[0])) is None:
+        return redraw(layers, whole)
+    stretch = readable(run_part(close_periods, periods, sides)[0])
+    xp, axes = namespace(stretch), np.eye(2, dtype=np.float32)
+    strain = (abs(stretch - axes) * sides[None]).max() / (2 * whole.width)
+    if surely(plain := (strain < 1e-3) | (strain > _MOST_STRAIN)):
+        return redraw(layers, whole)
+    stretch, labels = xp.where(plain, axes, stretch), [False, *photo.working.labels.values()]
+
+    def moved(move: Callable[..., Pixels], pictures: Sequence[Pixels], **more: int) -> list[Pixels]:
+        ways = (partial(run_part, move, picture, stretch, **more) for picture in pictures)
+        return [
+            xp.where(plain, x, by_channel(np.atleast_1d(n), partial(way, interpolate=False), way))
+            for x, n, way in zip(pictures, labels, ways, strict=True)
+        ]
+
+    places = run_part(affine_positions, stretch, shape=whole.hole.shape)
+    depth = (sides[None, None] / 2 - abs(readable(places) + 0.5 - sides[None, None] / 2)).min(-1)
+    usable = depth > 0
+    piece = whole._replace(
+        usable=usable, gap=whole.gap | ~usable, hole=whole.gap | (depth < whole.width)
+    )
+    drawn = moved(unwarp_interior, redraw(moved(warp, layers), piece), width=whole.width)
+    return [restored(*pair, ~whole.hole) for pair in zip(drawn, layers, strict=True)]
 
 
 def _border_pieces(

@@ -9,7 +9,6 @@ because the gap's outline runs between single pixels, and those outside it must 
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import numpy as np
@@ -17,15 +16,15 @@ from jaxtyping import PRNGKeyArray
 from scipy import ndimage
 
 from texjax.arrays import Pixels
+from texjax.images.periods import periods_of_middle
 from texjax.inputs.filters import box_mean, depths, enlarged, grown, restored
-from texjax.inputs.tracing import either, namespace, readable, surely, values_of
+from texjax.inputs.tracing import namespace, readable, surely, values_of
 from texjax.ops.driver import Driver
 from texjax.patch import fast
 from texjax.patch.best import improve
 from texjax.patch.field import NearestNeighbourField
 from texjax.patch.flow import FlowTarget
 from texjax.patch.guidance import GuideChannels
-from texjax.patch.periods import find_periods
 from texjax.patch.plan import Plan, make_plan
 from texjax.patch.quilting import empty_quilt, quilt_gaps
 from texjax.patch.source import framed, with_maps
@@ -91,7 +90,9 @@ def fill_gap(
     plan = plan._replace(atlas=(len(picture), picture.shape[1]), shape=shape)
     matched = readable(with_maps(picture, maps, usable)) if joint else picture
     sources, features = fast.analyse(plan, matched, usable, None, driver)
-    periods = driver.call(find_periods, jax.lax.stop_gradient(sources[-1]))
+    periods = driver.call(
+        periods_of_middle, jax.lax.stop_gradient(sources[-1].colour), sources[-1].usable
+    )
     features, patches = features._replace(periods=periods), plan.patches(plan.halvings, driver)
 
     def in_frame(array: Pixels, level: int = 0) -> jax.Array:
@@ -135,9 +136,7 @@ def fill_gap(
     if plan.flow:
         key_flow = jax.random.fold_in(key, 1)
         target = FlowTarget(patches, None, in_frame(kept, plan.halvings))
-        quilted, exemplar = offsets, (sources[-1], features, target)
-        flowed = partial(improve, key_flow, *exemplar, quilted, plan.cell, flowing)
-        offsets = either(periods.any(), lambda: quilted, flowed)  # It would bend lines.
+        offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
     guide, deviation = guide.scaled(_PATCH_WEIGHT), features.deviation
     field = fast.refine(
         key,

@@ -1,6 +1,5 @@
 """From the pictures that a caller gave to what a method takes, and from its result back again."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -20,29 +19,25 @@ from texjax.images.augmentation import affine_positions, augment, choose_transfo
 from texjax.images.exemplar import Canvas, Exemplar
 from texjax.images.filling import fill_by_offsets
 from texjax.images.lattice import fit_lattice
+from texjax.images.periods import close_periods
 from texjax.images.strips import Strip, fit_period
 from texjax.inputs.guides import GuideOptions
-from texjax.inputs.joints import find_courses
 from texjax.inputs.materials import Material
 from texjax.inputs.memory import check_programs
 from texjax.inputs.methods import Neural
 from texjax.inputs.normal_maps import Normals
 from texjax.inputs.pictures import AS_DATA, by_channel, is_grey
 from texjax.inputs.requests import Request, listed
-from texjax.inputs.tracing import is_traced, namespace, readable, surely, values_of
+from texjax.inputs.tracing import is_traced, namespace, readable, surely
 from texjax.inputs.working import Working, to_working
 from texjax.losses.guided_correspondence import GuideMaps
 from texjax.patch.fast import LARGEST_FLOWED, LARGEST_JOINT, has_room
 from texjax.patch.field import NearestNeighbourField, Result
 from texjax.patch.laying import Courses, Laying
 from texjax.runtime.stepwise import run_part
+from texjax.synthesis.patterns import courses_for, note_stretch, rigid_periods
 from texjax.synthesis.resizing import at_sizes, map_at_size, nearest_at_size, with_cut_out_bled
 from texjax.synthesis.surfaces import completed, with_estimates
-
-_log = logging.getLogger("texjax")
-
-_SMALLEST_JOINTED = 96  # pixels a side, of an exemplar that is searched for joints
-_NOTICEABLE = 0.01  # a stretch
 
 # Bytes of memory at the peak, fitted to the measurements in docs/performance.md.
 _PER_VALUE = 8  # of the exemplar and the result. A map's are held at other times, and count less.
@@ -155,10 +150,12 @@ def prepare(given: object, request: Request, stretch: Array | None = None) -> Pr
         stretch=stretch,
         drop_alpha=options.exclude is not None and not (alpha or options.method.neural),
     )
-    if options.lays_elements and not boxes and (courses := _courses(pixels, request)):
+    if options.lays_elements and not boxes and (courses := courses_for(pixels, request)):
         if courses.found is True:
             return prepared._replace(courses=courses)
         prepared = prepared._replace(courses=courses, unstretched=prepared)
+    if options.lays_elements and not boxes:
+        prepared = prepared._replace(canvas=prepared.canvas._replace(periods=rigid_periods(pixels)))
     rotated = options.guides.orientation is not None or (options.guides.rotations or 1) > 1
     if options.across is not None:
         prepared = _as_strip(prepared, options.across)
@@ -177,33 +174,6 @@ def _without(marked: Pixels, picture: Pixels) -> Pixels:
     hidden = grown(enlarged(marks, picture.shape[:2])[..., 0] > 0, 3)[..., None]
     alpha = picture[..., -1:] if has_alpha(picture) else np.float32(1)
     return xp.concat([colour_of(picture), alpha * ~hidden], axis=-1)
-
-
-def _courses(pixels: Pixels, request: Request) -> Courses | None:
-    """Look for whole elements, and say how a tile stretches them. Refuse a grid that has none."""
-    options, (height, width) = request.options, request.shape
-    if (grid := options.grid) is None and min(pixels.shape[:2]) < _SMALLEST_JOINTED:
-        return None
-    courses = find_courses(readable(pixels), request.shape, bool(options.tile), cast(Shape, grid))
-    if courses is None and grid is not None:
-        raise InputError(
-            f"a grid of {grid[1]}x{grid[0]} leaves no whole element of {request.names[0]}"
-            f"{f' that fits a tile of {width}x{height}' * bool(options.tile)}. "
-            "Give another grid or size, or exclude less."
-        )
-    if courses and courses.found is True and options.tile:
-        across, along = courses.counts * courses.usual
-        sides = (along, across) if courses.upright else (across, along)
-        _note_stretch(np.divide(request.shape, sides))
-    return courses
-
-
-def _note_stretch(factors: Pixels) -> None:
-    if (values := values_of(factors)) is not None and abs(values - 1).max() > _NOTICEABLE:
-        _log.warning(
-            "to fit the tile a whole number of times, the pattern is stretched by "
-            f"{values[1] - 1:+.0%} across and {values[0] - 1:+.0%} down"
-        )
 
 
 def make_guides(options: GuideOptions, exemplar: Pixels, shape: Shape, *, paper: bool) -> Guides:
@@ -260,13 +230,17 @@ def _fit_to_tile(prepared: Prepared) -> Prepared:
     """Stretch the exemplar so that a regular pattern fits the canvas a whole number of times."""
     pixels, canvas = prepared.exemplar.pixels, prepared.canvas
     stretch, lattice = run_part(fit_lattice, pixels, opaque(pixels), shape=canvas.shape)
+    if (periods := canvas.periods) is not None:
+        exact, periods = map(readable, run_part(close_periods, periods, np.float32(canvas.shape)))
+        stretch, lattice = jnp.where(periods.any(), exact, stretch), lattice.only_if(~periods.any())
     if prepared.working.keep_colours:  # Stretching blends, so only a lattice that fits is closed.
         lattice = lattice.only_if(_is_identity(stretch))
+        periods = None if periods is None else periods * _is_identity(stretch)
     else:
         prepared = _stretched(prepared, stretch)
-    if surely(readable(lattice.sinusoids.amplitudes) == 0):
-        return prepared
-    return prepared._replace(canvas=canvas._replace(lattice=lattice))
+    unled = surely(readable(lattice.sinusoids.amplitudes) == 0)
+    canvas = canvas._replace(lattice=None if unled else lattice, periods=periods)
+    return prepared._replace(canvas=canvas)
 
 
 def _as_strip(prepared: Prepared, across: int) -> Prepared:
@@ -296,7 +270,7 @@ def _stretched(prepared: Prepared, stretch: Float[Array, "2 2"]) -> Prepared:
     """Stretch the exemplar, with its guide maps and its material's maps."""
     stretch = stretch if prepared.stretch is None else prepared.stretch
     prepared = prepared._replace(stretch=stretch)
-    _note_stretch(1 / readable(stretch).diagonal())
+    note_stretch(1 / readable(stretch).diagonal())
     if surely(exact := _is_identity(stretch)):
         return prepared
 

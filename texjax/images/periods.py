@@ -1,4 +1,4 @@
-"""The offsets at which a photo's lines repeat, as a constraint on a field that fills part of it.
+"""The offsets at which a photo's lines repeat, as a constraint on a nearest-neighbour field.
 
 Thin joints hardly show in an autocorrelation of grey levels, but they do in one of a map of lines
 (Liu, Collins and Tsin, 2004). A lattice is held as two frequencies, the columns of a matrix. An
@@ -13,24 +13,35 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from texjax.ops.grids import SQUARE, grid, read, shifted
-from texjax.ops.pyramid import blur
-from texjax.patch.source import Source, edge_strength, mean_of_usable
+from texjax.ops.pyramid import blur, edge_strength, mean_of_usable
 
-_SIDE, _REACH = 448, 191  # pixels: of the part that is measured, and the longest offset
+# For each side of the square that is measured, the longest offset. They add up to a quick FFT.
+_REACHES = {256: 143, 448: 191}
 _LOBE = 7  # pixels, within which any picture is like itself
 _REGULAR = 0.3  # the autocorrelation that no irregular texture reaches
 _STRONG = 0.72  # of the highest peak, for a peak of the lattice, and not of its rows alone
+_RIGID = 0.85  # and for a far one each way. Flat photos reach 0.9, and those at an angle 0.8.
 _PEAKS = 48
 _SLACK = 0.12  # cycles, by which a peak may miss the lattice
+_SHEAR = 3  # how much worse than a stretch
+MOST_STRETCH = 0.3
+NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
 
 _product = partial(jnp.matmul, precision="highest")
 
 
-def find_periods(source: Source) -> Float[Array, "2 2"]:
-    """Find the frequencies of the lattice or the rows in a source's usable part, or else zeros."""
-    alike, lags = _autocorrelation(source), grid(2 * _REACH + 1, 2 * _REACH + 1) - _REACH
+def find_periods(
+    grey: Float[Array, "n n"], usable: Bool[Array, "n n"], *, rigid: bool = False
+) -> Float[Array, "2 2"]:
+    """Find the frequencies of the lattice or the rows in a square's usable part, or else zeros.
+
+    A `rigid` lattice is one that a whole result can be held to. It is not rows alone, which are
+    often uneven, and it repeats far off as well as it does nearby, which perspective prevents.
+    """
+    reach = _REACHES[len(grey)]
+    alike, lags = _autocorrelation(grey, usable, reach), grid(2 * reach + 1, 2 * reach + 1) - reach
     peaks = jnp.stack([shifted(alike, move) <= alike for move in SQUARE]).all(0)
-    peaks &= (abs(lags).max(-1) > _LOBE) & (lags[..., 0] >= 0) & (abs(lags).max(-1) < _REACH)
+    peaks &= (abs(lags).max(-1) > _LOBE) & (lags[..., 0] >= 0) & (abs(lags).max(-1) < reach)
     top, lengths = jnp.max(alike * peaks), jnp.sum(lags**2, axis=-1)
     peaks &= alike > _STRONG * top
 
@@ -38,7 +49,7 @@ def find_periods(source: Source) -> Float[Array, "2 2"]:
     angles = np.linspace(0, np.pi, 720, endpoint=False, dtype=np.float32)
     headings = np.stack([np.sin(angles), np.cos(angles)], axis=-1)
     rays = np.rint(headings[:, None] * np.linspace(16, 110, 48)[None, :, None]).astype(np.int32)
-    ridges = jnp.mean(read(alike, jnp.asarray(rays + _REACH)), axis=1)
+    ridges = jnp.mean(read(alike, jnp.asarray(rays + reach)), axis=1)
     rows = jnp.max(ridges) > _STRONG * top
 
     def shortest(among: Bool[Array, "n n"]) -> Float[Array, "2"]:
@@ -52,18 +63,48 @@ def find_periods(source: Source) -> Float[Array, "2 2"]:
     periods = jnp.linalg.inv(jnp.stack([first, second])) * jnp.stack([~rows, np.True_])[None]
 
     strengths, numbers = jax.lax.top_k((alike * peaks).ravel(), _PEAKS)
-    places, moves = lags.reshape(-1, 2)[numbers] + _REACH, np.eye(2, dtype=np.int32)[None]
+    places, moves = lags.reshape(-1, 2)[numbers] + reach, np.eye(2, dtype=np.int32)[None]
     before, here, after = (read(alike, places[:, None] + n * moves) for n in (-1, 0, 1))
-    exact = places - _REACH + (after - before) / (2 * (2 * here - before - after) + 1e-6)
-    for reach in 48, 96, 2 * _REACH:  # The near peaks tell how many cycles the far ones are.
+    exact = places - reach + (after - before) / (2 * (2 * here - before - after) + 1e-6)
+    for near in 48, 96, 2 * reach:  # The near peaks tell how many cycles the far ones are.
         cycles = _product(exact, periods)
         fitting = (abs(cycles - cycles.round()).max(1) < _SLACK) & (strengths > 0)
-        used = exact * (fitting & (abs(exact).max(1) < reach))[:, None]
+        used = exact * (fitting & (abs(exact).max(1) < near))[:, None]
         squares = _product(used.T, used) + 30 * np.eye(2, dtype=np.float32)
         periods += _product(jnp.linalg.inv(squares), _product(used.T, cycles.round() - cycles))
     found = (top > _REGULAR) & (nearest < np.inf) & (fitting.sum() > 0.7 * (strengths > 0).sum())
     found &= fitting.sum() > 2
+    if rigid:
+        far = jnp.max(alike[..., None] * (abs(lags) > len(grey) // 4), axis=(0, 1))
+        found &= ~rows & (far.min() > _RIGID * top)
     return jnp.where(found, jnp.round(periods * 2**18) / 2**18, 0)
+
+
+def periods_of_middle(colour: Float[Array, "h w c"], usable: Bool[Array, "h w"]) -> Array:
+    """Find the periods in the square around the middle of a picture's usable part."""
+    side, known = max(_REACHES), usable.astype(jnp.float32)
+    middle = jnp.tensordot(known / jnp.maximum(known.sum(), 1), jnp.float32(grid(*known.shape)), 2)
+    start = tuple(jnp.int32(middle + 0.25) // 16 * 16)
+    padded = (jnp.pad(plane, side // 2) for plane in (jnp.mean(colour, -1), usable))
+    return find_periods(*(jax.lax.dynamic_slice(plane, start, (side, side)) for plane in padded))
+
+
+def close_periods(
+    periods: Float[Array, "2 2"], sides: Float[Array, "2"]
+) -> tuple[Float[Array, "2 2"], Float[Array, "2 2"]]:
+    """Find the stretch after which a tile's sides are offsets on a lattice, and its new periods.
+
+    A shear would tilt level rows, so it counts for more. Where it would all take too much, the
+    periods are zeros.
+    """
+    axes = np.eye(2, dtype=np.float32)
+    cycles = jnp.round(sides[:, None] * periods)[:, None] + (grid(5, 5).reshape(1, -1, 2) - 2)
+    steps = _product(cycles, jnp.linalg.inv(periods)) / sides[:, None, None]
+    costs = jnp.sum(((steps - axes[:, None]) * (_SHEAR - (_SHEAR - 1) * axes[:, None])) ** 2, -1)
+    best = np.arange(2), jnp.argmin(costs, axis=1)
+    stretch = jnp.where(abs(steps[best] - axes).max() < NEGLIGIBLE, axes, steps[best].T)
+    fits = abs(stretch - axes).max() < MOST_STRETCH
+    return jnp.where(fits, stretch, axes), jnp.where(fits, cycles[best] / sides[:, None], 0)
 
 
 def to_lattice(offsets: Int[Array, "*n 2"], periods: Float[Array, "2 2"]) -> Int[Array, "*n 2"]:
@@ -79,24 +120,16 @@ def onto_lattice(offsets: Int[Array, "n m 2"], periods: Float[Array, "2 2"]) -> 
     return offsets + moves * (abs(moves) <= 1).all(-1, keepdims=True)
 
 
-def _autocorrelation(source: Source) -> Float[Array, "n n"]:
+def _autocorrelation(grey: Float[Array, "n n"], usable: Bool[Array, "n n"], reach: int) -> Array:
     """Correlate the map of lines with itself, at each offset that leaves enough of an overlap."""
-    middle = jnp.tensordot(source.shares, jnp.float32(grid(*source.usable.shape)), 2)
-
-    def part(image: Array) -> Array:
-        padded = jnp.pad(image, ((_SIDE // 2,) * 2, (_SIDE // 2,) * 2, (0, 0)))
-        start = *(jnp.int32(middle + 0.25) // 16 * 16), np.int32(0)
-        return jax.lax.dynamic_slice(padded, start, (_SIDE, _SIDE, image.shape[-1]))
-
-    grey, known = part(jnp.mean(source.colour, -1, keepdims=True)), part(source.usable[..., None])
-    usable, area = known[..., 0], jnp.sum(known, dtype=jnp.float32) + 1
-    grey = jnp.log(grey.clip(0) + 0.1)
+    known, area = usable[..., None], jnp.sum(usable, dtype=jnp.float32) + 1
+    grey = jnp.log(grey[..., None].clip(0) + 0.1)
     lines = jnp.sqrt(edge_strength(mean_of_usable(grey, usable, 0.5)))[..., None] * known
     lines = jnp.minimum(lines, 4 * jnp.sum(lines) / area)
     sums = blur(jnp.concatenate([lines, known], axis=-1), 10.0, radius=24)
     lines = mean_of_usable(lines, usable, 1.0) - sums[..., :1] / (sums[..., 1:] + 1e-6)
-    planes, size = jnp.stack([lines[..., 0] * usable, usable]), (_SIDE + _REACH + 1,) * 2
+    planes, size = jnp.stack([lines[..., 0] * usable, usable]), (len(grey) + reach + 1,) * 2
     both = jnp.fft.irfft2(abs(jnp.fft.rfft2(planes, size)) ** 2, size)
-    products, counts = jnp.roll(both, _REACH, (1, 2))[:, : 2 * _REACH + 1, : 2 * _REACH + 1]
-    alike = products / (counts + 1) / (products[_REACH, _REACH] / area + 1e-9)
+    products, counts = jnp.roll(both, reach, (1, 2))[:, : 2 * reach + 1, : 2 * reach + 1]
+    alike = products / (counts + 1) / (products[reach, reach] / area + 1e-9)
     return jnp.where(counts > 0.2 * area, alike, 0)
