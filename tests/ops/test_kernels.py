@@ -189,7 +189,7 @@ def test_distances_are_euclidean_up_to_their_limit():
 
 
 def test_the_largest_product_is_that_of_argmax():
-    queries, rows = noise(50, 8) - 0.5, noise(256, 8) - 0.5
+    queries, rows = noise(50, 8) - 0.5, noise(1024, 8, seed=1) - 0.5
     np.testing.assert_array_equal(
         nearest.largest_product(queries, rows), np.argmax(queries @ rows.T, 1)
     )
@@ -270,7 +270,7 @@ EXACT = {
         noise(150, 2, 2), nearest.index_patches(noise(900, 2, 2, seed=1)), jnp.arange(900) % 3 > 0
     ),
     "the largest product": lambda: nearest.largest_product(
-        noise(50, 9) - 0.5, noise(96, 9, seed=1)
+        noise(50, 9) - 0.5, noise(512, 9, seed=1)
     ),
     "maxima with ties": lambda: [
         with_gradient(partial(pyramid.pool, pooling="max", size=size), jnp.round(2 * IMAGE))

@@ -1,11 +1,15 @@
 """Patch flow. The cases share one size, and so their compiled programs."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import texjax
 from tests.pictures import broken_share, cells, mottled_share, sharpness
+from texjax.ops.blocks import unfold
+from texjax.ops.nearest import vote
+from texjax.patch import flow
 
 KEY, CELLS, SHAPE = jax.random.key(0), cells(), (333, 400)
 Y, X = np.indices((256, 256, 1))[:2]
@@ -72,6 +76,18 @@ def test_a_hole_and_a_border_are_filled_with_whole_stones():
         return np.mean(shares, axis=0)
 
     np.testing.assert_array_less(broken("best"), 0.7 * broken("fast"))
+
+
+def test_the_flows_kernels_are_a_product_with_each_patch_and_a_vote():
+    random, scale = np.random.default_rng(0), flow.FINE
+    image, basis = random.random((42, 54, 5), np.float32), random.random((720, 7), np.float32)
+    patches = unfold(image[2:, 5:], scale.size, scale.stride)[:5, :7].reshape(5, 7, -1)
+    codes = flow._encode(jnp.asarray(image), jnp.array([2, 5]), jnp.asarray(basis), scale)
+    np.testing.assert_allclose(codes, patches @ basis, rtol=1e-5)
+    corners, weights = random.integers(0, 30, (4, 5, 2), np.int32), random.random((4, 5), "f4")
+    image, corners, weights = map(jnp.asarray, (image, corners, weights))
+    voted = vote(image, corners, jnp.ones(12), 6, weights=weights)
+    np.testing.assert_allclose(flow._average(image, corners, weights, 6), voted, rtol=1e-5)
 
 
 def test_only_patch_has_the_preset():

@@ -106,19 +106,15 @@ def nearest(
     return tuned(search, queries)
 
 
-def largest_product(
-    queries: Float[Array, "q d"], rows: Float[Array, "n d"], every: int = 1
-) -> Int[Array, " q"]:
+def largest_product(queries: Float[Array, "q d"], rows: Float[Array, "n d"]) -> Int[Array, " q"]:
     """Return `argmax(queries @ rows.T, axis=1)`, for a multiple of 512 rows.
 
     A maximum is far quicker than its place, so the best group of runs of rows is found first, then
-    its best run, and then the row. Where neighbouring rows are alike, it is nearly as good to judge
-    a run by one in `every` of them.
+    its best run, and then the row.
     """
     runs = rows.reshape(-1, 2 * _RUN, rows.shape[1])
-    products = precise_products(rows[every // 2 :: every], queries)
-    groups = jnp.max(products.reshape(len(runs), -1, len(queries)), axis=1)
-    groups = groups.reshape(-1, _RUN, len(queries))
+    products = precise_products(rows, queries).reshape(*runs.shape[:2], -1)
+    groups = jnp.max(products, axis=1).reshape(-1, _RUN, len(queries))
     group = jnp.argmax(jnp.max(groups, axis=1), axis=0)
     members = jnp.take_along_axis(groups, group[None, None], axis=0, mode="clip")[0]
     run = _RUN * group + jnp.argmax(members, axis=0)

@@ -39,7 +39,6 @@ _RENEWED = 0.25  # of the noise's variance, at each step
 _NOISE = 128  # the side of the one array that every step's noise is read from, which repeats
 _LAST_TIME = 0.9
 _CPU_PATCHES = 16384  # a batch's distances are counted as if to so many, which suits a CPU's cache
-_BAND = 7
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
 _OCCURRENCE = 1.2  # how fast a penalty grows on a part that is used twice as much as most
 
@@ -54,14 +53,13 @@ class FlowScale(NamedTuple):
     components: int  # that they are compared in
     start: float  # the time to go back to: 0 is all noise, and 1 the picture
     steps: int
-    every: int = 1
 
 
 COARSE = FlowScale(
-    least_spacing=3, size=16, stride=8, patches=4096, components=48, start=0.34, steps=10
+    least_spacing=3, size=16, stride=8, patches=6144, components=31, start=0.34, steps=6
 )
 FINE = FlowScale(
-    least_spacing=2, size=12, stride=6, patches=8192, components=32, start=0.55, steps=3
+    least_spacing=2, size=12, stride=6, patches=12288, components=31, start=0.7, steps=2
 )
 
 
@@ -115,13 +113,10 @@ def make_dictionary(
     places = _lattice(usable.shape, spacing, scale)
     clear = distance_to(~usable, 6) > jnp.minimum(spacing / 2, 5)
     fits = where_patches_fit(read(clear, places), scale.size)
-    # They are listed down and up each band of rows, so that neighbours in the list are alike.
-    bands = jnp.pad(fits, ((0, -len(fits) % _BAND), (0, 0))).reshape(-1, _BAND, fits.shape[1])
-    counts = jnp.cumsum(bands.swapaxes(1, 2).ravel())
+    counts = jnp.cumsum(fits.ravel())
     ranks = (np.arange(scale.patches, dtype=np.float32) + 0.5) / scale.patches * counts[-1]
     numbers = jnp.searchsorted(counts, ranks.astype(jnp.int32) + 1, method="scan_unrolled")
-    band, column = jnp.divmod(numbers.astype(jnp.int32) // _BAND, fits.shape[1])
-    corners = jnp.stack([_BAND * band + numbers.astype(jnp.int32) % _BAND, column], axis=-1)
+    corners = jnp.stack(jnp.divmod(numbers.astype(jnp.int32), fits.shape[1]), axis=-1)
 
     lattice = read(blurred, places)
     if guide is not None:
@@ -201,7 +196,7 @@ def flow(
         active, penalties = read(near, middles), state.penalties
         index = jnp.concatenate([dictionary.codes, -(lengths + penalties[regions])[:, None]], 1)
         seen = jnp.concatenate([noisy, *wanted], -1)
-        best = _search(_encode(seen, shift, dictionary.basis, scale), active, index, scale.every)
+        best = _search(_encode(seen, shift, dictionary.basis, scale), active, index)
         found = dictionary.corners[best]
         voted = _average(lattice, found, jnp.float32(active) + 1e-6, scale.stride)
         first = *(shift + scale.size - scale.stride), np.int32(0)
@@ -313,16 +308,13 @@ def _average(
 
 
 def _search(
-    codes: Float[Array, "n m k"],
-    active: Bool[Array, "n m"],
-    index: Float[Array, "patches k+1"],
-    every: int,
+    codes: Float[Array, "n m k"], active: Bool[Array, "n m"], index: Float[Array, "patches k+1"]
 ) -> Int[Array, "n m"]:
     """Find each active patch's nearest. A row of `index` is a code, and −‖code‖²/2."""
     queries = jnp.pad(codes, ((0, 0), (0, 0), (0, 1)), constant_values=1)
 
     def update(best: Array, places: Int[Array, "k 2"]) -> Array:
-        found = largest_product(read(queries, places), index, every)
+        found = largest_product(read(queries, places), index)
         return write_patches(best, places, found[:, None, None])
 
     def search(platform: Platform) -> Array:
