@@ -14,8 +14,8 @@ Y, X = np.indices((256, 256))
 
 
 def wallpaper(y=Y, x=X):
-    """Strong dots every 18 pixels, of which one in nine has a faint ring: a motif of 54."""
-    dots, ring = (np.hypot(y % n - 9, x % n - 9) for n in (18, 54))
+    """Strong dots every 18 pixels, and a faint ring round every ninth: a motif of 54."""
+    dots, ring = (np.hypot(y % n - n / 2, x % n - n / 2) for n in (18, 54))
     colour = np.stack([0.8 - 0.6 * np.clip(4 - dots, 0, 1)] * 2 + [0.2 + 0 * dots], axis=-1)
     colour[..., 2] += 0.7 * np.clip(2 - abs(ring - 20), 0, 1)
     return np.float32(colour + np.random.default_rng(0).normal(0, 0.02, colour.shape)).clip(0, 1)

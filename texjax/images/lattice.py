@@ -91,7 +91,10 @@ def _fit_peaks(
     exemplar: tuple[int, ...],
     shape: tuple[int, int],
 ) -> tuple[Float[Array, "2 2"], Lattice]:
-    (cycles, shares), size = _with_fundamental(detail, cycles, shares), np.float32(exemplar)
+    (cycles, shares), size = (
+        _with_fundamental(detail, cycles, shares),
+        np.array(exemplar, np.float32),
+    )
     found = Sinusoids(cycles / size[None], shares)
 
     sides = np.diag(shape).astype(np.float32)

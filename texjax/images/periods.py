@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from texjax.ops.grids import SQUARE, grid, read, shifted
+from texjax.ops.grids import CROSS, SQUARE, grid, read, shifted
 from texjax.ops.pyramid import blur, edge_strength, mean_of_usable
 
 # For each side of the square that is measured, the longest offset. They add up to a quick FFT.
@@ -20,6 +20,7 @@ _REACHES = {256: 143, 448: 191}
 _LOBE = 7  # pixels, within which any picture is like itself
 _REGULAR = 0.3  # the autocorrelation that no irregular texture reaches
 _STRONG = 0.72  # of the highest peak, for a peak of the lattice, and not of its rows alone
+_EXACT = 0.06  # by which such a peak may fall short of a perfect repeat
 _RIGID = 0.85  # and for a far one each way. Flat photos reach 0.9, and those at an angle 0.8.
 _PEAKS = 48
 _SLACK = 0.12  # cycles, by which a peak may miss the lattice
@@ -43,7 +44,11 @@ def find_periods(
     peaks = jnp.stack([shifted(alike, move) <= alike for move in SQUARE]).all(0)
     peaks &= (abs(lags).max(-1) > _LOBE) & (lags[..., 0] >= 0) & (abs(lags).max(-1) < reach)
     top, lengths = jnp.max(alike * peaks), jnp.sum(lags**2, axis=-1)
-    peaks &= alike > _STRONG * top
+    # Where repeats are all but exact, a slightly lower peak misses a faint part of the motif.
+    heights = sum((_above_samples(alike, move) for move in CROSS[3:]), alike)
+    peaks &= (alike > _STRONG * top) & (
+        1 - heights < _EXACT + 3 * (1 - jnp.max(heights * peaks)).clip(0)
+    )
 
     # Where planks run on, a ridge of the autocorrelation does too, and any offset along it fits.
     angles = np.linspace(0, np.pi, 720, endpoint=False, dtype=np.float32)
@@ -118,6 +123,12 @@ def onto_lattice(offsets: Int[Array, "n m 2"], periods: Float[Array, "2 2"]) -> 
     """Undo the rounding of offsets that were found on the lattice at half the scale."""
     moves = to_lattice(offsets, periods)
     return offsets + moves * (abs(moves) <= 1).all(-1, keepdims=True)
+
+
+def _above_samples(values: Float[Array, "n n"], move: np.ndarray) -> Float[Array, "n n"]:
+    """Measure how far a parabola's top lies above a peak, along one axis."""
+    before, after = shifted(values, -move), shifted(values, move)
+    return (after - before) ** 2 / (8 * abs(2 * values - before - after) + 1e-6)
 
 
 def _autocorrelation(grey: Float[Array, "n n"], usable: Bool[Array, "n n"], reach: int) -> Array:

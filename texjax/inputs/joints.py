@@ -121,8 +121,8 @@ def find_courses(pixels: Pixels, result: Shape, tile: bool, grid: Shape | None) 
     oddness = ((tones - _median(tones.mean(-1), whole)) ** 2).mean(-1)
     boxes = (x.reshape(-1, *x.shape[2:])[order] for x in (corners, sizes, cuts, whole, oddness))
     axes = xp.where(upright, turn[::-1], turn)
-    parts = *boxes, axes, upright, endless, regular, bond, counts, usual
-    types = "f4", "f4", "i4", "?", "f4", "f4", "?", "?", "?", "f4", "i4", "f4"
+    parts = *boxes, axes, upright, endless, regular, bond, counts, usual, 1.3 * width * scales[0]
+    types = "f4", "f4", "i4", "?", "f4", "f4", "?", "?", "?", "f4", "i4", "f4", "f4"
     return Courses(surely(found) or found, *map(xp.asarray, parts, types))
 
 

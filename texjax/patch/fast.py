@@ -120,8 +120,16 @@ def find_field(
         target = FlowTarget(patches, coarse, None, patches.border() if shared else None)
         offsets = improve(key_flow, sources[-1], features, target, offsets, plan.cell, flowing)
     arrays = sources, features.deviation, offsets, fine if led else None
-    known = {"labels": labels, "quilted": quilted, "periods": features.periods}
-    return refine(key, plan, *arrays, refining, shared=shared, **known)
+    return refine(
+        key,
+        plan,
+        *arrays,
+        refining,
+        labels=labels,
+        quilted=quilted,
+        periods=features.periods,
+        shared=shared,
+    )
 
 
 def has_room(exemplar: Exemplar, canvas: Canvas) -> tuple[Bool[Array, ""], int]:

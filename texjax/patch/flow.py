@@ -36,7 +36,7 @@ _SPACING = 0.3  # of the coarse lattice, for the elements' size
 _MARGIN = 20  # around the result, so that its edge is in the middle of patches too
 _DEVIATION = 1.5  # of the channels together, beside noise of 1 in each
 _RENEWED = 0.25  # of the noise's variance, at each step
-_NOISE = 128  # the side of the one array that every step's noise is read from, which repeats
+_NOISE = 128  # the side of the array of noise, which repeats, and which each step reads elsewhere
 _LAST_TIME = 0.9
 _CPU_PATCHES = 16384  # a batch's distances are counted as if to so many, which suits a CPU's cache
 _REGION = 16  # the side, in pixels, of the parts of the exemplar whose use is counted
@@ -170,10 +170,9 @@ def flow(
     start, lattice = read(blurred, origins), read(blurred, _lattice(blurred.shape, spacing, scale))
     wanted = [] if target.guide is None else [_DEVIATION * target.guide.wanted(spacing * points)]
     (height, width, channels), loose = start.shape, jnp.broadcast_to(loose[..., None], start.shape)
-    noise = np.random.default_rng(0).standard_normal((_NOISE, _NOISE, channels), np.float32)
-    noise = jnp.tile(
-        jax.lax.optimization_barrier(noise), (height // _NOISE + 2, width // _NOISE + 2, 1)
-    )
+    drawn = np.random.default_rng(0).standard_normal((_NOISE, _NOISE, channels), np.float32)
+    laps = height // _NOISE + 2, width // _NOISE + 2, 1
+    noise = jnp.tile(jax.lax.optimization_barrier(drawn), laps)
     patches = scale.stride * grid(
         *(side // scale.stride - scale.size // scale.stride for side in (height, width))
     )
@@ -299,7 +298,8 @@ def _average(
 ) -> Float[Array, "H W c"]:
     """Do as `vote` does with a flat window, which lets a CPU take each square as one long run."""
     voters = list(product((np.s_[1:], np.s_[:-1]), repeat=2))
-    total, squares = sum(weights[each] for each in voters), jnp.zeros((), jnp.float32)
+    squares = jnp.zeros((), jnp.float32)
+    total = sum((weights[each] for each in voters), squares)
     for each, move in zip(voters, stride * grid(2, 2).reshape(4, 1, 1, 2), strict=True):
         pieces = read_patches(lattice, corners[each] + move, stride)
         squares += pieces.reshape(*total.shape, -1) * (weights[each] / total)[..., None]

@@ -19,7 +19,6 @@ from texjax.ops.driver import Driver
 from texjax.ops.grids import grid, mirrored, read, sample
 
 _ALIKE = 0.14  # how far the breadths of the elements in one course may differ, as a logarithm
-_JOINT = 0.1  # how far a joint reaches into an element, at most, for the element's breadth
 _PLAINEST = 0.34  # the share of the elements that may cross the edges of joined tiles
 _STAGGERS = 8  # that are tried for a course, to keep its joints away from its neighbours'
 
@@ -40,6 +39,7 @@ class Courses(NamedTuple):
     bond: Pixels  # the share of that length by which each course is shifted from the last
     counts: Pixels  # (2,), how many courses the result holds, and how many usual lengths
     usual: Pixels  # (2,), an element's mean size
+    joint: Pixels  # how far a joint reaches into an element
 
 
 class Laying(NamedTuple):
@@ -141,7 +141,7 @@ def _places(
     corners, sizes = courses.corners[chosen], courses.sizes[chosen]
     # An end that has no joint borrows the other end's, in a mirror.
     from_cut = (0.5 - (parts - 0.5) * courses.cuts[chosen]) * sizes[..., 1]
-    capped = from_cut < _JOINT * sizes[..., 0]
+    capped = from_cut < courses.joint
     # An endless plank is followed from its middle, toward each end in turn, and back.
     spans = jnp.take_along_axis(jnp.diff(ends, prepend=0), slots, axis=1) / sizes[..., 1]
     swings = (1 - 2 * (slots % 2)) * spans.clip(0, 1) * jnp.minimum(parts, 1 - parts)

@@ -231,7 +231,8 @@ def _fit_to_tile(prepared: Prepared) -> Prepared:
     pixels, canvas = prepared.exemplar.pixels, prepared.canvas
     stretch, lattice = run_part(fit_lattice, pixels, opaque(pixels), shape=canvas.shape)
     if (periods := canvas.periods) is not None:
-        exact, periods = map(readable, run_part(close_periods, periods, np.float32(canvas.shape)))
+        sides = np.array(canvas.shape, np.float32)
+        exact, periods = map(readable, run_part(close_periods, periods, sides))
         stretch, lattice = jnp.where(periods.any(), exact, stretch), lattice.only_if(~periods.any())
     if prepared.working.keep_colours:  # Stretching blends, so only a lattice that fits is closed.
         lattice = lattice.only_if(_is_identity(stretch))
