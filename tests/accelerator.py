@@ -6,18 +6,19 @@ from unittest import mock
 import jax
 
 ACCELERATORS = "cuda", "tpu"
+_REAL = jax.lax.platform_dependent
 
 
 @contextmanager
 def accelerator_paths(platform):
-    """Inside, every choice by platform goes that platform's way."""
+    """Inside, every choice by platform goes that platform's way. With None, all ways are traced."""
 
     def choose(*arguments, default, **others):
         return others.get(platform, default)(*arguments)
 
     jax.clear_caches()
     try:
-        with mock.patch.object(jax.lax, "platform_dependent", choose):
+        with mock.patch.object(jax.lax, "platform_dependent", choose if platform else _REAL):
             yield
     finally:
         jax.clear_caches()

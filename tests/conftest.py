@@ -15,9 +15,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import jaxtyping
 import pytest
 from huggingface_hub import constants
 
+from tests.accelerator import accelerator_paths
 from tests.vgg19_copy import write_copy
 from texjax.io.download import download
 from texjax.io.files import whole_file
@@ -73,6 +75,30 @@ def _sandbox(tmp_path_factory, vgg19_file):
         patch.setenv("XDG_CACHE_HOME", str(cache))
         patch.setenv("TEXJAX_VGG19", str(vgg19_file))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cpu_kernels():
+    """Tracing the accelerators' kernels too would take a seventh of the time."""
+    with accelerator_paths("cpu"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def all_kernels():
+    """Traces every platform's, as a user's program does. Lowering for another needs this."""
+    with accelerator_paths(None):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _unchecked_if_long(request):
+    """The quicker tests check types and shapes, which slows tracing."""
+    before = jaxtyping.config.jaxtyping_disable
+    long = bool(request.node.get_closest_marker("long"))
+    jaxtyping.config.update("jaxtyping_disable", before or long)
+    yield
+    jaxtyping.config.update("jaxtyping_disable", before)
 
 
 @pytest.fixture(scope="session")

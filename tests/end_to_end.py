@@ -8,23 +8,23 @@ import jaxtyping
 import numpy as np
 import pytest
 
-from tests.accelerator import accelerator_paths
-
 
 @pytest.fixture(scope="module", autouse=True)
 def quick_compiling():
     """Import this to have a module's tests, and the processes that they start, skip optimisation.
 
     Programs then compile in a third of the time and run five times as slowly, so keep sizes small.
-    Tracing takes half the time too, as other tests see to types and the accelerators' kernels.
+    Tracing is quicker too, as other tests see to types.
     """
+    jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", True)
     jaxtyping.config.update("jaxtyping_disable", True)
-    with pytest.MonkeyPatch.context() as patch, accelerator_paths("cpu"):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         yield
     jaxtyping.config.update("jaxtyping_disable", False)
     jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
 
 
 def traced(function):

@@ -15,6 +15,8 @@ from texjax.ops.convolution import convolve
 from texjax.ops.filters import correlate
 from texjax.runtime.stepwise import Stepwise
 
+pytestmark = pytest.mark.usefixtures("all_kernels")
+
 KEY, LEAVES = jax.random.key(0), example("leaves")
 FAULTS = {
     "a call back to the host": r"callback|infeed|outfeed|stablehlo\.(send|recv)",

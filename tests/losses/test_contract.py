@@ -19,6 +19,8 @@ from tests.ops.precision import in_float64
 from texjax.losses.gram import grain_loss, measure_grain
 from texjax.losses.sliced_wasserstein import colour_loss, colour_quantiles
 
+pytestmark = pytest.mark.usefixtures("all_kernels")
+
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.random((3, 16, 17, 3), np.float32)
 KEY = jax.random.key(0)

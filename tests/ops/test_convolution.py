@@ -11,6 +11,8 @@ from texjax.ops.convolution import convolve
 from texjax.ops.padding import pad
 from texjax.ops.pyramid import pool
 
+pytestmark = pytest.mark.usefixtures("all_kernels")
+
 
 def obvious(image, kernel, bias, *, padding, relu, pooling):
     height, width, _ = image.shape

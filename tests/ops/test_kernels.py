@@ -15,6 +15,8 @@ from tests.compiling import jit_for_one_call
 from texjax.ops import blocks, cuts, filters, grids, lbfgs, nearest, platforms, pyramid
 from texjax.ops.fourier import autocorrelation, spot_noise
 
+pytestmark = pytest.mark.usefixtures("all_kernels")
+
 
 def noise(*shape, seed=0):
     return jnp.asarray(np.random.default_rng(seed).random(shape, np.float32))

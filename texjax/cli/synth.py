@@ -166,9 +166,9 @@ def synth(
             pair = check_pair(subjects, inputs.mask(mask), shape, asked, (*names, mask))
 
         def bind() -> jobs.Make:
-            from texjax.synthesis import methods, pairs
+            from texjax.synthesis import methods, textures
 
-            return pairs.run_pair if pair else methods.run_request
+            return textures.run_pair if pair else methods.run_request
 
         size = pair.requests[0].shape if pair else cast(Request, request).shape
         job = jobs.Job(bind, source, size, request, neural and alpha != "data", pair=pair)

@@ -5,8 +5,6 @@ Thin joints hardly show in an autocorrelation of grey levels, but they do in one
 offset is on it if it is a whole number of cycles of both. Rows have only one, and the rest is zero.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +25,6 @@ _SLACK = 0.12  # cycles, by which a peak may miss the lattice
 _SHEAR = 3  # how much worse than a stretch
 MOST_STRETCH = 0.3
 NEGLIGIBLE = 0.003  # a stretch that the seams can take up, so that pixels stay exact copies
-
-_product = partial(jnp.matmul, precision="highest")
 
 
 def find_periods(
@@ -62,10 +58,10 @@ def find_periods(
 
     first = jnp.where(rows, jnp.asarray(headings)[jnp.argmax(ridges)], shortest(peaks))
     normal = jnp.stack([first[1], -first[0]]) / (jnp.linalg.norm(first) + 1e-9)
-    apart = abs(_product(lags, normal))
+    apart = abs(_product(jnp.float32(lags), normal))
     nearest = jnp.min(jnp.where(peaks & (apart > _LOBE), apart, np.inf))
     second = shortest(peaks & (abs(apart - nearest) < 2))
-    periods = jnp.linalg.inv(jnp.stack([first, second])) * jnp.stack([~rows, np.True_])[None]
+    periods = _inverse(jnp.stack([first, second])) * jnp.stack([~rows, np.True_])[None]
 
     strengths, numbers = jax.lax.top_k((alike * peaks).ravel(), _PEAKS)
     places, moves = lags.reshape(-1, 2)[numbers] + reach, np.eye(2, dtype=np.int32)[None]
@@ -75,8 +71,10 @@ def find_periods(
         cycles = _product(exact, periods)
         fitting = (abs(cycles - cycles.round()).max(1) < _SLACK) & (strengths > 0)
         used = exact * (fitting & (abs(exact).max(1) < near))[:, None]
-        squares = _product(used.T, used) + 30 * np.eye(2, dtype=np.float32)
-        periods += _product(jnp.linalg.inv(squares), _product(used.T, cycles.round() - cycles))
+        squares, errors = (
+            jnp.sum(used[:, :, None] * x[:, None], axis=0) for x in (used, cycles.round() - cycles)
+        )
+        periods += _product(_inverse(squares + 30 * np.eye(2, dtype=np.float32)), errors)
     found = (top > _REGULAR) & (nearest < np.inf) & (fitting.sum() > 0.7 * (strengths > 0).sum())
     found &= fitting.sum() > 2
     if rigid:
@@ -104,7 +102,7 @@ def close_periods(
     """
     axes = np.eye(2, dtype=np.float32)
     cycles = jnp.round(sides[:, None] * periods)[:, None] + (grid(5, 5).reshape(1, -1, 2) - 2)
-    steps = _product(cycles, jnp.linalg.inv(periods)) / sides[:, None, None]
+    steps = _product(cycles, _inverse(periods)) / sides[:, None, None]
     costs = jnp.sum(((steps - axes[:, None]) * (_SHEAR - (_SHEAR - 1) * axes[:, None])) ** 2, -1)
     best = np.arange(2), jnp.argmin(costs, axis=1)
     stretch = jnp.where(abs(steps[best] - axes).max() < NEGLIGIBLE, axes, steps[best].T)
@@ -115,7 +113,7 @@ def close_periods(
 def to_lattice(offsets: Int[Array, "*n 2"], periods: Float[Array, "2 2"]) -> Int[Array, "*n 2"]:
     """Return the move that takes each offset to the nearest on the lattice."""
     cycles, squares = _product(offsets.astype(jnp.float32), periods), _product(periods.T, periods)
-    inverse = _product(jnp.linalg.inv(squares + jnp.diag(squares.diagonal() == 0)), periods.T)
+    inverse = _product(_inverse(squares + (squares == 0) * np.eye(2, dtype=np.float32)), periods.T)
     return jnp.round(_product(cycles.round() - cycles, inverse)).astype(jnp.int32)
 
 
@@ -123,6 +121,20 @@ def onto_lattice(offsets: Int[Array, "n m 2"], periods: Float[Array, "2 2"]) -> 
     """Undo the rounding of offsets that were found on the lattice at half the scale."""
     moves = to_lattice(offsets, periods)
     return offsets + moves * (abs(moves) <= 1).all(-1, keepdims=True)
+
+
+def _product(rows: Array, matrix: Float[Array, "2 *m"]) -> Array:
+    """Return `rows @ matrix`, written out so that it fuses. A GPU would launch a kernel for it."""
+    first, second = (
+        x.reshape(*x.shape, *[1] * (matrix.ndim - 1)) for x in jnp.unstack(rows, axis=-1)
+    )
+    matrix = matrix.reshape(2, *[1] * (rows.ndim - 1), *matrix.shape[1:])
+    return first * matrix[0] + second * matrix[1]
+
+
+def _inverse(matrix: Float[Array, "2 2"]) -> Float[Array, "2 2"]:
+    adjugate = matrix[::-1, ::-1].T * np.array([[1, -1], [-1, 1]], np.float32)
+    return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
 
 
 def _above_samples(values: Float[Array, "n n"], move: np.ndarray) -> Float[Array, "n n"]:

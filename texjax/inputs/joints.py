@@ -17,7 +17,7 @@ from texjax.arrays import (
     Pixels,
     Shape,
 )
-from texjax.inputs.squares import as_square, hidden_share, mean_colour, product
+from texjax.inputs.pictures import as_square, hidden_share, mean_colour, product
 from texjax.inputs.tracing import either, namespace, surely
 from texjax.patch.laying import Courses
 

@@ -10,8 +10,8 @@ from texjax.arrays import Pixels, Shape
 from texjax.errors import InputError
 from texjax.images.periods import find_periods
 from texjax.inputs.joints import find_courses
+from texjax.inputs.pictures import as_square, hidden_share, mean_colour
 from texjax.inputs.requests import Request
-from texjax.inputs.squares import as_square, hidden_share, mean_colour
 from texjax.inputs.tracing import readable, surely, values_of
 from texjax.patch.laying import Courses
 from texjax.runtime.stepwise import run_part

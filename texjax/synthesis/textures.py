@@ -6,25 +6,28 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Literal, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from texjax.arrays import Tree
+from texjax.arrays import Pixels, Tree, colour_of, has_alpha
 from texjax.errors import check_counts
+from texjax.images.layering import shows_second
+from texjax.images.relief import estimate_height
 from texjax.inputs.guides import check_guides
 from texjax.inputs.masks import check_exclude
-from texjax.inputs.materials import Material, MaterialOptions
+from texjax.inputs.materials import Material, MaterialOptions, repack, unpack
 from texjax.inputs.methods import MEMORY, as_method
-from texjax.inputs.pairs import check_pair
+from texjax.inputs.pairs import Pair, check_pair
 from texjax.inputs.requests import Grid, Options, Tile, check_request
-from texjax.inputs.roles import Relief
+from texjax.inputs.roles import Relief, by_role, last_word
 from texjax.runtime.batches import batch_memory, fit_batch
 from texjax.runtime.keys import checked_key, independent
-from texjax.runtime.progress import Progress
+from texjax.runtime.progress import Progress, part_of
+from texjax.runtime.stepwise import run_part
 from texjax.synthesis.exemplars import prepare
 from texjax.synthesis.joining import stacked_tiles
 from texjax.synthesis.methods import Method, run_request
-from texjax.synthesis.pairs import run_pair
 
 if TYPE_CHECKING:
     from texjax.networks.backbone import Backbone
@@ -169,6 +172,39 @@ def _synthesize(
     return stacked_tiles(checked_key(key), prepare(exemplar, request), asked.joined, asked.progress)
 
 
+def run_pair(
+    key: PRNGKeyArray, pair: Pair, backbone: object = None, progress: Progress | None = None
+) -> Array | Material:
+    """Synthesise each of two textures whole, and let the mask share the result between them."""
+    keys, options = jax.random.split(checked_key(key)), pair.requests[0].options
+    made = [
+        run_request(keys[n], prepare(exemplar, request), backbone, part_of(progress, n, 1, 2))
+        for n, (exemplar, request) in enumerate(zip(pair.exemplars, pair.requests, strict=True))
+    ]
+    (first, ours), (second, theirs) = map(unpack, made)
+    if options.relief:
+        partners = {last_word(name): picture for name, picture in theirs.items()}
+        theirs = {name: partners[last_word(name)] for name in ours}
+    if name := pair.height or (options.relief and "height"):
+        heights = [by_role({name: maps[name]}, None)["height"] for maps in (ours, theirs)]
+    else:
+        heights = [run_part(estimate_height, colour) for colour in (first, second)]
+    arrays = (first, second), tuple(heights), pair.mask
+    where = run_part(shows_second, *arrays, estimated=not pair.height, wraps=options.wraps)
+    colour = jnp.where(where, _widened(second, first), _widened(first, second))
+    maps = {name: jnp.where(where, theirs[name], picture) for name, picture in ours.items()}
+    return cast(Array | Material, repack(made[0], colour, maps))
+
+
+def _widened(picture: Pixels, other: Pixels) -> Array:
+    """Give a picture the colours and the alpha that only the other has."""
+    colour = jnp.repeat(colour_of(picture), 1 + 2 * (picture.shape[-1] < 3 <= other.shape[-1]), -1)
+    alpha = picture[..., -1:] if has_alpha(picture) else jnp.ones_like(picture[..., :1])
+    return (
+        jnp.concatenate([colour, alpha], -1) if has_alpha(picture) or has_alpha(other) else colour
+    )
+
+
 def batch_size(
     shape: tuple[int, int],
     *,
@@ -194,7 +230,7 @@ def batch_size(
         from texjax.networks.backbone import NETWORKS, Backbone
 
         weights = jax.eval_shape(NETWORKS["vgg19"].init, jax.random.key(0), blank)["params"]
-        backbone = Backbone("vgg19", jax.tree.map(jax.numpy.zeros_like, weights))
+        backbone = Backbone("vgg19", jax.tree.map(jnp.zeros_like, weights))
 
     def make(number: ArrayLike, given: Tree) -> Array | Material:
         key = jax.random.key(number)

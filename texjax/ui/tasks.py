@@ -245,6 +245,8 @@ class Panel:
         def rejoin(request: gr.Request) -> Iterator[Updates]:
             if task := self._under_way():
                 yield from self._watch(self._owner(request), task, None)
+            else:  # Given nothing, Gradio would clear the last result.
+                yield {self.status: gr.skip()}
 
         on_each(tab.select, rejoin, None, self.outputs, concurrency_limit=None, trigger_mode="once")
 
