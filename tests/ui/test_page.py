@@ -503,6 +503,9 @@ def test_a_photo_dropped_on_explore_is_trained_on_and_its_generator_opens(page, 
     expect(page.locator("#explore-refusal")).to_contain_text("only cooc can be explored")
     np.testing.assert_array_equal(explored(page, lambda: zone.set_input_files(file)), texture)
     expect(opened).to_contain_text("mine")
+    tab(page, "Make", "Explore", "Train on your own photo")
+    page.wait_for_timeout(1000)  # for anything that opening the tab would clear
+    expect(page.locator("#train-view .save")).to_be_visible(timeout=5000)
     expect(page.locator(".error")).to_have_count(0)
 
 
