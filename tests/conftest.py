@@ -186,8 +186,8 @@ def empty_cache(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def x64():
-    """Runs a test as JAX_ENABLE_X64=1 would."""
+def x64(all_kernels):
+    """Runs a test as JAX_ENABLE_X64=1 would. Any platform's kernel might then make a float64."""
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", True)
     yield

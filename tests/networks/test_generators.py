@@ -112,7 +112,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_network_computes_in_its_dtype_and_keeps_float32_variables(name):
+def test_a_network_computes_in_its_dtype_and_keeps_float32_variables(name, all_kernels):
     module, (inputs, shape) = getattr(networks, name)(width=1, dtype=jnp.bfloat16), CALLS[name]
     trains = "train" in inspect.signature(module.__call__).parameters
     init = partial(module.init_with_output, **({"train": True} if trains else {}))
